@@ -1,0 +1,68 @@
+"""What every kind of controllable device has in common."""
+
+import abc
+from typing import Any
+
+import jax
+import numpy as np
+
+from dopf.grid import Limits, Network
+from dopf.pytree import Array, Index, PyTree, static
+
+
+class Conditions(PyTree):
+    """What no policy controls. Leading axes are steps, episodes or samples."""
+
+    load_p: Array  #: (..., nodes) MW, consumption positive
+    load_q: Array  #: (..., nodes) Mvar
+    availability: Array  #: (..., devices): the share of its ``p_max`` that a device can deliver
+
+    @classmethod
+    def nominal(cls, network: Network, devices: "Devices") -> "Conditions":
+        """The network's own load, with every device fully available."""
+        return cls(network.load_p, network.load_q, np.ones(devices.size))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The leading axes."""
+        return self.load_p.shape[:-1]
+
+    def __getitem__(self, index: Any) -> "Conditions":
+        """Index the leading axes."""
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+
+class Dispatch(PyTree):
+    """Set-points, (..., devices), in MW and Mvar. Injection is positive."""
+
+    p: Array
+    q: Array
+
+
+class Devices(PyTree, abc.ABC):
+    """A group of controllable devices, each at one node: limits, cost and transition.
+
+    ``state`` is whatever the group carries from step to step, and None where it carries nothing.
+    """
+
+    names: tuple[str, ...] = static()
+    node: Index = static()
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @abc.abstractmethod
+    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
+        """The set-points that can be applied now."""
+
+    @abc.abstractmethod
+    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
+        """The cost of one step, per device."""
+
+    def initial_state(self) -> Any:
+        return None
+
+    def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Any:
+        """The state after a step."""
+        return state

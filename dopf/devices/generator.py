@@ -1,0 +1,52 @@
+"""Generators and inverters, dispatchable or limited by the sun or the wind."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.grid import Cost, Limits, Network
+from dopf.pytree import Array
+
+
+class Inverters(Devices):
+    """Sources with no memory, whose active power is capped by what is available.
+
+    The cost is ``cost_p(p) + cost_q(q) + curtailment * (available - p)**2``.
+    """
+
+    rating: Limits  #: at full availability
+    cost_p: Cost
+    cost_q: Cost
+    curtailment: Array
+
+    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
+        # An infinite rating stays infinite, and out of the product, where it would make NaN.
+        bounded = jnp.isfinite(self.rating.p_max)
+        available = jnp.where(bounded, self.rating.p_max, 0.0) * conditions.availability
+        p_max = jnp.where(bounded, available, jnp.inf)
+        return self.rating.replace(p_min=jnp.minimum(self.rating.p_min, p_max), p_max=p_max)
+
+    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
+        p_max = self.limits(conditions).p_max
+        unused = jnp.where(jnp.isfinite(p_max), p_max, dispatch.p) - dispatch.p
+        return self.cost_p(dispatch.p) + self.cost_q(dispatch.q) + self.curtailment * unused**2
+
+
+def take_over_generators(network: Network) -> tuple[Network, Inverters]:
+    """Turn the non-slack generators into devices, and return the network without them.
+
+    A device's set-point then replaces the file's Pg and Qg, and its bus becomes a PQ bus.
+    """
+    slack = network.generators.slack
+    taken = network.generators.take(np.flatnonzero(~slack))
+    devices = Inverters(
+        names=taken.names,
+        node=taken.node,
+        rating=taken.limits,
+        cost_p=taken.cost_p,
+        cost_q=taken.cost_q,
+        curtailment=np.zeros(len(taken.names)),
+    )
+    return network.replace(generators=network.generators.take(np.flatnonzero(slack))), devices

@@ -1,0 +1,33 @@
+"""The errors and warnings that dopf raises on purpose."""
+
+import importlib
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """A file, config or argument cannot be used. The message names the place and the cause."""
+
+
+class NoSolutionError(RuntimeError):
+    """The input is well formed, but the problem it states was not solved."""
+
+
+class InputWarning(UserWarning):
+    """Part of the input was ignored or filled in."""
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs the '{extra}' extra. "
+            f'Install it from the dopf checkout with: pip install ".[{extra}]"'
+        ) from error
+
+
+def listing(names: list[str] | tuple[str, ...], most: int = 8) -> str:
+    """Join names for a message, shortening a long list."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

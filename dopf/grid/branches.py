@@ -1,0 +1,113 @@
+"""What joins the nodes: pi branches on balanced networks, admittance blocks on multiphase ones.
+
+Both kinds are seen through their *terminals*. A terminal is one conductor of one branch where it
+meets a node, and its current is counted into the branch.
+"""
+
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+
+from dopf.pytree import Array, Index, PyTree, static
+
+
+class PiBranches(PyTree):
+    """Lines, switches and transformers of a balanced network, in per unit.
+
+    As in MATPOWER, an ideal transformer ``ratio * exp(j shift) : 1`` sits at the from end, ahead
+    of the pi section. The terminals are all the from ends, then all the to ends.
+    """
+
+    names: tuple[str, ...] = static()
+    from_node: Index = static()
+    to_node: Index = static()
+    r: Array
+    x: Array
+    g_from: Array
+    b_from: Array
+    g_to: Array
+    b_to: Array
+    ratio: Array
+    shift: Array  #: degrees
+    rating: Array  #: MVA per terminal, infinite where there is none; see ``rated``
+    angle_min: Array  #: degrees, on the from angle minus the to angle; infinite where free
+    angle_max: Array
+    #: Whether a rating bounds apparent power, or current (given as MVA at 1 p.u. voltage).
+    rated: Literal["power", "current"] = static(default="power")
+
+    @property
+    def terminal_node(self) -> Index:
+        return np.concatenate([self.from_node, self.to_node])
+
+    @property
+    def terminal_branch(self) -> Index:
+        return np.tile(np.arange(len(self.names)), 2)
+
+    @property
+    def pattern(self) -> tuple[Index, Index]:
+        """The terminal and the node of each entry of `admittance`."""
+        near, far = np.split(np.arange(2 * len(self.names)), 2)
+        return np.concatenate([near, near, far, far]), np.tile(self.terminal_node, 2)
+
+    def tap(self) -> Array:
+        """The complex turns ratio."""
+        return self.ratio * jnp.exp(1j * jnp.deg2rad(self.shift))
+
+    def series_admittance(self) -> Array:
+        """``1 / (r + jx)``. A branch with no impedance gets the least that rounding can resolve."""
+        impedance = jnp.asarray(self.r) + 1j * jnp.asarray(self.x)
+        least = 1e-10 if impedance.dtype == jnp.complex128 else 1e-5
+        return 1 / (impedance + jnp.where(jnp.abs(impedance) < least, 1j * least, 0))
+
+    def admittance(self) -> Array:
+        """Entries of the sparse matrix that maps node voltages to terminal currents."""
+        series, tap = self.series_admittance(), self.tap()
+        near = (series + self.g_from + 1j * self.b_from) / self.ratio**2
+        far = series + self.g_to + 1j * self.b_to
+        return jnp.concatenate([near, -series / tap.conj(), -series / tap, far])
+
+    def currents(self, voltage: Array) -> Array:
+        """Terminal currents (terminals, samples) at complex voltages (nodes, samples)."""
+        tap = self.tap()[:, None]
+        near, far = voltage[self.from_node] * (1 / tap), voltage[self.to_node]
+        # Subtracting the voltages first keeps near-zero impedances accurate.
+        through = self.series_admittance()[:, None] * (near - far)
+        into_near = (through + (self.g_from + 1j * self.b_from)[:, None] * near) * (1 / tap.conj())
+        return jnp.concatenate([into_near, (self.g_to + 1j * self.b_to)[:, None] * far - through])
+
+
+class CoupledBranches(PyTree):
+    """Multiphase lines, transformers, capacitors and reactors, each as its primitive admittance.
+
+    Entry ``k`` adds ``(g[k] + j b[k]) * voltage[entry_node[k]]`` to the current of terminal
+    ``entry_terminal[k]``, in per unit. Grounded conductors have no terminal.
+    """
+
+    names: tuple[str, ...] = static()
+    terminal_node: Index = static()
+    terminal_branch: Index = static()
+    entry_terminal: Index = static()
+    entry_node: Index = static()
+    g: Array
+    b: Array
+    rating: Array  #: per terminal: the current limit as MVA at 1 p.u. voltage, or infinite
+    rated: Literal["power", "current"] = static(default="current")
+
+    @property
+    def pattern(self) -> tuple[Index, Index]:
+        """The terminal and the node of each entry of `admittance`."""
+        return self.entry_terminal, self.entry_node
+
+    def admittance(self) -> Array:
+        """Entries of the sparse matrix that maps node voltages to terminal currents."""
+        return jnp.asarray(self.g) + 1j * jnp.asarray(self.b)
+
+    def currents(self, voltage: Array) -> Array:
+        """Terminal currents (terminals, samples) at complex voltages (nodes, samples)."""
+        parts = self.admittance()[:, None] * voltage[self.entry_node]
+        empty = jnp.zeros((len(self.terminal_node), parts.shape[1]), parts.dtype)
+        return empty.at[self.entry_terminal].add(parts)
+
+
+Branches = PiBranches | CoupledBranches

@@ -1,0 +1,37 @@
+"""Separable cost curves."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+
+from dopf.pytree import Array, PyTree
+
+
+class Cost(PyTree):
+    """One curve per unit: a polynomial plus the maximum of some straight lines.
+
+    The argument is in MW or Mvar. A convex piecewise-linear curve is the maximum of its segments;
+    a row with fewer segments than the widest repeats one, and a row with none holds zeros.
+    """
+
+    polynomial: Array  #: (units, degree + 1), the constant first; at least three columns
+    slopes: Array  #: (units, segments), at least one column
+    intercepts: Array
+
+    @classmethod
+    def quadratic(cls, square: npt.ArrayLike, linear: npt.ArrayLike = 0.0) -> "Cost":
+        """``square * x**2 + linear * x``, with one entry of ``square`` per unit."""
+        polynomial = np.stack(np.broadcast_arrays(0.0, linear, square), axis=-1).astype(float)
+        return cls(polynomial, np.zeros((len(polynomial), 1)), np.zeros((len(polynomial), 1)))
+
+    def __call__(self, power: Array) -> Array:
+        """The cost of each unit, for ``power`` of shape (..., units)."""
+        total = jnp.max(self.slopes * power[..., None] + self.intercepts, axis=-1)
+        smooth = 0.0
+        for coefficient in self.polynomial.T[::-1]:
+            smooth = smooth * power + coefficient
+        return total + smooth
+
+    def take(self, units: Array) -> "Cost":
+        """The curves of some of the units."""
+        return Cost(self.polynomial[units], self.slopes[units], self.intercepts[units])

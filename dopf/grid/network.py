@@ -1,0 +1,126 @@
+"""The one description of a grid that every other part of dopf works on."""
+
+import numpy as np
+
+from dopf.errors import InputError
+from dopf.grid.branches import Branches
+from dopf.grid.cost import Cost
+from dopf.grid.limits import Limits
+from dopf.grid.loads import LoadModels
+from dopf.pytree import Array, Index, PyTree, static
+
+
+class Source(PyTree):
+    """The voltages that the wider grid imposes.
+
+    Without an admittance the nodes are slack nodes, held at ``vm`` and ``va``. With one, those
+    voltages stand behind the admittance matrix ``g + j b`` (sources, sources), in per unit.
+    """
+
+    node: Index = static()
+    vm: Array
+    va: Array  #: degrees
+    g: Array | None = None
+    b: Array | None = None
+
+    @property
+    def stiff(self) -> bool:
+        return self.g is None
+
+
+class Generators(PyTree):
+    """The generators in service, one row per generator and node, in MW and Mvar."""
+
+    names: tuple[str, ...] = static()
+    node: Index = static()
+    #: Stands for the source at its node (at most one does), so its ``p`` and ``q`` are results.
+    slack: Index = static()
+    #: Holds its node at ``v_set``, so its ``q`` is a result. False at the source's nodes.
+    regulating: Index = static()
+    p: Array
+    q: Array
+    v_set: Array
+    limits: Limits
+    cost_p: Cost
+    cost_q: Cost
+
+    def take(self, rows: Index) -> "Generators":
+        """Some of the generators, by position."""
+        return Generators(
+            names=tuple(self.names[row] for row in rows),
+            node=self.node[rows],
+            slack=self.slack[rows],
+            regulating=self.regulating[rows],
+            p=self.p[rows],
+            q=self.q[rows],
+            v_set=self.v_set[rows],
+            limits=self.limits.take(rows),
+            cost_p=self.cost_p.take(rows),
+            cost_q=self.cost_q.take(rows),
+        )
+
+
+class Network(PyTree):
+    """A balanced or multiphase grid. A node is a bus, or one phase of a bus.
+
+    Powers are in MW and Mvar per node. Voltages, impedances and admittances are in per unit of
+    ``base_kv`` and ``base_mva``; on a multiphase network both bases are per phase.
+    """
+
+    name: str = static()
+    node_names: tuple[str, ...] = static()  #: "18", or "671.2" for bus.phase
+    phase: Index = static()  #: the number after the dot; 0 throughout a balanced network
+    base_mva: float = static()
+    base_kv: Index = static()  #: 0 where the file gives none
+    branches: Branches
+    source: Source
+    generators: Generators
+    load_p: Array  #: consumption at nominal voltage
+    load_q: Array
+    shunt_g: Array
+    shunt_b: Array
+    v_min: Array
+    v_max: Array
+    load_models: LoadModels | None = None
+    #: Where Newton's method starts; without them, from the voltages at no load.
+    start_vm: Array | None = None
+    start_va: Array | None = None
+    notes: tuple[str, ...] = static(default=())  #: what the reader assumed, as sentences
+
+    def __repr__(self) -> str:
+        return f"Network({self.name!r}, {self.size} nodes, {len(self.branches.names)} branches)"
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return len(self.node_names)
+
+    @property
+    def balanced(self) -> bool:
+        return not self.phase.any()
+
+    @property
+    def bus_names(self) -> tuple[str, ...]:
+        """The bus of each node."""
+        if self.balanced:
+            return self.node_names
+        return tuple(name.rpartition(".")[0] for name in self.node_names)
+
+    @property
+    def slack_nodes(self) -> Index:
+        """The nodes whose voltage is fixed."""
+        return self.source.node if self.source.stiff else self.source.node[:0]
+
+    @property
+    def regulated_nodes(self) -> Index:
+        """The nodes whose voltage magnitude a generator holds (PV nodes)."""
+        return np.unique(self.generators.node[self.generators.regulating])
+
+    def nodes_of(self, name: str) -> Index:
+        """The position of a node, or those of all the phases of a bus."""
+        for fold in (str, str.casefold):
+            for names in (self.node_names, self.bus_names):
+                found = [i for i, known in enumerate(names) if fold(known) == fold(name)]
+                if found:
+                    return np.array(found)
+        raise InputError(f"{self.name} has no bus or node '{name}'")

@@ -1,0 +1,61 @@
+"""Graph questions about a network. They depend on structure alone, so they work while tracing."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from dopf.grid.branches import PiBranches
+from dopf.grid.network import Network
+from dopf.pytree import Index, Structure
+
+
+class Tree(NamedTuple):
+    """A radial network, rooted at its slack nodes. Arrays are indexed by node."""
+
+    order: Index  #: the nodes that have a parent, depth first
+    parent: Index  #: a root is its own parent
+    branch: Index  #: the branch to the parent; 0 at a root
+    downward: Index  #: whether that branch's from end is the parent
+
+
+def unsupplied_nodes(network: Network) -> Index:
+    """The nodes with no path to a source."""
+    terminal, node = network.branches.pattern
+    graph = _rooted(
+        network.size, network.branches.terminal_node[terminal], node, network.source.node
+    )
+    _, island = csgraph.connected_components(graph, directed=False)
+    return np.flatnonzero(island[:-1] != island[-1])
+
+
+def radial_tree(network: Network) -> Tree | None:
+    """The tree of a balanced network in which one path joins each node to one slack node."""
+    branches, roots = network.branches, network.slack_nodes
+    if not isinstance(branches, PiBranches) or len(branches.names) != network.size - len(roots):
+        return None
+    return _tree(Structure(network.size, branches.from_node, branches.to_node, roots))
+
+
+@functools.lru_cache(maxsize=32)
+def _tree(structure: Structure) -> Tree | None:
+    size, from_node, to_node, roots = structure.values
+    graph = _rooted(size, from_node, to_node, roots)
+    order, above = csgraph.depth_first_order(graph, size, directed=False)
+    if len(order) != size + 1:
+        return None
+    parent = np.where(above[:-1] == size, np.arange(size), above[:-1])
+    child = np.where(parent[to_node] == from_node, to_node, from_node)
+    branch, downward = np.zeros(size, int), np.zeros(size, bool)
+    branch[child], downward[child] = np.arange(len(child)), child == to_node
+    order = order[1:]
+    return Tree(order[parent[order] != order], parent, branch, downward)
+
+
+def _rooted(size: int, one: Index, other: Index, roots: Index) -> sparse.csr_array:
+    """The graph with one more vertex, joined to every root."""
+    rows = np.concatenate([one, np.full(len(roots), size)])
+    columns = np.concatenate([other, roots])
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(size + 1, size + 1))

@@ -1,0 +1,79 @@
+"""Immutable dataclasses that are pytrees: structure is static, numbers are leaves."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any, Self, TypeAlias, dataclass_transform
+
+import jax
+import numpy as np
+import numpy.typing as npt
+
+#: A NumPy or JAX array. Readers make NumPy leaves; transformations turn them into tracers.
+Array: TypeAlias = Any
+#: A static array of positions or flags.
+Index: TypeAlias = npt.NDArray[Any]
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as structure: JAX compiles once per distinct value."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+class Structure:
+    """A tuple of static values that may hold NumPy arrays, hashed and compared by content."""
+
+    __slots__ = ("_hash", "_key", "values")
+
+    def __init__(self, *values: Any) -> None:
+        self.values = values
+        self._key = tuple(_hashable(value) for value in values)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Structure) and self._key == other._key)
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Structure, self.values
+
+
+def _hashable(value: Any) -> Hashable:
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype.str, value.tobytes()
+    return value
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class PyTree:
+    """Base class: a subclass becomes a frozen dataclass and a JAX pytree."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(tree: Any) -> tuple[list[Any], Structure]:
+            held = vars(tree)
+            if "_structure" not in held:
+                held["_structure"] = Structure(*(held[name] for name in fixed))
+            return [held[name] for name in leaves], held["_structure"]
+
+        def flatten_with_keys(tree: Any) -> tuple[list[Any], Structure]:
+            children, structure = flatten(tree)
+            keys = map(jax.tree_util.GetAttrKey, leaves)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: Structure, children: Any) -> Any:
+            tree = object.__new__(cls)
+            vars(tree).update(zip(fixed, structure.values, strict=True), _structure=structure)
+            vars(tree).update(zip(leaves, children, strict=True))
+            return tree
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]

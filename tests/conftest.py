@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """The folder of acceptance data, which is not part of the project."""
+    folder = os.environ.get("DOPF_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("DOPF_REFERENCE_DATA is not set")
+    return Path(folder)
