@@ -1,0 +1,124 @@
+"""Derive the built-in data from the installed ``pandapower`` and ``simbench`` packages.
+
+Run ``python datasets/derive.py``. The same package versions give the same bytes.
+"""
+
+import gzip
+from collections.abc import Iterable, Sequence
+from importlib import metadata, resources
+from pathlib import Path
+
+import pandapower.networks
+import pandas as pd
+
+HERE = Path(__file__).parent
+
+SIMBENCH_FOLDER = "networks/1-complete_data-mixed-all-0-sw"
+# What SimBench connects to its medium-voltage buses: the summed load of a low-voltage grid.
+SIMBENCH_LOADS = {
+    "lv_rural1_pload": "load_1",
+    "lv_rural2_pload": "load_2",
+    "lv_rural3_pload": "load_3",
+    "lv_semiurb4_pload": "load_4",
+    "lv_semiurb5_pload": "load_5",
+    "lv_urban6_pload": "load_6",
+}
+# The solar and wind profiles that its medium-voltage grids use most.
+SIMBENCH_PLANTS = {"PV3": "pv", "WP4": "wind"}
+
+CASE33BW_HEADER = """\
+function mpc = case33bw
+%CASE33BW  The 33-bus, 12.66 kV radial feeder of Baran and Wu, with its five tie lines open.
+%   M. Baran and F. Wu, "Network reconfiguration in distribution systems for loss reduction
+%   and load balancing", IEEE Transactions on Power Delivery, 1989.
+%
+%   Derived by datasets/derive.py from pandapower's case33bw, which credits MATPOWER.
+%   pandapower is under the BSD 3-Clause licence: see case33bw.LICENSE.
+%   Loads are in MW and Mvar, impedances in per unit.
+
+mpc.version = '2';
+"""
+
+
+def matrix(name: str, columns: str, rows: Iterable[Sequence[float]]) -> str:
+    """One matrix of a MATPOWER case, under a comment that names its columns."""
+    heading = "\t".join(columns.split())
+    body = "".join("\t" + "\t".join(f"{value:.12g}" for value in row) + ";\n" for row in rows)
+    return f"\n%\t{heading}\nmpc.{name} = [\n{body}];\n"
+
+
+def case33bw() -> str:
+    """The text of the MATPOWER case."""
+    net = pandapower.networks.case33bw()
+    source, cost = net.ext_grid.iloc[0], net.poly_cost.iloc[0]
+    load = net.load.groupby("bus")[["p_mw", "q_mvar"]].sum().reindex(net.bus.index, fill_value=0)
+    base_ohm = net.bus.vn_kv.iloc[0] ** 2 / net.sn_mva
+
+    buses = []
+    for bus in net.bus.join(load).itertuples():
+        kind = 3 if bus.Index == source.bus else 1
+        limits = bus.max_vm_pu, bus.min_vm_pu
+        buses.append(
+            (bus.Index + 1, kind, bus.p_mw, bus.q_mvar, 0, 0, 1, 1, 0, bus.vn_kv, 1, *limits)
+        )
+
+    branches = []
+    for line in net.line.itertuples():
+        ends = line.from_bus + 1, line.to_bus + 1
+        r, x = (z * line.length_km / base_ohm for z in (line.r_ohm_per_km, line.x_ohm_per_km))
+        branches.append((*ends, r, x, 0, 0, 0, 0, 0, 0, int(line.in_service), -360, 360))
+
+    q_limits, p_limits = (source.max_q_mvar, source.min_q_mvar), (source.max_p_mw, source.min_p_mw)
+    generator = (source.bus + 1, 0, 0, *q_limits, source.vm_pu, net.sn_mva, 1, *p_limits)
+    polynomial = (2, 0, 0, 3, cost.cp2_eur_per_mw2, cost.cp1_eur_per_mw, cost.cp0_eur)
+    return (
+        f"{CASE33BW_HEADER}mpc.baseMVA = {net.sn_mva:g};\n"
+        + matrix("bus", "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin", buses)
+        + matrix("gen", "bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin", [generator])
+        + matrix(
+            "branch", "fbus tbus r x b rateA rateB rateC ratio angle status angmin angmax", branches
+        )
+        + matrix("gencost", "model startup shutdown n c2 c1 c0", [polynomial])
+    )
+
+
+def pandapower_licence() -> str:
+    """The notice that BSD-licensed material must travel with."""
+    text = metadata.distribution("pandapower").read_text("licenses/LICENSE")
+    if text is None:
+        raise FileNotFoundError("the installed pandapower has no licence file")
+    return text
+
+
+def simbench_profiles(file: str, names: dict[str, str]) -> pd.DataFrame:
+    """Columns of one SimBench profile table, renamed and indexed by UTC."""
+    with (resources.files("simbench") / SIMBENCH_FOLDER / file).open("rb") as stream:
+        table = pd.read_csv(stream, sep=";", usecols=["time", *names])
+    local = pd.DatetimeIndex(pd.to_datetime(table["time"], format="%d.%m.%Y %H:%M"))
+    time = local.tz_localize("Europe/Berlin", ambiguous="infer").tz_convert("UTC")
+    return table[list(names)].rename(columns=names).set_axis(time)
+
+
+def simbench() -> str:
+    """The text of the CSV file: each profile as a share of its yearly peak."""
+    loads = simbench_profiles("LoadProfile.csv", SIMBENCH_LOADS)
+    plants = simbench_profiles("RESProfile.csv", SIMBENCH_PLANTS)
+    profiles = loads.join(plants).clip(lower=0)
+    shares = (profiles / profiles.max()).round(4)
+    return shares.to_csv(date_format="%Y-%m-%dT%H:%MZ", float_format="%g", lineterminator="\n")
+
+
+def main() -> None:
+    """Write every derived file."""
+    files = {
+        "networks/case33bw.m": case33bw().encode(),
+        "networks/case33bw.LICENSE": pandapower_licence().encode(),
+        "series/simbench.csv.gz": gzip.compress(simbench().encode(), mtime=0),
+    }
+    for name, content in files.items():
+        (HERE / name).write_bytes(content)
+        print(f"{name}: {len(content):,} bytes")
+
+
+if __name__ == "__main__":
+    main()
