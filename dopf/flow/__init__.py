@@ -1,1 +1,16 @@
-"""Power flow."""
+"""Differentiable power flow."""
+
+from dopf.flow.loading import BranchFlows, branch_flows, ptdf, voltage_excess, worst_excess
+from dopf.flow.model import Flow, FlowModel, Method, power_flow
+
+__all__ = [
+    "BranchFlows",
+    "Flow",
+    "FlowModel",
+    "Method",
+    "branch_flows",
+    "power_flow",
+    "ptdf",
+    "voltage_excess",
+    "worst_excess",
+]

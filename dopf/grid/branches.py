@@ -76,6 +76,12 @@ class PiBranches(PyTree):
         into_near = (through + (self.g_from + 1j * self.b_from)[:, None] * near) * (1 / tap.conj())
         return jnp.concatenate([into_near, (self.g_to + 1j * self.b_to)[:, None] * far - through])
 
+    def losses(self, voltage: Array) -> Array:
+        """The active power that all the branches absorb, per sample."""
+        near, far = voltage[self.from_node] * (1 / self.tap()[:, None]), voltage[self.to_node]
+        parts = (self.series_admittance().real, near - far), (self.g_from, near), (self.g_to, far)
+        return jnp.sum(sum(g[:, None] * (v.real**2 + v.imag**2) for g, v in parts), axis=0)
+
 
 class CoupledBranches(PyTree):
     """Multiphase lines, transformers, capacitors and reactors, each as its primitive admittance.
@@ -108,6 +114,10 @@ class CoupledBranches(PyTree):
         parts = self.admittance()[:, None] * voltage[self.entry_node]
         empty = jnp.zeros((len(self.terminal_node), parts.shape[1]), parts.dtype)
         return empty.at[self.entry_terminal].add(parts)
+
+    def losses(self, voltage: Array) -> Array:
+        """The active power that all the branches absorb, per sample."""
+        return jnp.sum((voltage[self.terminal_node].conj() * self.currents(voltage)).real, axis=0)
 
 
 Branches = PiBranches | CoupledBranches

@@ -1,0 +1,78 @@
+"""The linear part of the network equations: the currents that voltages drive.
+
+Voltages and currents are complex, in per unit, and shaped (nodes, samples) throughout `dopf.flow`.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from dopf.grid import Network
+from dopf.pytree import Array, Index
+
+
+def phasor(magnitude: Array, degrees: Array) -> Array:
+    return magnitude * jnp.exp(1j * jnp.deg2rad(degrees))
+
+
+def source_voltage(network: Network) -> Array:
+    """The source's voltages, (sources, 1)."""
+    return phasor(network.source.vm, network.source.va)[:, None]
+
+
+def free_nodes(network: Network) -> Index:
+    """A column that is false at the slack nodes."""
+    return ~np.isin(np.arange(network.size), network.slack_nodes)[:, None]
+
+
+def with_slack(network: Network, voltage: Array) -> Array:
+    """The voltages with the slack nodes at their set values."""
+    if not network.source.stiff:
+        return voltage
+    held = jnp.zeros((network.size, 1), voltage.dtype).at[network.source.node]
+    return jnp.where(free_nodes(network), voltage, held.set(source_voltage(network)))
+
+
+def entries(network: Network) -> tuple[Index, Index, Array]:
+    """Rows, columns and values of the admittance matrix of branches and shunts; repeats add."""
+    branches, nodes = network.branches, np.arange(network.size)
+    terminal, column = branches.pattern
+    return (
+        np.concatenate([nodes, branches.terminal_node[terminal]]),
+        np.concatenate([nodes, column]),
+        jnp.concatenate([network.shunt_g + 1j * network.shunt_b, branches.admittance()]),
+    )
+
+
+def free_entries(network: Network) -> tuple[Index, Index, Array]:
+    """The matrix of `outflow` among the free nodes, with the identity at the slack nodes.
+
+    Its first entries are the diagonal, one per node.
+    """
+    rows, columns, values = entries(network)
+    source, free = network.source, free_nodes(network)[:, 0]
+    if source.g is not None and source.b is not None:
+        rows = np.concatenate([rows, np.repeat(source.node, len(source.node))])
+        columns = np.concatenate([columns, np.tile(source.node, len(source.node))])
+        values = jnp.concatenate([values, (source.g + 1j * source.b).ravel()])
+    kept = np.flatnonzero((free[rows] & free[columns]) | (np.arange(len(rows)) < network.size))
+    return rows[kept], columns[kept], jnp.where(free[rows[kept]], values[kept], 1.0)
+
+
+def outflow(network: Network, voltage: Array) -> Array:
+    """The current from each node into branches, shunts and the source's impedance."""
+    branches, source = network.branches, network.source
+    current = (network.shunt_g + 1j * network.shunt_b)[:, None] * voltage
+    current = current.at[branches.terminal_node].add(branches.currents(voltage))
+    if source.g is None or source.b is None:
+        return current
+    across = voltage[source.node] - source_voltage(network)
+    inside = jnp.matmul(source.g + 1j * source.b, across, precision="highest")
+    return current.at[source.node].add(inside)
+
+
+def source_outflow(network: Network, voltage: Array) -> Array:
+    """The current from each source node into branches and shunts, (sources, samples)."""
+    rows, columns, values = entries(network)
+    near = np.flatnonzero(np.isin(rows, network.source.node))
+    belongs = network.source.node[:, None] == rows[near]
+    return jnp.matmul(belongs * values[near], voltage[columns[near]], precision="highest")

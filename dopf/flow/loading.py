@@ -1,0 +1,63 @@
+"""Currents and powers in the branches, and how far a flow is outside the network's limits."""
+
+import jax
+import jax.numpy as jnp
+
+from dopf.flow import admittance, linear
+from dopf.flow.impedance import SparseImpedance
+from dopf.flow.injection import squared
+from dopf.flow.model import Flow
+from dopf.grid import Network
+from dopf.pytree import Array, PyTree
+
+
+class BranchFlows(PyTree):
+    """What enters each terminal, (..., terminals).
+
+    ``network.branches.terminal_branch`` and ``terminal_node`` say where a terminal is. On a
+    balanced network the terminals are all the from ends, then all the to ends.
+    """
+
+    p: Array  #: MW
+    q: Array  #: Mvar
+    current: Array  #: magnitude in p.u.
+    loading: Array  #: share of the rating; zero where there is none
+
+
+@jax.jit
+def branch_flows(network: Network, flow: Flow) -> BranchFlows:
+    """The branch flows of an AC `Flow`."""
+    branches = network.branches
+    voltage = admittance.phasor(flow.vm, flow.va).reshape(-1, network.size).T
+    current = branches.currents(voltage)
+    power = network.base_mva * voltage[branches.terminal_node] * current.conj()
+    # The floors keep the derivative of a branch that carries nothing finite.
+    magnitude = jnp.sqrt(squared(current) + 1e-30)
+    by_power = branches.rated == "power"
+    carried = jnp.sqrt(squared(power) + 1e-30) if by_power else network.base_mva * magnitude
+    flows = BranchFlows(power.real, power.imag, magnitude, carried / branches.rating[:, None])
+    return jax.tree.map(lambda leaf: leaf.T.reshape(*flow.vm.shape[:-1], len(leaf)), flows)
+
+
+def voltage_excess(network: Network, vm: Array) -> Array:
+    """How far each node is outside its voltage limits, in p.u.; zero within them."""
+    return jnp.maximum(jnp.maximum(network.v_min - vm, vm - network.v_max), 0.0)
+
+
+def worst_excess(network: Network, flow: Flow) -> Array:
+    """The largest excess over a voltage limit (p.u.) or a rating (share of it), per sample."""
+    overload = branch_flows(network, flow).loading.max(-1, initial=0.0) - 1
+    return jnp.maximum(voltage_excess(network, flow.vm).max(-1), overload)
+
+
+@jax.jit
+def ptdf(network: Network) -> Array:
+    """Power transfer distribution factors of the DC model, (branches, nodes).
+
+    An entry is the MW that enter a branch's from end per MW injected at a node and taken by the
+    slack.
+    """
+    bare = linear.lossless(network)
+    impedance = SparseImpedance.of(jax.lax.stop_gradient(bare))
+    angle = linear.respond(bare, impedance, jnp.eye(network.size, dtype=complex)).imag
+    return linear.dc_branch_power(bare, angle)
