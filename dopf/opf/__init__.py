@@ -1,0 +1,1 @@
+"""Optimal power flow: problems, and the formulations they are stated in."""

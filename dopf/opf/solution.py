@@ -1,0 +1,31 @@
+"""What every solver of a dispatch problem returns."""
+
+import enum
+
+from dopf.devices import Dispatch
+from dopf.pytree import Array, PyTree
+
+
+class Status(enum.IntEnum):
+    """How a sample's solve ended."""
+
+    OPTIMAL = 0  #: optimal, and within every limit on the AC flow
+    FEASIBLE = 1  #: within every limit on the AC flow, but not shown to be optimal
+    INFEASIBLE = 2  #: no feasible point was found; the dispatch is the least violating one
+    FAILED = 3  #: the input is not a number, or no dispatch tried has a power flow
+
+
+class Solution(PyTree):
+    """A dispatch, and how it fares on the AC flow. Leading axes are those of the conditions."""
+
+    dispatch: Dispatch
+    objective: Array  #: the operating cost, or half the squared distance for a projection
+    violation: Array  #: the worst excess over a voltage limit (p.u.) or a rating (share of it)
+    status: Array  #: a `Status` per sample
+    price_p: Array  #: (..., nodes): the objective's rise per MW of extra load
+    price_q: Array  #: per Mvar
+
+    @property
+    def feasible(self) -> Array:
+        """Which samples were checked on the AC flow and hold every limit."""
+        return self.status <= Status.FEASIBLE
