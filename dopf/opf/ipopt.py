@@ -1,0 +1,120 @@
+"""The reference solver of the dispatch problem: the nonconvex AC equations, by Ipopt."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dopf.devices import Conditions, Devices, Dispatch
+from dopf.flow import FlowModel
+from dopf.grid import Network
+from dopf.opf import problems
+from dopf.opf.checks import assess, feasibility_tolerance, flatten_samples
+from dopf.opf.formulations.ac import AC
+from dopf.opf.model import Model, nominal_inputs, operating_point
+from dopf.opf.nonlinear import Answer, NonlinearProgram
+from dopf.opf.program import Elastic, Inputs
+from dopf.opf.solution import Solution, Status
+from dopf.pytree import Array
+
+_Stated = tuple[NonlinearProgram, Callable[[Inputs], tuple[Array, Array, Array]]]
+
+
+class IpoptSolver:
+    """Solves one sample after another on the host, so not under ``jit`` or ``grad``.
+
+    The optimum is a local one. Where Ipopt finds no feasible point, a second problem minimises the
+    worst excess. Objective, violation and status come from dopf's own AC flow. Prices are zero
+    unless the status is ``OPTIMAL``.
+    """
+
+    def __init__(self, network: Network, devices: Devices) -> None:
+        self.network, self.devices = jax.tree.map(np.asarray, (network, devices))
+        self._flow = FlowModel.of(network)
+        self._around = operating_point(network)
+        self._stated: dict[tuple[bool, Elastic], _Stated] = {}
+
+    def solve(self, conditions: Conditions) -> Solution:
+        """The cheapest dispatch within every limit."""
+        return self._run(conditions, None)
+
+    def project(self, target: Dispatch, conditions: Conditions) -> Solution:
+        """The dispatch within every limit that is nearest to ``target``."""
+        return self._run(conditions, target)
+
+    def _state(self, projecting: bool, elastic: Elastic) -> _Stated:
+        if (projecting, elastic) not in self._stated:
+            program = NonlinearProgram(nominal_inputs(self.network, self.devices), elastic)
+            parts = problems.PROJECTION if projecting else problems.DISPATCH
+            Model(self.network, self.devices, program, AC, parts, self._around)
+            self._stated[projecting, elastic] = program, jax.jit(program.numbers)
+        return self._stated[projecting, elastic]
+
+    def _run(self, conditions: Conditions, target: Dispatch | None) -> Solution:
+        shape, *flat = flatten_samples(self.network, self.devices, conditions, target)
+        given = Inputs(*jax.tree.map(np.asarray, flat), None, {})  # type: ignore[call-arg]
+        state = self.devices.initial_state()
+        solutions = []
+        for k in range(len(given.target.p)):
+            inputs = jax.tree.map(lambda leaf, k=k: leaf[k : k + 1], given).replace(state=state)
+            solutions.append(self._sample(inputs, target is not None))
+
+        def gather(blank: Array, *leaves: Array) -> Array:
+            return np.array(leaves, blank.dtype).reshape(shape + blank.shape)
+
+        return jax.tree.map(gather, self._failure(), *solutions)
+
+    def _failure(self) -> Solution:
+        idle, free = np.zeros(self.devices.size), np.zeros(self.network.size)
+        status = np.array(Status.FAILED, np.int32)
+        return Solution(Dispatch(idle, idle), np.array(0.0), np.array(np.inf), status, free, free)
+
+    def _sample(self, inputs: Inputs, projecting: bool) -> Solution:
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(inputs.replace(state=None))):
+            return self._failure()
+        attempt = functools.partial(self._attempt, inputs, projecting)
+        _, first = attempt(None)
+        if first.status == Status.OPTIMAL:
+            return first
+        answer, closest = attempt("worst")
+        tried = [closest, first]
+        if answer is not None and closest.feasible:
+            tried.append(attempt(None, answer.values)[1])
+        return min(tried, key=lambda s: (s.status, s.objective if s.feasible else s.violation))
+
+    def _attempt(
+        self,
+        inputs: Inputs,
+        projecting: bool,
+        elastic: Elastic,
+        start: dict[str, Array] | None = None,
+    ) -> tuple[Answer | None, Solution]:
+        program, numbers = self._state(projecting, elastic)
+        parameters, lower, upper = map(np.asarray, numbers(inputs))
+        if not (lower <= upper).all():
+            return None, self._failure()
+        answer = program.solve((parameters, lower, upper), start)
+        found = Dispatch(answer.values["p"], answer.values["q"])
+        judged = _judge(self._flow, self.devices, found, inputs, projecting)
+        dispatch, objective, violation = jax.tree.map(lambda leaf: np.asarray(leaf)[0], judged)
+        if not np.isfinite(violation):
+            return answer, self._failure()
+        optimal = answer.outcome == "solved" and elastic is None
+        status = Status.OPTIMAL if optimal else Status.FEASIBLE
+        status = status if violation <= feasibility_tolerance() else Status.INFEASIBLE
+        prices = (answer.sensitivity[name][0] for name in ("load_p", "load_q"))
+        price_p, price_q = (np.where(status == Status.OPTIMAL, price, 0.0) for price in prices)
+        return answer, Solution(dispatch, objective, violation, status, price_p, price_q)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _judge(
+    flow: FlowModel, devices: Devices, found: Dispatch, inputs: Inputs, projecting: bool
+) -> tuple[Dispatch, Array, Array]:
+    """Put a dispatch exactly within the devices' limits, and assess it."""
+    limits = devices.limits(inputs.conditions, inputs.state)
+    dispatch = Dispatch(*limits.project(jnp.asarray(found.p), jnp.asarray(found.q)))
+    target = inputs.target if projecting else None
+    return dispatch, *assess(flow, devices, dispatch, inputs.conditions, target, inputs.state)

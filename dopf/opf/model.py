@@ -1,0 +1,79 @@
+"""What the parts of a problem share while they are being stated."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from dopf.devices import Conditions, Devices
+from dopf.flow import admittance, power_flow
+from dopf.grid import Network
+from dopf.opf.program import Expression, Inputs, Program
+from dopf.pytree import Array
+
+if TYPE_CHECKING:
+    from dopf.opf.formulations.base import Formulation
+
+#: States one part of a problem: some constraints, or a cost.
+Part: TypeAlias = Callable[["Model"], None]
+
+
+class Model:
+    """A network and its devices, in one formulation and one program.
+
+    ``p`` and ``q`` are the devices' set-points in MW and Mvar, (periods, devices). ``grid`` has
+    the network's quantities. ``around`` holds the complex voltages at which a local solver starts
+    and a linear model is taken; by default those of the network's own load.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        devices: Devices,
+        program: Program,
+        formulation: Callable[["Model"], "Formulation"],
+        parts: Iterable[Part],
+        around: Array | None = None,
+    ) -> None:
+        self.network, self.devices, self.program = network, devices, program
+        self._around = around
+        #: The MVA that the solver sees as 1. A file's base can be far from the powers in play.
+        self.unit = _typical_power(network, devices, program.nominal)
+        self.p_per_unit = program.variable("p_per_unit", devices.size)
+        self.q_per_unit = program.variable("q_per_unit", devices.size)
+        self.p: Expression = self.unit * self.p_per_unit
+        self.q: Expression = self.unit * self.q_per_unit
+        program.outputs.update(p=self.p, q=self.q)
+        self.grid = formulation(self)
+        for part in parts:
+            part(self)
+
+    @property
+    def around(self) -> Array:
+        if self._around is None:
+            self._around = operating_point(self.network)
+        return self._around
+
+
+def nominal_inputs(network: Network, devices: Devices, periods: int = 1) -> Inputs:
+    """The network's own load in every period."""
+    return Inputs.nominal(Conditions.nominal(network, devices), devices, periods)
+
+
+def operating_point(network: Network) -> Array:
+    """Complex voltages at the network's own load or, where that has no flow, at a share of it."""
+    for share in 1.0, 0.3, 0.0:
+        flow = power_flow(network, load_p=share * network.load_p, load_q=share * network.load_q)
+        if flow.converged:
+            return np.asarray(admittance.phasor(flow.vm, flow.va), complex)
+    return np.exp(1j * np.deg2rad(network.source.va[0] - 120 * np.maximum(network.phase - 1, 0)))
+
+
+def _typical_power(network: Network, devices: Devices, nominal: Inputs) -> float:
+    load = np.linalg.norm([network.load_p, network.load_q])
+    limits = devices.limits(nominal.conditions, nominal.state)
+    box = np.abs(np.broadcast_arrays(limits.p_min, limits.p_max, limits.q_min, limits.q_max))
+    sizes = np.where(np.isfinite(box), box, 0.0).max(axis=0)
+    size = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
+    # Files write a large number for "no limit", so the devices count only up to a point.
+    return float(np.clip(size, load, 10 * load) or size or network.base_mva)
