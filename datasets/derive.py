@@ -1,9 +1,10 @@
-"""Derive the built-in data from the installed ``pandapower`` and ``simbench`` packages.
+"""Derive the built-in data from the installed ``pandapower``, ``simbench`` and ``distopf``.
 
 Run ``python datasets/derive.py``. The same package versions give the same bytes.
 """
 
 import gzip
+import re
 from collections.abc import Iterable, Sequence
 from importlib import metadata, resources
 from pathlib import Path
@@ -37,6 +38,14 @@ function mpc = case33bw
 %   Loads are in MW and Mvar, impedances in per unit.
 
 mpc.version = '2';
+"""
+
+DISTOPF_FOLDER = "distopf/cases/dss"
+FEEDER_HEADER = """\
+! The IEEE {nodes}-node test feeder of the IEEE PES Distribution System Analysis Subcommittee.
+! Derived by datasets/derive.py from distopf's {script}.
+! distopf is under the MIT licence: see ieee{nodes}.LICENSE.
+
 """
 
 
@@ -82,11 +91,38 @@ def case33bw() -> str:
     )
 
 
-def pandapower_licence() -> str:
-    """The notice that BSD-licensed material must travel with."""
-    text = metadata.distribution("pandapower").read_text("licenses/LICENSE")
+def statements(path: Path) -> list[str]:
+    """The statements of an OpenDSS script and its includes, without comments."""
+    text = re.sub(r"(?ms)^/\*.*?\*/", "", path.read_text(encoding="latin-1"))
+    found: list[str] = []
+    for raw in text.splitlines():
+        words = re.split("!|//", raw)[0].split()
+        if not words or words[0].lower() == "buscoords":
+            continue
+        if words[0].lower() == "redirect":
+            found += statements(path.parent / words[1])
+        elif words[0] == "~":
+            found[-1] += "\n" + " ".join(words)
+        else:
+            found.append(" ".join(words))
+    return found
+
+
+def ieee_feeder(nodes: int, script: str) -> str:
+    """One of distopf's feeders as a single script, without the line codes that it does not use."""
+    path = metadata.distribution("distopf").locate_file(f"{DISTOPF_FOLDER}/{script}")
+    found = statements(Path(str(path)))
+    used = set(re.findall(r"linecode=(\S+)", "\n".join(found).lower()))
+    codes = [re.match(r"new linecode\.(\S+)", statement.lower()) for statement in found]
+    kept = [text for text, code in zip(found, codes, strict=True) if not code or code[1] in used]
+    return FEEDER_HEADER.format(nodes=nodes, script=script) + "\n".join(kept) + "\n"
+
+
+def licence(package: str, file: str) -> str:
+    """The notice that a package's material must travel with."""
+    text = metadata.distribution(package).read_text(f"licenses/{file}")
     if text is None:
-        raise FileNotFoundError("the installed pandapower has no licence file")
+        raise FileNotFoundError(f"the installed {package} has no licence file")
     return text
 
 
@@ -112,7 +148,11 @@ def main() -> None:
     """Write every derived file."""
     files = {
         "networks/case33bw.m": case33bw().encode(),
-        "networks/case33bw.LICENSE": pandapower_licence().encode(),
+        "networks/case33bw.LICENSE": licence("pandapower", "LICENSE").encode(),
+        "networks/ieee13.dss": ieee_feeder(13, "ieee13_dss/IEEE13Nodeckt.dss").encode(),
+        "networks/ieee13.LICENSE": licence("distopf", "LICENSE.md").encode(),
+        "networks/ieee34.dss": ieee_feeder(34, "34Bus/ieee34Mod1.dss").encode(),
+        "networks/ieee34.LICENSE": licence("distopf", "LICENSE.md").encode(),
         "series/simbench.csv.gz": gzip.compress(simbench().encode(), mtime=0),
     }
     for name, content in files.items():

@@ -20,14 +20,13 @@ _Check = tuple[str, str, Sequence[str], Array]
 def validate(network: Network, origin: str | None = None) -> Network:
     """Return the network, or raise one `InputError` that lists everything wrong with it."""
     origin = origin or network.name
-    if network.size > MAX_NODES:
-        raise InputError(f"{origin}: {network.size:,} nodes; the limit is {MAX_NODES:,}")
+    check_size(network.size, origin)
     if not (np.isfinite(network.base_mva) and network.base_mva > 0):
         raise InputError(f"{origin}: the MVA base must be positive, not {network.base_mva}")
     if len(network.source.node) == 0:
         raise InputError(f"{origin}: no slack bus or source, so nothing sets the voltage")
     problems = [
-        f"{kind} {listing([names[i] for i in np.flatnonzero(wrong)])}: {cause}"
+        f"{kind} {listing([names[i] for i in np.flatnonzero(wrong).tolist()])}: {cause}"
         for checks in (_node_checks, _branch_checks, _generator_checks)
         for cause, kind, names, wrong in checks(network)
         if np.any(wrong)
@@ -35,6 +34,12 @@ def validate(network: Network, origin: str | None = None) -> Network:
     if problems:
         raise InputError(f"{origin}: " + "; ".join(problems))
     return network
+
+
+def check_size(nodes: int, origin: str) -> None:
+    """Refuse a network that is too large. Readers call this as soon as they know the count."""
+    if nodes > MAX_NODES:
+        raise InputError(f"{origin}: {nodes:,} nodes; the limit is {MAX_NODES:,}")
 
 
 def _not_finite(*arrays: Array) -> Array:

@@ -11,8 +11,9 @@ from dopf.errors import InputError, listing, require
 from dopf.grid import Network, validate
 from dopf.io.files import check_file
 from dopf.io.matpower import read_matpower
+from dopf.io.opendss import read_opendss
 
-_READERS = {".m": read_matpower, ".mat": read_matpower}
+_READERS = {".m": read_matpower, ".mat": read_matpower, ".dss": read_opendss}
 
 
 def read_network(source: str | os.PathLike[str] | Network | Any) -> Network:

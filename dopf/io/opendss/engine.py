@@ -1,0 +1,142 @@
+"""A private OpenDSS engine that holds a script's circuit, solved tightly."""
+
+import contextlib
+import math
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from dopf.errors import InputError, require
+from dopf.grid.validation import check_size
+from dopf.io.opendss.script import CONTROLS_UNSETTLED, Script, engine_message
+
+#: Classes whose own interface is used. Each keeps its own active element.
+_WITH_INTERFACE = {"Load", "Vsource", "Transformer", "RegControl", "CapControl"}
+_SHARED_SWITCHES = threading.Lock()
+
+
+def load(path: Path, notes: list[str]) -> Any:
+    """A new engine, with the script run and its controls settled. `release` it after use."""
+    package = require("opendssdirect", "opendss", f"{path}: reading an OpenDSS script")
+    with tempfile.TemporaryDirectory(prefix="dopf-", ignore_cleanup_errors=True) as scratch:
+        with _staying_put(package):
+            engine = package.NewContext()
+            engine.Basic.DataPath(scratch)
+        try:
+            script = Script(engine, Path(scratch))
+            script.run(path)
+            notes.extend(script.notes())
+            _settle(engine, path, notes)
+        except BaseException as error:
+            release(engine)
+            if isinstance(error, engine.DSSException):
+                raise InputError(f"{path}: {engine_message(error)}") from None
+            raise
+    return engine
+
+
+def release(engine: Any) -> None:
+    """Free the circuit. The package keeps every engine it has made alive."""
+    engine.Basic.ClearAll()
+
+
+def each(engine: Any, kind: str, disabled_too: bool = False) -> Iterator[str]:
+    """Make each enabled element of a class the active one in turn, and give its full name."""
+    engine.Basic.SetActiveClass(kind)
+    more = engine.ActiveClass.First()
+    while more:
+        if kind in _WITH_INTERFACE:
+            getattr(engine, f"{kind}s").Idx(more)
+        if disabled_too or engine.CktElement.Enabled():
+            yield engine.CktElement.Name()
+        more = engine.ActiveClass.Next()
+
+
+def classes(engine: Any, parent: str) -> list[str]:
+    """The classes of delivery (``TPDClass``), conversion (``TPCClass``) or control elements."""
+    found = []
+    for kind in engine.Basic.Classes():
+        engine.Basic.SetActiveClass(kind)
+        if engine.ActiveClass.ActiveClassParent() == parent:
+            found.append(kind)
+    return found
+
+
+def bus_bases(engine: Any) -> dict[str, float]:
+    """The line-to-neutral base of each bus in kV; 0 where none is set."""
+    bases = {}
+    for position, name in enumerate(engine.Circuit.AllBusNames()):
+        engine.Circuit.SetActiveBusi(position)
+        bases[name] = engine.Bus.kVBase()
+    return bases
+
+
+@contextlib.contextmanager
+def _staying_put(package: Any) -> Iterator[None]:
+    """Keep a new engine from changing directory. The switch is shared by all engines."""
+    with _SHARED_SWITCHES:
+        before = package.Basic.AllowChangeDir()
+        package.Basic.AllowChangeDir(False)
+        try:
+            yield
+        finally:
+            package.Basic.AllowChangeDir(before)
+
+
+def _settle(engine: Any, path: Path, notes: list[str]) -> None:
+    if not engine.Basic.NumCircuits():
+        raise InputError(f"{path}: defines no circuit; give the script that has 'New Circuit'")
+    solution = engine.Solution
+    engine.Text.Command("makebuslist")
+    check_size(engine.Circuit.NumNodes(), str(path))
+    _complete_bases(engine, notes)
+    solution.MaxIterations(max(solution.MaxIterations(), 1000))
+    solution.MaxControlIterations(max(solution.MaxControlIterations(), 200))
+    # Rounding in the solves of an ill-conditioned circuit can lie above the tighter tolerances.
+    for tolerance in 1e-10, 1e-8, 1e-6:
+        solution.Convergence(tolerance)
+        try:
+            solution.Solve()
+        except engine.DSSException as error:
+            if error.args[0] != CONTROLS_UNSETTLED:
+                raise
+            raise InputError(
+                f"{path}: the controls do not settle in {solution.MaxControlIterations()} rounds; "
+                "widen their bands, or end the script with 'Set ControlMode=Off'"
+            ) from None
+        if solution.Converged():
+            return
+    raise InputError(
+        f"{path}: OpenDSS finds no power flow, so the state of the circuit is unknown; "
+        "is the load beyond what the feeder can carry?"
+    )
+
+
+def _complete_bases(engine: Any, notes: list[str]) -> None:
+    """Give buses without a voltage base the nearest rated voltage of a source or a winding."""
+    given = bus_bases(engine)
+    if all(given.values()):
+        return
+    rated = {kv * math.sqrt(3) for kv in given.values() if kv}
+    for _ in each(engine, "Vsource"):
+        single = engine.CktElement.NumPhases() == 1
+        rated.add(engine.Vsources.BasekV() * (math.sqrt(3) if single else 1))
+    for _ in each(engine, "Transformer"):
+        single, width = engine.CktElement.NumPhases() == 1, engine.CktElement.NumConductors()
+        nodes = engine.CktElement.NodeOrder()
+        for winding in range(engine.Transformers.NumWindings()):
+            engine.Transformers.Wdg(winding + 1)
+            to_neutral = single and not {*nodes[winding * width :][:2]} <= {1, 2, 3}
+            rated.add(engine.Transformers.kV() * (math.sqrt(3) if to_neutral else 1))
+    engine.Settings.VoltageBases(sorted(rated))
+    engine.Text.Command("calcvoltagebases")
+    for name, kv in given.items():
+        if kv:
+            engine.Text.Command(f'setkvbase bus="{name}" kvln={kv!r}')
+    missing = sum(not kv for kv in given.values())
+    notes.append(
+        f"The script sets no voltage base at {missing} of {len(given)} buses; each has the nearest "
+        "rated voltage of a source or a transformer."
+    )
