@@ -1,5 +1,6 @@
 """Opening a user's file, with the same limits and messages for every reader."""
 
+import codecs
 import gzip
 import zlib
 from pathlib import Path
@@ -7,6 +8,15 @@ from pathlib import Path
 from dopf.errors import InputError
 
 MAX_BYTES = 1 << 30
+_CHUNK = 1 << 24
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 
 def check_file(path: Path) -> None:
@@ -17,6 +27,8 @@ def check_file(path: Path) -> None:
         raise InputError(f"{path}: no such file") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+    except ValueError:
+        raise InputError(f"{str(path)!r} is not a valid path") from None
     if not path.is_file():
         raise InputError(f"{path}: is a {'folder' if path.is_dir() else 'device'}, not a file")
     if size == 0:
@@ -25,20 +37,79 @@ def check_file(path: Path) -> None:
         raise InputError(f"{path}: {size:,} bytes; the limit is {MAX_BYTES:,}")
 
 
+def check_unpacked(path: Path, size: int) -> None:
+    """Refuse a compressed file whose content is too large."""
+    if size > MAX_BYTES:
+        raise InputError(f"{path}: unpacks to more than the limit of {MAX_BYTES:,} bytes")
+
+
 def read_bytes(path: Path) -> bytes:
     """The content of a file, unpacked if it is gzip."""
     check_file(path)
     try:
         with path.open("rb") as file:
-            packed = file.peek(2)[:2] == b"\x1f\x8b"
-            content = gzip.GzipFile(fileobj=file).read(MAX_BYTES + 1) if packed else file.read()
+            if file.peek(2)[:2] != b"\x1f\x8b":
+                return file.read()
+            return _unpack(path, gzip.GzipFile(fileobj=file))
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: cannot be read: {error}") from None
-    if len(content) > MAX_BYTES:
-        raise InputError(f"{path}: unpacks to more than the limit of {MAX_BYTES:,} bytes")
-    return content
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot be read: {cause}") from None
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text of a file, with Unix line ends."""
-    return read_bytes(path).decode(encoding or "utf-8-sig").replace("\r\n", "\n")
+    """The text of a file, with Unix line ends and no byte-order mark."""
+    return decode(path, read_bytes(path), encoding)[0]
+
+
+def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
+    """The text in a file's bytes, and a note if its encoding had to be assumed."""
+    notes = []
+    known = encoding or _unicode_form(content)
+    try:
+        text = content.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(f"{path}: there is no text encoding called '{encoding}'") from None
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(known or "utf-8", "replace").count("\n") + 1
+        if known:
+            raise InputError(f"{path}: line {line}: is not valid {known}: {error.reason}") from None
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        notes.append(
+            f"Line {line} is not UTF-8, so the file was read as Windows-1252; "
+            "set the option `encoding` if names look wrong."
+        )
+    # Joined files keep their marks inside; DOS tools and loggers pad the end.
+    text = text.replace("\ufeff", "").rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise InputError(f"{path}: holds binary data, not text")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not text or text.isspace():
+        raise InputError(f"{path}: the file is empty")
+    return text, notes
+
+
+def _unicode_form(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, told by a byte-order mark or by a zero in every other byte."""
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:4096]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _unpack(path: Path, stream: gzip.GzipFile) -> bytes:
+    """Measure a large stream before keeping it, so that a refusal takes no memory."""
+    content = stream.read(_CHUNK)
+    size = len(content)
+    check_unpacked(path, size)
+    while chunk := stream.read(_CHUNK):
+        size += len(chunk)
+        check_unpacked(path, size)
+    if size == len(content):
+        return content
+    stream.seek(0)
+    return stream.read(size)

@@ -1,0 +1,181 @@
+"""Opening a table in any format: text, xlsx or Parquet, told apart by content."""
+
+import datetime as dt
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dopf.errors import InputError, listing, require
+from dopf.io import files
+from dopf.io.series import layout
+from dopf.io.series.delimited import read_delimited
+from dopf.io.series.options import TableOptions
+from dopf.io.series.table import Table, check_shape, quote
+
+_SHEET_ROWS = 1 << 20
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as .xlsx or CSV",
+    b"\x89HDF": "an HDF5 file; save the table as CSV or Parquet",
+    b"MATLAB 5": "a MAT-file; save the table as CSV",
+    b"ARROW1": "a Feather file; save the table as CSV or Parquet",
+    b"%PDF": "a PDF, not a table",
+    b"BZh91AY": "compressed with bzip2; unpack it, or use gzip",
+    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
+}
+_FORMULA_WITHOUT_VALUE = re.compile(rb"(?:</f>|<f[^<>]*/>)(?:<v ?/>|<v></v>|</c>)")
+
+
+def read_table(
+    path: Path, content: bytes, options: TableOptions, *, verbatim: bool = False
+) -> Table:
+    """The table in a file's content. With `verbatim`, text such as 007 stays text."""
+    for magic, cause in _UNSUPPORTED.items():
+        if content.startswith(magic):
+            raise InputError(f"{path}: is {cause}")
+    if content.startswith(b"PK\x03\x04"):
+        return _read_workbook(path, content, options)
+    if content.startswith(b"PAR1\x15") or content[:4] == content[-4:] == b"PAR1":
+        return _read_parquet(path, content)
+    text, notes = files.decode(path, content, options.get("encoding"))
+    table = read_delimited(path, text, options, verbatim=verbatim)
+    table.notes[:0] = notes
+    return table
+
+
+@contextmanager
+def _damage(path: Path, kind: str) -> Iterator[None]:
+    """The libraries have no one exception for a damaged file."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{path}: is a damaged {kind}: {error}") from None
+
+
+def _read_parquet(path: Path, content: bytes) -> Table:
+    parquet = require("pyarrow.parquet", "tables", f"{path}: reading Parquet")
+    with _damage(path, "Parquet file"):
+        file = parquet.ParquetFile(io.BytesIO(content))
+        meta = file.metadata
+        groups = [meta.row_group(index) for index in range(meta.num_row_groups)]
+        check_shape(path, meta.num_rows, meta.num_columns)
+        files.check_unpacked(path, sum(group.total_byte_size for group in groups))
+        frame = file.read().to_pandas()
+    if frame.empty:
+        raise InputError(f"{path}: has no rows of data")
+    if frame.index.names != [None] or frame.index.dtype.kind not in "iu":
+        frame = frame.reset_index(allow_duplicates=True)
+    columns: dict[str, Any] = {}
+    for label, column in frame.items():
+        name = " ".join(map(str, label if isinstance(label, tuple) else [label])).strip()
+        if name in columns:
+            raise InputError(f"{path}: two columns are named {quote(name)}")
+        if column.dtype.kind == "M":
+            columns[name] = pd.DatetimeIndex(column)
+        elif column.dtype.kind in "biuf":
+            columns[name] = column.to_numpy(float, na_value=np.nan)
+        else:
+            cells = column.astype(object).where(column.notna(), None)
+            columns[name] = np.fromiter(map(_cell, cells), object, len(cells))
+    return Table(path, columns, np.arange(1, len(frame) + 1), "row", decimal=".")
+
+
+def _read_workbook(path: Path, content: bytes, options: TableOptions) -> Table:
+    with _damage(path, "workbook"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        files.check_unpacked(path, sum(entry.file_size for entry in archive.infolist()))
+        if "xl/workbook.xml" not in archive.namelist():
+            raise InputError(f"{path}: is no .xlsx workbook; unpack it, or save it as .xlsx or CSV")
+        openpyxl = require("openpyxl", "tables", f"{path}: reading a workbook")
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        name, notes = _choose_sheet(path, book, options.get("sheet"))
+        rows = list(_rows(path, book[name]))
+        sheets = (entry for entry in archive.namelist() if entry.startswith("xl/worksheets/"))
+        if any(_FORMULA_WITHOUT_VALUE.search(archive.read(entry)) for entry in sheets):
+            formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[name]
+            _check_computed(path, book[name], formulas)
+    width = max((len(cells) for _, cells in rows), default=0)
+    check_shape(path, len(rows), width)
+    for _, cells in rows:
+        cells.extend([""] * (width - len(cells)))
+    place = f"sheet {quote(name)}, row" if len(book.sheetnames) > 1 else "row"
+    header = layout.find_header(path, rows[: layout.HEAD], "row", options.get("header"))
+    table = layout.build_table(path, header, rows, "row")
+    table.place = place
+    table.notes[:0] = notes
+    return table
+
+
+def _choose_sheet(path: Path, book: Any, wanted: str | None) -> tuple[str, list[str]]:
+    """The sheet asked for; else the first visible one that is more than a cover page."""
+    names = [sheet.title for sheet in book.worksheets]
+    if wanted is not None:
+        if wanted not in names:
+            raise InputError(f"{path}: has no sheet {quote(wanted)}; there are {listing(names)}")
+        return wanted, []
+    if len(names) == 1:
+        return names[0], []
+    sizes = {
+        sheet.title: sum(
+            any(layout.kind(cell) in ("number", "time") for cell in cells[:20])
+            for _, cells in islice(_rows(path, sheet), 100)
+        )
+        for sheet in book.worksheets
+        if sheet.sheet_state == "visible"
+    }
+    name = next(name for name, size in sizes.items() if 2 * size >= max(sizes.values()))
+    others = listing([quote(other) for other in names if other != name])
+    return name, [f"Read the sheet {quote(name)}, not {others} (option `sheet`)."]
+
+
+def _rows(path: Path, sheet: Any) -> Iterator[layout.Row]:
+    sheet.reset_dimensions()  # Some programs state a wrong size.
+    width = filled = 0
+    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        if number > _SHEET_ROWS:
+            raise InputError(f"{path}: has more than the {_SHEET_ROWS:,} rows of a sheet")
+        width, filled = max(width, len(values)), filled + bool(values)
+        check_shape(path, filled, width)
+        cells = list(map(_cell, values))
+        while cells and cells[-1] == "":
+            cells.pop()
+        if not layout.is_blank(cells):
+            yield number, cells
+
+
+def _check_computed(path: Path, values: Any, formulas: Any) -> None:
+    formulas.reset_dimensions()
+    for results, cells in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+        for result, cell in zip(results, cells, strict=True):
+            if cell.data_type == "f" and result.value is None and result.data_type == "n":
+                raise InputError(
+                    f"{path}: cell {cell.coordinate}: the formula has no stored result; "
+                    "open the workbook in a spreadsheet and save it"
+                )
+
+
+def _cell(value: object) -> object:
+    """A typed cell as a number or as the text that a CSV file would hold."""
+    if value is None:
+        return ""
+    if isinstance(value, str | int | float):
+        return value
+    if isinstance(value, dt.datetime) and value.year <= 1900:  # 24:00 is day one of the calendar
+        value = value.replace(tzinfo=None) - dt.datetime(1899, 12, 31)
+    if isinstance(value, dt.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
+        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    if isinstance(value, dt.datetime) and not 5000 < value.microsecond < 995_000:
+        # A spreadsheet's times are fractions of a day, which drift when filled down.
+        value = (value + dt.timedelta(milliseconds=5)).replace(microsecond=0)
+    return str(value)

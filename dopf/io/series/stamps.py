@@ -1,0 +1,283 @@
+"""Parsing dates and times of day, in the spellings that exports use."""
+
+import datetime as dt
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dopf.io.series.numbers import is_missing
+from dopf.io.series.table import Table, quote, words
+
+SECOND = 10**9
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+
+_MONTHS = (
+    "january januar janvier enero gennaio januari janeiro janner",
+    "february februar fevrier febrero febbraio februari fevereiro",
+    "march marz mrz mars marzo maart mrt marco",
+    "april avril abril aprile",
+    "may mai mayo maggio mei maio",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_WORD = r"[^\W\d_]"
+_DATE = (
+    r"\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}\.?|\d{4}年\d{1,2}月\d{1,2}日|(?:19|20)\d{6}"
+    rf"|\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?{_WORD}{{3,9}}\.?[-/ ,]{{0,2}}(?:\d{{4}}|\d\d)"
+    rf"|{_WORD}{{3,9}}\.?[-/ ]\d{{1,2}}(?:st|nd|rd|th)?(?:, ?|[-/ ])(?:\d{{4}}|\d\d)"
+    rf"|\d{{4}}[-/]\d\d(?![-/\d])|{_WORD}{{3,9}}[- ]\d{{4}}"
+)
+_HALF = r"(?: ?[ap]\.?m\b\.?)?"
+_CLOCK = rf"\d{{1,2}}[:h]\d\d(?::\d\d(?:[.,]\d+)?)?{_HALF}"
+_ANY_CLOCK = rf"{_CLOCK}|\d{{1,2}}\.\d\d(?:\.\d\d)?|\d{{6}}|\d{{4}}|\d{{1,2}}{_HALF}"
+_ZONE = rf"(?:UTC|GMT)? ?[-+]\d{{1,2}}(?::?\d\d)?|\(?[A-Z]{{1,5}}\)?|\[?{_WORD}+/[\w/]+\]?"
+_STAMP = re.compile(
+    rf"(?:{_WORD}{{2,10}}\.?,? )??(?:(?P<date>{_DATE})(?:(?:[T_:]|,? | - | at )"
+    rf"(?P<clock>{_ANY_CLOCK}))?|(?P<lone>{_CLOCK})(?:,? (?P<after>{_DATE}))?)(?: Uhr)?"
+    rf"(?: ?(?P<zone>{_ZONE}))??"
+    rf"(?P<end>(?: (?:-|\u2013|to|bis) |\u2013|/|-(?=\d+[-/.]\d+[-/.]))\d.*)?",
+    re.I,
+)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?P<zone>Z|\+00:00)?)?")
+_HOUR_RANGE = re.compile(r"(\d\d?) ?[-\u2013] ?\d\d?")
+
+
+@dataclass
+class Stamps:
+    """Times as the file writes them, before any time zone is applied.
+
+    Attributes:
+        wall: Nanoseconds since 1970 on the file's clock, or since midnight if not `dated`.
+        zones: The offset or zone written with each time, or empty.
+        dated: Whether there is a date, not just a time of day.
+        of_day: Whether there is a time of day, not just a date.
+    """
+
+    wall: np.ndarray
+    zones: np.ndarray
+    dated: bool = True
+    of_day: bool = True
+
+    @classmethod
+    def unzoned(cls, wall: np.ndarray, *, dated: bool = True, zone: str = "") -> "Stamps":
+        return cls(wall, np.full(len(wall), zone, dtype=object), dated, bool((wall % DAY).any()))
+
+
+def looks_like_time(text: str) -> bool:
+    """Whether a cell is a date or a time of day, and not also a number."""
+    match = _match(text)
+    if match is None or text.isdigit() or re.fullmatch(r"\d{1,3}(\.\d{3})+", text):
+        return False
+    date = match["date"] or ""
+    names = [word for word in re.findall(rf"{_WORD}{{3,}}", date)]
+    return all(month_number(name) for name in names)
+
+
+def month_number(name: str) -> int | None:
+    """The number of a month by its name or abbreviation, in several languages."""
+    name = words(name)
+    found = [n for n, month in enumerate(_MONTHS, 1) if f" {name}" in f" {month}"]
+    return found[0] if len(found) == 1 and len(name) > 2 else None
+
+
+def _match(text: str) -> re.Match[str] | None:
+    return _STAMP.fullmatch(" ".join(text.split())) if len(text) < 100 else None
+
+
+def parse_stamps(table: Table, name: str, day_first: bool | None) -> Stamps:
+    """The times in a column without empty cells. An interval stands for its start."""
+    cells = table.columns[name]
+    if isinstance(cells, pd.DatetimeIndex):
+        if cells.year.min() < 1700 or cells.year.max() > 2200:
+            raise table.error(0, name, "the years must be between 1700 and 2200")
+        return Stamps.unzoned(cells.as_unit("ns").asi8, zone="UTC" if cells.tz else "")
+    texts = [str(cell).strip() for cell in cells.tolist()]
+    if stamps := _parse_iso(texts):
+        return stamps
+    codes, distinct = pd.factorize(table.text(name))
+
+    def fail(among: np.ndarray, code: int, cause: str) -> Exception:
+        row = int(np.argmax(among == code))
+        return table.error(row, name, f"{quote(cells[row])} {cause}")
+
+    parts = []
+    for code, text in enumerate(distinct):
+        hours = _HOUR_RANGE.fullmatch(text)
+        if not (match := _match(f"{hours[1]}:00" if hours else text)):
+            raise fail(codes, code, "is not a date or a time; write it like 2024-01-31 13:45")
+        date, clock = match["date"] or match["after"], match["clock"] or match["lone"]
+        parts.append((date or "", clock or "", (match["zone"] or "").strip("()[] ")))
+    dates, clocks, zones = np.array(parts, dtype=object)[codes].T
+    # In 00:00-01:00 the second time is no offset if the next row starts with it.
+    ends = np.array([zone[1:] for zone in zones[:-1]], dtype=object)
+    if len(set(zones)) > 1 and np.mean((ends == clocks[1:]) & (ends != "")) >= 0.5:
+        zones = np.full(len(zones), "", dtype=object)
+
+    clock_codes, distinct = pd.factorize(clocks)
+    of_day = list(map(clock_time, distinct))
+    if None in of_day:
+        raise fail(clock_codes, of_day.index(None), "has no valid time of day")
+    wall = np.array(of_day, dtype=np.int64)[clock_codes]
+    date_codes, distinct = pd.factorize(dates)
+    if not any(distinct):
+        return Stamps(wall, zones, dated=False)
+
+    readings = {
+        order: [_day(text, order) for text in distinct]
+        for order in ([True, False] if day_first is None else [day_first])
+    }
+    valid = {order: days for order, days in readings.items() if None not in days}
+    if not valid:
+        code = max(days.index(None) for days in readings.values())
+        possible = any(_day(distinct[code], order) is not None for order in (True, False))
+        cause = "does not fit the order of day and month (option `day_first`)"
+        raise fail(date_codes, code, cause if possible else "has no valid date")
+    days, *other = valid.values()
+    if other and other[0] != days:
+        order = _settle_order(table, list(distinct), valid, several_a_day=len(set(wall)) > 1)
+        if order is None:
+            code = int(np.argmax(np.array(days) != other[0]))
+            cause = "may have the day or the month first; set the option `day_first`"
+            raise fail(date_codes, code, f"{cause} to true or false")
+        days = valid[order]
+    wall = wall + np.array(days, dtype=np.int64)[date_codes] * DAY
+    return Stamps(wall, zones, of_day=bool((wall % DAY).any()))
+
+
+def _parse_iso(texts: list[str]) -> Stamps | None:
+    """The usual case at once: ISO times, all alike."""
+    first = _ISO.fullmatch(texts[0])
+    if not first or len(set(map(len, texts))) > 1:
+        return None
+    if zone := first["zone"]:
+        if not all(text.endswith(zone) for text in texts):
+            return None
+        texts = [text.removesuffix(zone) for text in texts]
+    shape = str.maketrans("123456789", "0" * 9)
+    if "".join(texts).translate(shape) != texts[0].translate(shape) * len(texts):
+        return None
+    try:
+        times = np.array(texts, dtype="datetime64[us]")
+    except ValueError:
+        return None
+    if times.min() < np.datetime64("1700") or times.max() > np.datetime64("2200"):
+        return None
+    return Stamps.unzoned(times.astype(np.int64) * 1000, zone="UTC" if zone else "")
+
+
+def clock_time(text: str) -> int | None:
+    """Nanoseconds since midnight, up to 24:00."""
+    fields = re.findall(r"\d\d" if text.isdigit() and len(text) > 2 else r"\d+", text)
+    hour, minute, second = (int(field) for field in [*fields, "0", "0", "0"][:3])
+    if half := re.search(r"([ap])\.?m", text, re.I):
+        if hour > 12:
+            return None
+        hour = hour % 12 + 12 * (half[1].lower() == "p")
+    fraction = int(fields[3][:9].ljust(9, "0")) if len(fields) > 3 else 0
+    time = (hour * 3600 + minute * 60 + second) * SECOND + fraction
+    return time if minute < 60 and second < 60 and time <= DAY else None
+
+
+def day_number(year: int, month: int, day: int) -> int | None:
+    """Days since 1970, or None if there is no such date."""
+    if year < 100:
+        year += 2000 if year < 69 else 1900
+    try:
+        return (
+            (dt.date(year, month, day) - dt.date(1970, 1, 1)).days if 1700 <= year < 2200 else None
+        )
+    except (ValueError, OverflowError):
+        return None
+
+
+def _day(text: str, day_first: bool) -> int | None:
+    fields = re.findall(r"\d+", text)
+    if not fields:
+        return None
+    if len(fields[0]) == 8:
+        fields = [text[:4], text[4:6], text[6:]]
+    numbers = list(map(int, fields))
+    year = numbers.pop(0 if len(fields[0]) == 4 else -1)
+    if name := re.search(rf"{_WORD}{{3,}}", re.sub(r"(?<=\d)(st|nd|rd|th)", "", text)):
+        numbers.insert(0, month_number(name[0]) or 0)
+    elif day_first and len(fields[0]) != 4:
+        numbers.reverse()
+    month, day = [*numbers, 1][:2]
+    return day_number(year, month, day)
+
+
+def _settle_order(
+    table: Table, dates: list[str], readings: dict[bool, list], *, several_a_day: bool
+) -> bool | None:
+    """Whether the day comes first, where all dates are valid both ways. None if nothing tells."""
+    in_name = re.sub(r"[-_.]", "", table.path.name)
+    named, consecutive = [], []
+    for order, days in readings.items():
+        if str(np.datetime64(days[0], "D")).replace("-", "") in in_name:
+            named.append(order)
+        if len(days) > 1 and max(days) - min(days) < len(set(days)):
+            consecutive.append(order)
+    if len(named) == 1:
+        order, reason = named[0], "as in the file's name"
+    elif all("." in date for date in dates):
+        order, reason = True, "as is usual with points"
+    elif len(consecutive) == 1 and several_a_day and len(dates) != 12:  # or one day of each month
+        order, reason = consecutive[0], "which makes the days consecutive"
+    else:
+        return None
+    table.notes.append(
+        f"Dates were read with the {'day' if order else 'month'} first, {reason} "
+        "(option `day_first`)."
+    )
+    return order
+
+
+def stamps_from_numbers(table: Table, name: str, values: np.ndarray) -> Stamps | None:
+    """Dates written as numbers: 2009070100, Unix time, or a spreadsheet's serial days."""
+    low, high = values.min(), values.max()
+    whole = bool((values % 1 == 0).all())
+    for digits in (8, 10, 12, 14):
+        if whole and low >= 19 * 10 ** (digits - 2) and high < 21 * 10 ** (digits - 2):
+            date, clock = np.divmod(values.astype(np.int64) * 10 ** (14 - digits), 10**6)
+            dates, codes = np.unique(date, return_inverse=True)
+            clocks, clock_codes = np.unique(clock, return_inverse=True)
+            days = np.array([_day(str(text), False) for text in dates], dtype=float)[codes]
+            times = np.array([clock_time(f"{c:06}") for c in clocks], dtype=float)[clock_codes]
+            invalid = np.isnan(days + times)
+            if not invalid.any():
+                return Stamps.unzoned(days.astype(np.int64) * DAY + times.astype(np.int64))
+            if invalid.mean() < 0.5:
+                row = int(invalid.argmax())
+                raise table.error(row, name, f"{quote(values[row])} is no valid date and time")
+    for scale, unit in ((1, "seconds"), (1e3, "ms"), (1e6, "microseconds"), (1e9, "ns")):
+        if low >= 6e8 * scale and high < 4e9 * scale:
+            table.notes.append(f"Read {quote(name)} as Unix time in {unit}.")
+            micro = np.round(values * (1e6 / scale)).astype(np.int64)
+            return Stamps.unzoned(micro * 1000, zone="UTC")
+    daily = len(values) < 2 or np.median(np.abs(np.diff(values))) <= 1 or "dat" in name.lower()
+    if low >= 29221 and high < 54789 and daily:  # 1980 to 2049
+        table.notes.append(f"Read {quote(name)} as a spreadsheet's serial dates.")
+        seconds = (values - 25569) * 86400
+        rounded = np.round(seconds)
+        if len(np.unique(rounded)) < len(np.unique(np.round(seconds, 2))):
+            rounded = seconds
+        return Stamps.unzoned(np.round(rounded * 1000).astype(np.int64) * 10**6)
+    return None
+
+
+def empty_cells(table: Table, name: str) -> np.ndarray:
+    """Where a column has no value."""
+    codes, distinct = pd.factorize(table.columns[name])
+    if distinct.dtype != object:
+        return codes < 0
+    short = [len(str(cell)) < 10 or not str(cell).strip() for cell in distinct.tolist()]
+    empty = [maybe and is_missing(cell) for maybe, cell in zip(short, distinct, strict=True)]
+    return np.array([*empty, True])[codes]
