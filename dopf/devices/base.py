@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dopf.grid import Limits, Network
@@ -38,6 +39,16 @@ class Dispatch(PyTree):
     p: Array
     q: Array
 
+    @classmethod
+    def of(cls, stacked: Array) -> "Dispatch":
+        """From an array (..., 2, devices)."""
+        return cls(stacked[..., 0, :], stacked[..., 1, :])
+
+    @property
+    def stacked(self) -> Array:
+        """Active and reactive power in one array, (..., 2, devices)."""
+        return jnp.stack(jnp.broadcast_arrays(self.p, self.q), axis=-2)
+
 
 class Devices(PyTree, abc.ABC):
     """A group of controllable devices, each at one node: limits, cost and transition.
@@ -51,6 +62,11 @@ class Devices(PyTree, abc.ABC):
     @property
     def size(self) -> int:
         return len(self.names)
+
+    @property
+    def profiles(self) -> tuple[str | None, ...]:
+        """The series column that holds each device's availability, where it names one."""
+        return (None,) * self.size
 
     @abc.abstractmethod
     def limits(self, conditions: Conditions, state: Any = None) -> Limits:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dopf.devices.base import Conditions, Devices, Dispatch
 from dopf.grid import Cost, Limits, Network
-from dopf.pytree import Array
+from dopf.pytree import Array, static
 
 
 class Inverters(Devices):
@@ -20,6 +20,11 @@ class Inverters(Devices):
     cost_p: Cost
     cost_q: Cost
     curtailment: Array
+    follows: tuple[str | None, ...] | None = static(default=None)  #: see `profiles`
+
+    @property
+    def profiles(self) -> tuple[str | None, ...]:
+        return self.follows or (None,) * self.size
 
     def limits(self, conditions: Conditions, state: Any = None) -> Limits:
         # An infinite rating stays infinite, and out of the product, where it would make NaN.

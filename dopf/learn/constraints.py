@@ -1,0 +1,91 @@
+"""How the grid's limits enter a training loss.
+
+A constraint has variables of its own, ``duals``, which descend on the same loss as the policy.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from dopf.errors import InputError
+from dopf.pytree import Array
+
+_FIRST_LAMBDA = 1e-2
+
+
+@dataclasses.dataclass(frozen=True)
+class ChanceConstraint:
+    """Each limit is broken with a probability of at most ``beta``, by primal-dual training.
+
+    With ``g`` the excess of the squared voltage, or of a branch's loading, it enforces the convex
+    sufficient condition ``E[max(lambda + g, 0)] <= beta * lambda``. That also holds the mean excess
+    under ``beta * lambda``.
+
+    Args:
+        lambda_: Its final value: it starts wide, and narrows over the first half of training.
+            None learns one per limit, which makes the condition one on the CVaR.
+    """
+
+    beta: float = 0.1
+    lambda_: float | None = 1e-4
+
+    def __post_init__(self) -> None:
+        if not 0 < self.beta < 1:
+            raise InputError(f"beta is a probability between 0 and 1, not {self.beta}")
+        if self.lambda_ is not None and not self.lambda_ > 0:
+            raise InputError(f"lambda must be positive, not {self.lambda_}")
+
+    def start(self, limits: int) -> Any:
+        """Logarithms, so that one step size suits multipliers of every size."""
+        duals = {"log_multiplier": jnp.zeros(limits)}
+        if self.lambda_ is None:
+            duals["log_lambda"] = jnp.full(limits, math.log(_FIRST_LAMBDA))
+        return duals
+
+    def loss(self, duals: Any, excess: Array, weights: Array, progress: Array) -> Array:
+        """For ``excess`` (samples, limits), and ``weights`` (samples, 1) that sum to one."""
+        if self.lambda_ is None:
+            width = jnp.exp(duals["log_lambda"])
+        else:
+            wide = max(_FIRST_LAMBDA / self.lambda_, 1.0)
+            width = self.lambda_ * wide ** jnp.maximum(1 - 2 * progress, 0)
+
+        def risk(excess: Array, width: Array) -> Array:
+            return jnp.sum(weights * jax.nn.relu(width + excess), axis=0) - self.beta * width
+
+        fixed, log_multiplier = jax.lax.stop_gradient, duals["log_multiplier"]
+        now = risk(excess, fixed(width))
+        descent = jnp.exp(fixed(log_multiplier)) * now
+        ascent = log_multiplier * fixed(now / width)
+        return jnp.sum(descent - ascent + risk(fixed(excess), width) / fixed(width))
+
+    def clip(self, duals: Any) -> Any:
+        """A slack limit can come back quickly, and one that cannot be met does not take over."""
+        bounds = {"log_multiplier": (-4.0, 9.0), "log_lambda": (-14.0, 0.0)}
+        return {name: jnp.clip(value, *bounds[name]) for name, value in duals.items()}
+
+
+@dataclasses.dataclass(frozen=True)
+class Penalty:
+    """Charges ``weight`` times the task's range of cost per unit of excess, summed over limits."""
+
+    weight: float = 10.0
+
+    def __post_init__(self) -> None:
+        if not self.weight >= 0:
+            raise InputError(f"the penalty's weight cannot be {self.weight}")
+
+    def start(self, limits: int) -> Any:
+        return {}
+
+    def loss(self, duals: Any, excess: Array, weights: Array, progress: Array) -> Array:
+        return self.weight * jnp.sum(weights * jax.nn.relu(excess))
+
+    def clip(self, duals: Any) -> Any:
+        return duals
+
+
+Constraint = ChanceConstraint | Penalty

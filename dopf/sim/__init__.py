@@ -1,0 +1,1 @@
+"""Tasks, the interface of a policy, rollouts and metrics."""

@@ -1,0 +1,80 @@
+"""Which column of a series sets which load and which availability."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from dopf.errors import InputError, listing
+from dopf.pytree import Array, Index
+from dopf.sim.task import Task
+
+CONSTANT = -1
+_PROFILE = re.compile(r"load(_\w+)?", re.IGNORECASE)
+_AT_BUS = re.compile(r"(p|q|available)_(.+)", re.IGNORECASE)
+
+
+@dataclasses.dataclass(frozen=True)
+class Gather:
+    """Entry ``k`` is ``weight[k]`` times the value in ``column[k]``, or times 1 for `CONSTANT`."""
+
+    column: Index
+    weight: Array
+
+    def __call__(self, values: Array) -> Array:
+        padded = np.concatenate([values, np.ones((*values.shape[:-1], 1))], axis=-1)
+        return padded[..., self.column] * self.weight
+
+
+def used_columns(names: Sequence[str], task: Task) -> list[str]:
+    """The columns that mean something to the task, in their order."""
+    followed = set(task.devices.profiles)
+    return [n for n in names if n in followed or _PROFILE.fullmatch(n) or _AT_BUS.fullmatch(n)]
+
+
+def assign_columns(names: Sequence[str], task: Task, origin: str) -> tuple[Gather, Gather, Gather]:
+    """Active load, reactive load and availability, from columns that are all `used_columns`."""
+    network, devices = task.network, task.devices
+    p, q, available = (
+        Gather(np.full(len(own), CONSTANT), np.array(own, float))
+        for own in (network.load_p, network.load_q, np.ones(devices.size))
+    )
+    others = [(i, name) for i, name in enumerate(names) if name not in devices.profiles]
+    if profiles := [i for i, name in others if _PROFILE.fullmatch(name)]:
+        loaded = np.flatnonzero((p.weight != 0) | (q.weight != 0))
+        buses = [network.bus_names[node] for node in loaded]
+        turn = {bus: rank for rank, bus in enumerate(dict.fromkeys(buses))}
+        p.column[loaded] = q.column[loaded] = [profiles[turn[b] % len(profiles)] for b in buses]
+    taken: dict[tuple[str, int], str] = {}
+    for column, name in others:
+        if not (match := _AT_BUS.fullmatch(name)):
+            continue
+        kind = match[1].lower()
+        try:
+            places = network.nodes_of(match[2])
+        except InputError as error:
+            raise InputError(f"{origin}: column '{name}': {error}") from None
+        if kind == "available":
+            places = np.flatnonzero(np.isin(devices.node, places))
+            if not len(places):
+                raise InputError(f"{origin}: column '{name}': there is no device at {match[2]}")
+        for place in places:
+            if (other := taken.setdefault((kind, place), name)) != name:
+                raise InputError(f"{origin}: columns '{other}' and '{name}' set the same value")
+        gather = {"p": p, "q": q, "available": available}[kind]
+        gather.column[places] = column
+        if kind != "available":
+            # A bus's load is shared among its phases as in the network, or else equally.
+            own = np.abs(gather.weight[places])
+            gather.weight[places] = own / own.sum() if own.any() else 1 / len(places)
+    for device, profile in enumerate(devices.profiles):
+        if profile is None or available.column[device] != CONSTANT:
+            continue
+        if profile not in names:
+            raise InputError(
+                f"{origin}: no column '{profile}', which is the availability of "
+                + listing([n for n, f in zip(devices.names, devices.profiles, strict=True) if f == profile])
+            )
+        available.column[device] = list(names).index(profile)
+    return p, q, available

@@ -1,0 +1,52 @@
+"""What a policy sees, and what it must answer."""
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from flax import nnx
+
+from dopf.devices import Conditions, Dispatch
+from dopf.grid import Limits
+from dopf.pytree import Array, PyTree
+
+if TYPE_CHECKING:
+    from dopf.sim.task import Task
+
+
+class Observation(PyTree):
+    """The present, and nothing of the future. Leading axes are a batch."""
+
+    conditions: Conditions
+    limits: Limits  #: the set-points that the devices can follow now
+    setpoint: Dispatch  #: the previous one, within today's limits; zero at the start
+    #: (..., nodes) p.u., under the new conditions and the old set-point. None without `feedback`.
+    vm: Array | None
+    devices: Any  #: the devices' state
+
+
+class Policy(nnx.Module):
+    """Base class of all policies. Define ``__call__``, or `start` and `act` to keep a memory.
+
+    Every method must accept any leading batch axes. Training changes the `nnx.Param` variables.
+    """
+
+    #: Whether decisions depend on earlier ones or on measured voltages. If not, steps are
+    #: evaluated as one batch, and no voltage is measured.
+    feedback: ClassVar[bool] = True
+    #: Whether JAX can trace the policy. If not, it is called from a loop on the host.
+    traceable: ClassVar[bool] = True
+
+    def __call__(self, task: "Task", observation: Observation) -> Dispatch:
+        """The set-points for now. The devices cut them to their limits."""
+        raise NotImplementedError(f"{type(self).__name__} must define __call__ or act")
+
+    def start(self, task: "Task", shape: tuple[int, ...]) -> Any:
+        """The memory at the start of a batch of episodes: any pytree."""
+        return None
+
+    def act(self, task: "Task", observation: Observation, memory: Any) -> tuple[Dispatch, Any]:
+        """The set-points for now, and the memory for the next step."""
+        return self(task, observation), memory
+
+    def settle(self, task: "Task", conditions: Conditions, memory: Any) -> Dispatch | None:
+        """Where the loop comes to rest under constant conditions, if the policy can tell."""
+        return None

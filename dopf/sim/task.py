@@ -1,0 +1,106 @@
+"""A network with its devices: what a step of the closed loop does, and how it is scored."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dopf.devices import Conditions, Devices, Dispatch, operate, source_cost, take_over_generators
+from dopf.flow import Flow, FlowModel, Method, branch_flows, voltage_excess
+from dopf.grid import Network
+from dopf.pytree import Array, PyTree
+from dopf.sim.policy import Observation, Policy
+
+
+class State(PyTree):
+    """What the loop carries from step to step."""
+
+    setpoint: Dispatch  #: what the policy asked for, within the limits
+    output: Dispatch  #: what the devices deliver; it differs only where they lag
+    devices: Any
+    memory: Any  #: the policy's
+
+
+class Outcome(PyTree):
+    """What came of a dispatch. Leading axes are those of the conditions.
+
+    A flow that failed has no voltage, so it counts as a violation of every lower limit.
+    """
+
+    dispatch: Dispatch
+    flow: Flow
+    cost: Array
+    violation: Array  #: p.u. beyond the voltage limits, summed over the nodes
+    max_violation: Array  #: the worst excess of a voltage limit (p.u.) or a rating (share of it)
+    #: (..., constraints), negative where they hold: squared voltage under its lower limit per
+    #: node, then over its upper limit per node, then loading less one per rated terminal.
+    excess: Array
+
+
+class Task(PyTree):
+    """A grid to control. The cost of a step is the devices' plus the slack generators'."""
+
+    model: FlowModel
+    devices: Devices
+    rated: Array  #: the terminals that have a rating
+
+    @classmethod
+    def of(cls, network: Network, devices: Devices | None = None, method: Method = "auto") -> Self:
+        """Without ``devices``, the network's non-slack generators become the devices."""
+        if devices is None:
+            network, devices = take_over_generators(network)
+        rated = np.flatnonzero(np.isfinite(network.branches.rating))
+        return cls(FlowModel.of(network, method), devices, rated)
+
+    @property
+    def network(self) -> Network:
+        return self.model.network
+
+    def flow(self, dispatch: Dispatch, conditions: Conditions) -> Flow:
+        return operate(self.model, self.devices, dispatch, conditions)
+
+    def reset(self, policy: Policy, shape: tuple[int, ...] = ()) -> State:
+        """The state at the start of a batch of episodes: every set-point is zero."""
+        zero = Dispatch.of(jnp.zeros((*shape, 2, self.devices.size)))
+        devices = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, shape + jnp.shape(leaf)),
+            self.devices.initial_state(),
+        )
+        return State(zero, zero, devices, policy.start(self, shape))
+
+    def observe(self, state: State, conditions: Conditions, measure: bool = True) -> Observation:
+        limits = self.devices.limits(conditions, state.devices)
+        setpoint, output = (Dispatch(*limits.project(x.p, x.q)) for x in (state.setpoint, state.output))
+        vm = self.flow(output, conditions).vm if measure else None
+        return Observation(conditions, limits, setpoint, vm, state.devices)
+
+    def advance(self, policy: Policy, state: State, conditions: Conditions) -> State:
+        """One step: measure, decide, and apply the decision."""
+        observation = self.observe(state, conditions, policy.feedback)
+        action, memory = policy.act(self, observation, state.memory)
+        applied = within_limits(action, observation)
+        devices = self.devices.transition(applied, conditions, state.devices)
+        return State(applied, applied, devices, memory)
+
+    def score(self, dispatch: Dispatch, conditions: Conditions, devices: Any = None) -> Outcome:
+        """Solve the flow under a dispatch. ``devices`` is their state before it was applied."""
+        network, flow = self.network, self.flow(dispatch, conditions)
+        cost = self.devices.cost(dispatch, conditions, devices).sum(-1)
+        cost += source_cost(network, flow.source_p, flow.source_q)
+        overload = jnp.zeros((*cost.shape, 0))
+        if len(self.rated):
+            overload = branch_flows(network, flow).loading[..., self.rated] - 1
+        outside = voltage_excess(network, flow.vm)
+        worst = jnp.maximum(outside.max(-1), overload.max(-1, initial=0.0))
+        squared = flow.vm**2
+        sides = [jnp.maximum(network.v_min, 0) ** 2 - squared, squared - network.v_max**2, overload]
+        violation, worst = (jnp.where(flow.converged, x, jnp.maximum(x, 1)) for x in (outside.sum(-1), worst))
+        return Outcome(dispatch, flow, cost, violation, worst, jnp.concatenate(sides, axis=-1))
+
+
+def within_limits(action: Dispatch, observation: Observation) -> Dispatch:
+    """An action as the devices follow it."""
+    like = observation.setpoint.p
+    p, q = (jnp.broadcast_to(x, like.shape).astype(like.dtype) for x in (action.p, action.q))
+    return Dispatch(*observation.limits.project(p, q))
