@@ -1,0 +1,21 @@
+"""The tolerances of the search, which depend on JAX's current precision."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+
+class Precision(NamedTuple):
+    """All in the units of a `Problem`, in which typical values are near one."""
+
+    gap: float  #: the largest product of a slack and its multiplier at a solution
+    residual: float  #: the largest error left in the equations
+    softness: float  #: how far a device's limit gives way per unit of its multiplier
+    damping: float  #: the least that is added to the diagonal of the Newton system
+    penalty: float  #: the price of excess, where the network's limits are elastic
+
+
+def precision() -> Precision:
+    if jnp.result_type(float) == jnp.float64:
+        return Precision(gap=1e-11, residual=1e-8, softness=1e-11, damping=1e-9, penalty=1e5)
+    return Precision(gap=1e-6, residual=1e-4, softness=1e-5, damping=1e-4, penalty=1e2)

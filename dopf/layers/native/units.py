@@ -1,0 +1,123 @@
+"""The powers that the search may choose, and the sets they must stay in.
+
+A unit is a device, or the reactive power of the generators that hold a node's voltage.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dopf.devices import Conditions, Devices
+from dopf.flow.injection import squared
+from dopf.grid import Network
+from dopf.layers.native import plane
+from dopf.pytree import Array, Index, PyTree, static
+
+
+class Units(PyTree):
+    """The devices come first. Powers are (2, units, samples), in MW and Mvar."""
+
+    node: Index = static()
+    low: Array
+    high: Array
+    size: Array  #: (units, samples): a typical change of power; carries no derivative
+    curvature: Array | None  #: one over the radius of the circle; zero where there is none
+    cuts: Array | None  #: (3, cuts, units, samples): ``a p + b q <= c``, scaled by ``size``
+
+    @classmethod
+    def of(cls, network: Network, devices: Devices, conditions: Conditions, state: Any) -> "Units":
+        limits, held = devices.limits(conditions, state), network.regulated_nodes
+        shape = (*conditions.shape, devices.size)
+
+        def column(values: Array, at_held: float) -> Array:
+            values = jnp.broadcast_to(jnp.asarray(values, float), shape).T
+            return jnp.pad(values, ((0, len(held)), (0, 0)), constant_values=at_held)
+
+        low = jnp.stack([column(limits.p_min, 0.0), column(limits.q_min, -np.inf)])
+        high = jnp.stack([column(limits.p_max, 0.0), column(limits.q_max, np.inf)])
+        width, curvature, cuts = (high - low).max(0), None, None
+        if limits.s_max is not None:
+            radius = column(limits.s_max, np.inf)
+            low, high = (jnp.where(radius > 0, bound, 0.0) for bound in (low, high))
+            width = jnp.minimum(width, 2 * radius)
+            curvature = 1 / jnp.where(radius > 0, radius, jnp.inf)
+        reach = _reach(network, conditions)
+        size = jax.lax.stop_gradient(jnp.clip(width, 1e-3 * reach, reach))
+        if limits.cuts is not None:
+            given = jnp.broadcast_to(limits.cuts, (*shape, *limits.cuts.shape[-2:])).T
+            cuts = _normalised(jnp.pad(given, ((0, 0), (0, 0), (0, len(held)), (0, 0))), size)
+        return cls(
+            np.concatenate([devices.node, held]).astype(int), low, high, size, curvature, cuts
+        )
+
+    @property
+    def row_count(self) -> int:
+        cuts = 0 if self.cuts is None else self.cuts.shape[1]
+        return len(self.node) * (4 + (self.curvature is not None) + cuts)
+
+    @property
+    def _fixed(self) -> Array:
+        return self.high - self.low <= 8 * jnp.finfo(self.size.dtype).eps * self.size
+
+    def rows(self, power: Array) -> Array:
+        """The upper bounds, the lower bounds, the circles and the cuts, as ``row <= 0``."""
+        scale = 1 / self.size
+        parts = [
+            jnp.where(self.high < jnp.inf, (power - self.high) * scale, -1.0),
+            jnp.where((self.low > -jnp.inf) & ~self._fixed, (self.low - power) * scale, -1.0),
+        ]
+        if self.curvature is not None:
+            parts.append(plane.ring(self.curvature * jax.lax.complex(*power))[None])
+        if self.cuts is not None:
+            parts.append(self.cuts[0] * power[0] + self.cuts[1] * power[1] - self.cuts[2])
+        return jnp.concatenate(parts).reshape(self.row_count, power.shape[-1])
+
+    def equalities(self) -> Array:
+        """A fixed power has no lower bound, and equals its upper one."""
+        fixed = self._fixed.reshape(2 * len(self.node), self.size.shape[-1])
+        return jnp.pad(fixed, ((0, self.row_count - len(fixed)), (0, 0)))
+
+    def hessian(self, power: Array, dual: Array, weight: Array) -> Array:
+        """The rows' curvature plus their weighted squared gradients, (units, 2, 2, samples)."""
+        kinds = self.row_count // len(self.node)
+        dual, weight = (x.reshape(kinds, *self.size.shape) for x in (dual, weight))
+        box = jnp.where(self.high < jnp.inf, weight[:2], 0.0)
+        box += jnp.where((self.low > -jnp.inf) & ~self._fixed, weight[2:4], 0.0)
+        box /= self.size**2
+        total = plane.matrix(box[0], 0.0, 0.0, box[1])
+        if self.curvature is not None:
+            w = self.curvature * jax.lax.complex(*power)
+            circle = plane.ring_derivatives(w, dual[4], weight[4])[1]
+            total += circle.matrix() * self.curvature[:, None, None] ** 2
+        if self.cuts is not None and self.cuts.shape[1]:
+            a, b, _ = self.cuts
+            total += sum(
+                plane.matrix(a * a, a * b, a * b, b * b) * weight[-len(a) :, :, None, None]
+            )
+        return total
+
+    def inside(self, power: Array, margin: Array) -> Array:
+        """``power`` moved into the box and the circle by a share ``margin`` of their width."""
+        margin = margin * jnp.minimum(self.high - self.low, self.size)
+        if self.curvature is not None:
+            loading = self.curvature * jnp.sqrt(squared(jax.lax.complex(*power)))
+            power = power / jnp.maximum(1.0, loading / (1 - margin.max(0) * self.curvature))
+        return jnp.clip(power, self.low + margin, self.high - margin)
+
+
+def _reach(network: Network, conditions: Conditions) -> Array:
+    """The power that the network is built for, as far as its load tells."""
+    own = jnp.sum(jnp.abs(network.load_p) + jnp.abs(network.load_q))
+    now = jnp.sum(jnp.abs(conditions.load_p) + jnp.abs(conditions.load_q), axis=-1)
+    most = jnp.maximum(own, now)
+    return jnp.where(most > 0, most, network.base_mva)
+
+
+def _normalised(cuts: Array, size: Array) -> Array:
+    """With normals of length ``1 / size``. A cut that does not apply becomes ``0 <= 1``."""
+    length = jax.lax.stop_gradient(jnp.hypot(cuts[0], cuts[1]))
+    real = (length > 0) & (cuts[2] < jnp.inf)
+    scaled = jnp.where(real, cuts, 0.0) / jnp.where(real, length * size, 1.0)
+    return jnp.where(real, scaled, np.array([0.0, 0.0, 1.0])[:, None, None, None])
