@@ -1,7 +1,9 @@
-"""Progress bars on stderr. The library is silent unless they are switched on."""
+"""Long-running work: progress bars on stderr, which are off until asked for, and worker threads."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
 from typing import TypeVar
 
 from rich import progress
@@ -9,6 +11,7 @@ from rich.console import Console
 
 T = TypeVar("T")
 _displays: list[progress.Progress] = []
+_worker = threading.local()
 
 
 @contextlib.contextmanager
@@ -30,13 +33,30 @@ def show_progress() -> Iterator[None]:
 
 def track(items: Sequence[T], description: str | None) -> Iterator[T]:
     """Iterate, with a bar if bars are on and there is a description."""
-    if not _displays or description is None:
-        yield from items
-        return
-    display = _displays[-1]
-    if not display.console.is_terminal:
-        display.console.print(f"{description} ...", markup=False, highlight=False)
-    bar = display.add_task(description, total=len(items), visible=display.console.is_terminal)
+    display = _displays[-1] if _displays and description is not None else None
+    if display is not None:
+        if not display.console.is_terminal:
+            display.console.print(f"{description} ...", markup=False, highlight=False)
+        bar = display.add_task(str(description), total=len(items))
     for item in items:
+        if hasattr(_worker, "stop") and _worker.stop.is_set():
+            raise futures.CancelledError
         yield item
-        display.advance(bar)
+        if display is not None:
+            display.advance(bar)
+
+
+def side_by_side(jobs: Sequence[Callable[[], T]], workers: int = 2) -> list[T]:
+    """Run jobs in threads. An error or an interrupt stops the others at their next `track` item."""
+    stop = threading.Event()
+    with futures.ThreadPoolExecutor(
+        workers, initializer=setattr, initargs=(_worker, "stop", stop)
+    ) as pool:
+        started = [pool.submit(job) for job in jobs]
+        try:
+            for future in futures.as_completed(started):
+                future.result()
+        finally:
+            stop.set()
+            pool.shutdown(cancel_futures=True)
+    return [future.result() for future in started]

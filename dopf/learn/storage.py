@@ -1,10 +1,12 @@
 """Arrays on disk: NumPy archives with named entries, which hold no pickle."""
 
+import contextlib
 import io
 import json
 import os
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,20 +24,26 @@ FORMAT = 1
 _ABOUT = "__about__"
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
-    """Replace a file in one step, so that it is never seen half written."""
+def write_atomically(path: Path, content: bytes | str | Callable[[Path], None]) -> None:
+    """Replace a file in one step, so that it is never seen half written.
+
+    ``content`` may be a function that writes to the path it is given.
+    """
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
+        if callable(content):
+            content(partial)
+        else:
+            partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        if partial.exists():
-            partial.unlink()
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
 
 
 def save_tree(path: Path, tree: Any, about: dict[str, Any]) -> None:
@@ -55,7 +63,16 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             arrays = dict(archive)
         about = json.loads(str(arrays.pop(_ABOUT)))
         version = int(about["format"])
-    except (OSError, EOFError, KeyError, ValueError, NotImplementedError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        OSError,
+        EOFError,
+        KeyError,
+        ValueError,
+        NotImplementedError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise InputError(f"{path}: the file is damaged, or not from dopf ({error})") from None
     if version > FORMAT:
         raise InputError(f"{path}: has format {version}, which needs a newer dopf")
@@ -66,7 +83,9 @@ def fill(like: Any, arrays: dict[str, Any], path: Path) -> Any:
     """A pytree like ``like``, with the stored leaves."""
     named = _named(like)
     if odd := sorted(named.keys() ^ arrays.keys()):
-        raise InputError(f"{path}: was stored from another kind of policy; they differ in '{odd[0]}'")
+        raise InputError(
+            f"{path}: was stored from another kind of policy; they differ in '{odd[0]}'"
+        )
     leaves = []
     for name, leaf in named.items():
         if arrays[name].shape != np.shape(leaf):
@@ -84,7 +103,9 @@ def _named(tree: Any) -> dict[str, Any]:
 
 def arrays_of(state: nnx.State) -> Any:
     """A module's state as nested dictionaries of plain arrays, random keys included."""
-    return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, nnx.to_pure_dict(state))
+    return jax.tree.map(
+        lambda x: jax.random.key_data(x) if _is_key(x) else x, nnx.to_pure_dict(state)
+    )
 
 
 def _is_key(leaf: Any) -> bool:
@@ -119,6 +140,8 @@ def load_policy(path: str | os.PathLike[str], like: P, task: Task) -> P:
     graph, state = nnx.split(nnx.clone(like))
     own = nnx.to_pure_dict(state)
     stored = fill(arrays_of(state), arrays, path)
-    stored = jax.tree.map(lambda a, b: jax.random.wrap_key_data(b) if _is_key(a) else b, own, stored)
+    stored = jax.tree.map(
+        lambda a, b: jax.random.wrap_key_data(b) if _is_key(a) else b, own, stored
+    )
     nnx.replace_by_pure_dict(state, stored)
     return nnx.merge(graph, state)

@@ -75,7 +75,9 @@ def train(
         label: Names the progress bar.
     """
     if min(steps, batch) < 1 or horizon < 0 or not learning_rate > 0:
-        raise InputError("steps, batch and learning_rate must be positive, and horizon not negative")
+        raise InputError(
+            "steps, batch and learning_rate must be positive, and horizon not negative"
+        )
     if not policy.traceable:
         raise InputError(f"{type(policy).__name__} is not traceable, so it cannot be trained")
     graph, params, rest = nnx.split(policy, nnx.Param, ...)
@@ -89,7 +91,9 @@ def train(
     if path is not None and path.exists():
         arrays, about = read_archive(path)
         if about.get("settings") != settings:
-            raise InputError(f"{path}: this checkpoint is from training with other settings or data")
+            raise InputError(
+                f"{path}: this checkpoint is from training with other settings or data"
+            )
         now, history = fill(now, arrays, path), about["history"]
 
     fixed = jax.device_put((task, rest, scales(task).cost))
@@ -115,7 +119,9 @@ def train(
         history.append(record | (watch(nnx.merge(graph, now.params, rest)) if watch else {}))
         measures = []
         if path is not None:
-            write_atomically(path.with_suffix(".jsonl"), "".join(json.dumps(r) + "\n" for r in history))
+            write_atomically(
+                path.with_suffix(".jsonl"), "".join(json.dumps(r) + "\n" for r in history)
+            )
             if len(history) == 1 or step + 1 == steps or time.monotonic() > saved + 2:
                 save_tree(path, now, {"settings": settings, "history": history})
                 saved = time.monotonic()
@@ -138,7 +144,9 @@ def _update(
         outcome = rollout(task, nnx.merge(graph, params, rest), conditions, settled=True)
         solved = outcome.flow.converged.ravel()
         weights = solved / jnp.maximum(solved.sum(), 1)
-        cost, violation = (weights @ jnp.where(solved, x.ravel(), 0) for x in (outcome.cost, outcome.violation))
+        cost, violation = (
+            weights @ jnp.where(solved, x.ravel(), 0) for x in (outcome.cost, outcome.violation)
+        )
         excess = jnp.maximum(outcome.excess.reshape(len(solved), -1), -1.0)
         total = cost / cost_scale + constraint.loss(duals, excess, weights[:, None], progress)
         return total, jnp.stack([cost, violation, 1 - solved.mean(dtype=cost.dtype)])

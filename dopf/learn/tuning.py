@@ -19,7 +19,12 @@ _WINDOWS, _SETTLING, _SCORED = 32, 60, 60
 
 
 def tune(
-    task: Task, candidates: Sequence[P], data: Dataset, *, price: float = 100.0, label: str = "tuning"
+    task: Task,
+    candidates: Sequence[P],
+    data: Dataset,
+    *,
+    price: float = 100.0,
+    label: str = "tuning",
 ) -> P:
     """The candidate with the least cost plus priced violation, on trajectories from ``data``.
 

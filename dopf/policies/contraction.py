@@ -54,7 +54,9 @@ def _largest_norm(matrices: Array) -> Array:
     return jnp.linalg.norm(jnp.matmul(matrices[worst], vectors[worst, :, -1], precision="highest"))
 
 
-def tracking(gains: Gains, applied: Array, equilibrium: Array, optimum: Array, episode: Array) -> dict[str, float]:
+def tracking(
+    gains: Gains, applied: Array, equilibrium: Array, optimum: Array, episode: Array
+) -> dict[str, float]:
     """The largest distance from the optimum in MVA, and its bound, for arrays (steps, 2, devices).
 
     The bound is ``error + factor / (1 - factor) * drift``: the equilibrium's largest distance from

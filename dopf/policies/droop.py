@@ -33,7 +33,9 @@ class Droop(Policy):
         """Settings to tune among: the standard's, and dead bands that end near the limits."""
         network, nodes = task.network, task.devices.node
         lowest, highest = max(network.v_min[nodes].max(), 0.8), min(network.v_max[nodes].min(), 1.2)
-        grid = itertools.product((0.1, 0.2, 0.4, 0.6, 0.8, 1.0), (0.01, 0.02, 0.06), (0.1, 0.3, 0.7))
+        grid = itertools.product(
+            (0.1, 0.2, 0.4, 0.6, 0.8, 1.0), (0.01, 0.02, 0.06), (0.1, 0.3, 0.7)
+        )
         half = (highest - lowest) / 2
         return [cls()] + [cls(lowest + s * half, highest - s * half, *rest) for s, *rest in grid]
 

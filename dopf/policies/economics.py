@@ -48,7 +48,6 @@ def cheapest(task: Task, conditions: Conditions, state: Any = None) -> Array:
     near = jnp.clip(0.0, low, high)
     direction = -jnp.sign(marginal_cost(task, near, conditions, state))
     near, far = jnp.broadcast_arrays(near, jnp.where(direction > 0, high, low))
-    near, far = (jnp.broadcast_to(end, direction.shape) for end in (near, far))
 
     def gains(x: Array) -> Array:
         return direction * marginal_cost(task, x, conditions, state) < 0
@@ -63,6 +62,8 @@ def cheapest(task: Task, conditions: Conditions, state: Any = None) -> Array:
 class Scales(PyTree):
     """The sizes of a task's set-points and costs, at full availability."""
 
+    low: Array  #: the box, as `box` gives it
+    high: Array
     span: Array  #: the width of the box, and never zero
     curvature: Array  #: the cost's mean second derivative across the box, regulariser included
     regulariser: Array  #: the curvature that was added where the cost is nearly linear
@@ -83,4 +84,4 @@ def scales(task: Task) -> Scales:
     # A cost with no slope at all borrows a tenth of the mean device's.
     usual = jnp.maximum(steepest / span, 0.1 * cost / max(np.size(span), 1) / span**2)
     curvature = jnp.where(own > 1e-3 * usual, own, usual)
-    return Scales(span, curvature, curvature - own, cost)
+    return Scales(low, high, span, curvature, curvature - own, cost)

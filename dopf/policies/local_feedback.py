@@ -14,6 +14,7 @@ from dopf.layers.equilibrium import fixed_point
 from dopf.policies import contraction
 from dopf.policies.contraction import Gains
 from dopf.policies.economics import marginal_cost, project, scales
+from dopf.policies.features import Standardise
 from dopf.policies.sensitivity import corner_sensitivities, usual_point, usual_sensitivity
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
@@ -53,9 +54,7 @@ class LocalFeedback(Policy):
             raise InputError(f"{task.network.name} has no device to control")
         nodes, sizes = task.devices.node, jax.device_get(scales(task))
         inputs = np.asarray(_local(task, data[data.spread(4096)]))
-        spread = inputs.std(axis=0)
-        self.mean = inputs.mean(axis=0)
-        self.weight = np.divide(1, spread, out=0 * spread, where=spread > 1e-6 * abs(self.mean) + 1e-12)
+        self.standardise = Standardise(inputs)
         self.span, self.curvature = sizes.span, sizes.curvature
         self.max_contraction = max_contraction
 
@@ -64,17 +63,20 @@ class LocalFeedback(Policy):
         self.corners = corner_sensitivities(task, data)[:, nodes]
         # Start on the edge of the box at worst: beyond it the projection passes no gradient.
         x, conditions = usual_point(task, data)
-        self.offset = x - np.asarray(self._own_choice(task, conditions))
+        self.offset = x - np.asarray(_own_choice(task, conditions, self.curvature))
 
         self.gain_unit = contraction.unit_gain(self.slope, self.curvature)
-        self.log_gain = nnx.Param(jnp.zeros((2, len(nodes))))
-        self.rate_logit = nnx.Param(jnp.zeros(len(nodes)))
+        self.log_gain = _parameter(np.zeros((2, len(nodes))))
+        self.rate_logit = _parameter(np.zeros(len(nodes)))
+        # NumPy draws the weights, because JAX would compile a generator for every shape.
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(rngs.params())))
         widths = (inputs.shape[-1], *hidden)
         self.layers = nnx.List(
-            [_Dense(len(nodes), *pair, rngs.params()) for pair in itertools.pairwise(widths)]
+            [_Dense(len(nodes), *pair, rng) for pair in itertools.pairwise(widths)]
         )
         self.output = _Dense(len(nodes), widths[-1] + widths[0], 2, None)
 
+    @jax.jit
     def gains(self) -> Gains:
         """The step sizes and voltage gains in force, with their contraction factor."""
         least = 2 * (1 - self.max_contraction)
@@ -116,38 +118,47 @@ class LocalFeedback(Policy):
         free, converged = fixed_point(_on_grid, _on_line, tolerance, flat, given)
         return Dispatch.of(_limited(free, task, conditions)), converged
 
-    def _own_choice(self, task: Task, conditions: Conditions) -> Array:
-        """The minimum of the cost's quadratic model: ``x - grad f(x) / curvature`` at any x."""
-        state = task.devices.initial_state()
-        zero = jnp.zeros((*conditions.shape, 2, task.devices.size))
-        anchor = project(task.devices.limits(conditions, state), zero)
-        return anchor - marginal_cost(task, anchor, conditions, state) / self.curvature
-
     def _aim(self, task: Task, conditions: Conditions, gains: Gains) -> Array:
         """Every term of the update that is free of the set-point and the voltage, in MW."""
-        inputs = (_local(task, conditions) - self.mean) * self.weight
+        inputs = self.standardise(_local(task, conditions))
         features = inputs = jnp.moveaxis(inputs.reshape(-1, *inputs.shape[-2:]), 1, 0)
         for layer in self.layers:
             features = jax.nn.relu(layer(features))
         learned = jnp.transpose(self.output(jnp.concatenate([features, inputs], -1)), (1, 2, 0))
         learned = 0.25 * self.span * learned.reshape(*conditions.shape, *self.span.shape)
         fixed = self.offset + gains.gain * self.usual_voltage
-        return self._own_choice(task, conditions) + fixed + learned
+        return _own_choice(task, conditions, self.curvature) + fixed + learned
 
 
 class _Dense(nnx.Module):
-    """One dense layer per device, on (devices, samples, features). Zero without a key."""
+    """One dense layer per device, on (devices, samples, features). Zero without ``rng``."""
 
-    def __init__(self, devices: int, inputs: int, outputs: int, key: Array | None) -> None:
-        both = jnp.zeros((devices, inputs + 1, outputs))
-        if key is not None:
-            both = jax.random.normal(key, both.shape) * inputs**-0.5
-        self.kernel, self.bias = nnx.Param(both[:, 1:]), nnx.Param(both[:, :1])
+    def __init__(
+        self, devices: int, inputs: int, outputs: int, rng: np.random.Generator | None
+    ) -> None:
+        both = np.zeros((devices, inputs + 1, outputs))
+        if rng is not None:
+            both = rng.normal(0, inputs**-0.5, both.shape)
+        self.kernel, self.bias = _parameter(both[:, 1:]), _parameter(both[:, :1])
 
     def __call__(self, x: Array) -> Array:
         return jnp.matmul(x, self.kernel[...], precision="highest") + self.bias[...]
 
 
+def _parameter(value: Array) -> nnx.Param:
+    return nnx.Param(jax.device_put(value))
+
+
+@jax.jit
+def _own_choice(task: Task, conditions: Conditions, curvature: Array) -> Array:
+    """The minimum of the cost's quadratic model: ``x - grad f(x) / curvature`` at any x."""
+    state = task.devices.initial_state()
+    zero = jnp.zeros((*conditions.shape, 2, task.devices.size))
+    anchor = project(task.devices.limits(conditions, state), zero)
+    return anchor - marginal_cost(task, anchor, conditions, state) / curvature
+
+
+@jax.jit
 def _local(task: Task, conditions: Conditions) -> Array:
     """What each device knows besides its voltage, (..., devices, 3)."""
     nodes = task.devices.node

@@ -45,7 +45,7 @@ class PrimalDual(Policy):
         self.rate, self.gain = np.array(rate, float), np.array(gain, float)
         self.leak, self.margin = np.array(leak, float), np.array(margin, float)
 
-    def candidates(self) -> list["PrimalDual"]:
+    def candidates(self, task: Task) -> list["PrimalDual"]:
         """Settings to tune among."""
         gains, margins = (0.03, 0.06, 0.125, 0.25, 0.5, 1.0), (0.0, 3e-4, 1e-3, 3e-3)
         found = []

@@ -5,9 +5,9 @@ import numpy as np
 
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import NoSolutionError
-from dopf.policies.economics import box, cheapest, scales
+from dopf.policies.economics import cheapest, scales
 from dopf.pytree import Array
-from dopf.sim.batches import score_all, take
+from dopf.sim.batches import in_batches, score_all, take
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
 
@@ -52,15 +52,12 @@ def corner_sensitivities(task: Task, data: Dataset) -> Array:
     """Slopes (4, nodes, 2, devices) at the lightest and heaviest load, with the devices at the
     bottom and the top of their boxes. A corner that has no flow is drawn in until it has one.
     """
-    load = data.gathers[0]
-    weights = np.bincount(load.column % (data.values.shape[1] + 1), load.weight, data.values.shape[1] + 1)
-    total = data.values @ weights[:-1]
+    total = in_batches(lambda rows: data[rows].load_p.sum(axis=1), len(data))
     usual, mean = usual_point(task, data)
-    nominal = Conditions.nominal(task.network, task.devices)
-    ends = np.asarray(box(task, task.devices.limits(nominal, task.devices.initial_state())))
+    sizes = jax.device_get(scales(task))
     slopes = []
     for row in (np.argmin(total), np.argmax(total)):
-        for end in ends:
+        for end in (sizes.low, sizes.high):
             for share in (1.0, 0.75, 0.5, 0.25, 0.1):
                 point = jax.tree.map(
                     lambda a, b, share=share: a + share * (b - a), (usual, mean), (end, data[row])

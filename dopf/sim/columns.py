@@ -74,7 +74,13 @@ def assign_columns(names: Sequence[str], task: Task, origin: str) -> tuple[Gathe
         if profile not in names:
             raise InputError(
                 f"{origin}: no column '{profile}', which is the availability of "
-                + listing([n for n, f in zip(devices.names, devices.profiles, strict=True) if f == profile])
+                + listing(
+                    [
+                        n
+                        for n, f in zip(devices.names, devices.profiles, strict=True)
+                        if f == profile
+                    ]
+                )
             )
         available.column[device] = list(names).index(profile)
     return p, q, available

@@ -71,7 +71,9 @@ class Dataset:
         p, q, available = (
             Gather(np.full(len(x), CONSTANT), x) for x in (own.load_p, own.load_q, own.availability)
         )
-        return cls("nominal", np.zeros((1, 0)), pd.RangeIndex(1), np.zeros(1, int), (p, q, available))
+        return cls(
+            "nominal", np.zeros((1, 0)), pd.RangeIndex(1), np.zeros(1, int), (p, q, available)
+        )
 
     def _check_shares(self, names: list[str]) -> None:
         for column in sorted(set(self.gathers[2].column) - {CONSTANT}):
@@ -126,7 +128,9 @@ class Dataset:
         five days it gets every fifth stretch, so that both parts see every time of day.
         """
         if len(self) < 5:
-            raise InputError(f"{self.origin}: {len(self)} rows are too few to train and validate on")
+            raise InputError(
+                f"{self.origin}: {len(self)} rows are too few to train and validate on"
+            )
         rows = np.arange(len(self))
         held = rows >= 0.8 * len(self)
         if self.timed:

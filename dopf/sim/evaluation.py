@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,8 +10,8 @@ import numpy as np
 
 from dopf.devices import Conditions, Dispatch
 from dopf.progress import track
-from dopf.pytree import Array, Index
-from dopf.sim.batches import BATCH, batches, in_batches, join, score, take
+from dopf.pytree import Array
+from dopf.sim.batches import BATCH, batches, in_batches, join, score, score_all, take
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.rollout import drive
@@ -77,6 +78,7 @@ def assess(task: Task, data: Dataset, dispatch: Dispatch, devices: Any = None) -
     return Evaluation(dispatch, *join(parts, len(data)), np.stack([low, high], axis=1))  # type: ignore[call-arg]
 
 
+_limits = jax.jit(lambda task, conditions, state: task.devices.limits(conditions, state))
 _drive = jax.jit(drive)
 _reset = jax.jit(lambda task, policy, shape: task.reset(policy, shape), static_argnums=2)
 
@@ -123,25 +125,37 @@ def _each_alone(
     return in_batches(lambda rows: hold(task, policy, data[rows], steps), len(data), label)
 
 
-def decision_ms(task: Task, policy: Policy, data: Dataset, evaluation: Evaluation) -> float:
-    """The median time of one decision, over rows spread through the data, without compilation."""
-    rows: Index = data.spread(25)
+def decision_timer(
+    task: Task, policy: Policy, data: Dataset, evaluation: Evaluation
+) -> Callable[[], float]:
+    """Compile one decision. The function returned gives its median time in milliseconds, over
+    rows spread through the data.
+    """
+    rows = data.spread(25)
     before = take(evaluation.dispatch, np.maximum(rows - 1, 0))
-    filled = np.resize(np.arange(len(rows)), BATCH)
-    vm = np.asarray(score(task, take(before, filled), data[rows[filled]]).flow.vm)
+    vm = score_all(task, before, data[rows]).flow.vm
     start = (_reset if policy.traceable else Task.reset)(task, policy, ())
+    observations = [
+        Observation(
+            data[row],
+            _limits(task, data[row], start.devices),
+            take(before, i),
+            vm[i] if policy.feedback else None,
+            start.devices,
+        )
+        for i, row in enumerate(rows)
+    ]
+    observations = jax.device_put(observations)
 
     def decide(observation: Observation) -> Any:
         return policy.act(task, observation, start.memory)
 
     act = jax.jit(decide) if policy.traceable else decide
-    seconds = []
-    for i in [0, *range(len(rows))]:
-        now = data[rows[i]]
-        limits = task.devices.limits(now, start.devices)
-        measured = vm[i] if policy.feedback else None
-        seen = jax.device_put(Observation(now, limits, take(before, i), measured, start.devices))
+
+    def milliseconds(observation: Observation) -> float:
         began = time.perf_counter()
-        jax.block_until_ready(act(seen))
-        seconds.append(time.perf_counter() - began)
-    return 1e3 * float(np.median(seconds[1:]))
+        jax.block_until_ready(act(observation))
+        return 1e3 * (time.perf_counter() - began)
+
+    milliseconds(observations[0])
+    return lambda: float(np.median([milliseconds(observation) for observation in observations]))

@@ -10,7 +10,9 @@ from dopf.sim.policy import Policy
 from dopf.sim.task import Outcome, State, Task
 
 
-def rollout(task: Task, policy: Policy, conditions: Conditions, *, settled: bool = False) -> Outcome:
+def rollout(
+    task: Task, policy: Policy, conditions: Conditions, *, settled: bool = False
+) -> Outcome:
     """Run episodes whose steps lie along the last leading axis of ``conditions``.
 
     Works under ``jit``, ``vmap`` and ``grad`` if the policy is traceable. Set-points start from

@@ -71,7 +71,9 @@ class Task(PyTree):
 
     def observe(self, state: State, conditions: Conditions, measure: bool = True) -> Observation:
         limits = self.devices.limits(conditions, state.devices)
-        setpoint, output = (Dispatch(*limits.project(x.p, x.q)) for x in (state.setpoint, state.output))
+        setpoint, output = (
+            Dispatch(*limits.project(x.p, x.q)) for x in (state.setpoint, state.output)
+        )
         vm = self.flow(output, conditions).vm if measure else None
         return Observation(conditions, limits, setpoint, vm, state.devices)
 
@@ -95,7 +97,9 @@ class Task(PyTree):
         worst = jnp.maximum(outside.max(-1), overload.max(-1, initial=0.0))
         squared = flow.vm**2
         sides = [jnp.maximum(network.v_min, 0) ** 2 - squared, squared - network.v_max**2, overload]
-        violation, worst = (jnp.where(flow.converged, x, jnp.maximum(x, 1)) for x in (outside.sum(-1), worst))
+        violation, worst = (
+            jnp.where(flow.converged, x, jnp.maximum(x, 1)) for x in (outside.sum(-1), worst)
+        )
         return Outcome(dispatch, flow, cost, violation, worst, jnp.concatenate(sides, axis=-1))
 
 

@@ -1,0 +1,3 @@
+from dopf.cli import main
+
+main()

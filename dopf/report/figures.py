@@ -1,0 +1,115 @@
+"""Voltages, costs and training curves."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dopf.pytree import Array
+from dopf.report.style import LIMIT, colours, new_figure
+from dopf.studies.comparison import Comparison
+
+#: Longer series are drawn as the extremes or means of this many stretches.
+_POINTS = 900
+
+
+class _Axis:
+    """The horizontal axis: time, or independent samples in the order of their load."""
+
+    def __init__(self, comparison: Comparison) -> None:
+        test = comparison.case.test
+        self.order = np.arange(len(test))
+        self.starts = np.unique(np.linspace(0, len(test), _POINTS, endpoint=False).astype(int))
+        self.x: Any = self.starts + 1
+        self.label = "test steps"
+        if not test.timed:
+            self.order = np.argsort(comparison.evaluations[comparison.plan.reference].cost)
+            self.label = f"test samples, in the order of the cost of '{comparison.plan.reference}'"
+        elif test.episode[-1] == 0:
+            self.x = test.index.tz_localize(None)[self.starts]
+            self.label = "" if test.index.tz is None else str(test.index.tz)
+
+    def reduce(self, values: Array, how: np.ufunc = np.add) -> Array:
+        reduced = how.reduceat(values[self.order], self.starts)
+        return reduced / np.diff(self.starts, append=len(values)) if how is np.add else reduced
+
+
+def _colours(comparison: Comparison) -> dict[str, str]:
+    return colours(comparison.evaluations, comparison.plan.featured, comparison.plan.reference)
+
+
+def voltage_bands(comparison: Comparison) -> Figure:
+    """The lowest to the highest voltage over the nodes, for each policy."""
+    network, axis, colour = comparison.case.task.network, _Axis(comparison), _colours(comparison)
+    figure = new_figure(0.6 + 1.35 * len(comparison.evaluations))
+    panels = figure.subplots(len(comparison.evaluations), sharex=True, sharey=True, squeeze=False)
+    free = np.setdiff1d(np.arange(network.size), network.source.node)
+    for panel, (name, evaluation) in zip(panels[:, 0], comparison.evaluations.items(), strict=True):
+        low, high = (
+            axis.reduce(evaluation.band[:, 0], np.fmin),
+            axis.reduce(evaluation.band[:, 1], np.fmax),
+        )
+        panel.fill_between(axis.x, low, high, color=colour[name], alpha=0.55, linewidth=0.6)
+        for limits in (network.v_min[free], network.v_max[free]):
+            if len(real := limits[(limits > 0) & np.isfinite(limits)]):
+                panel.axhline(np.median(real), **LIMIT)  # type: ignore[arg-type]
+        if (failed := axis.reduce(~evaluation.converged, np.logical_or)).any():
+            panel.plot(axis.x[failed], np.ones(failed.sum()), "x", color=LIMIT["color"])
+        share = np.mean(evaluation.violation > 1e-6)
+        panel.set(title=f"{name}: outside the limits on {share:.1%} of the steps", ylabel="p.u.")
+        panel.margins(x=0, y=0.1)
+    panels[-1, 0].set_xlabel(axis.label)
+    return figure
+
+
+def costs(comparison: Comparison) -> Figure:
+    """Each policy's cost, its difference from the reference's, and its violation."""
+    axis, colour, reference = _Axis(comparison), _colours(comparison), comparison.plan.reference
+    figure = new_figure(6.4)
+    total, excess, violation = figure.subplots(3, sharex=True)
+    best = comparison.evaluations[reference].cost
+    for name, evaluation in comparison.evaluations.items():
+        dashes = (0, (2, 2)) if name == reference else "-"
+        style = {"color": colour[name], "linestyle": dashes, "linewidth": 1.0}
+        total.plot(axis.x, axis.reduce(evaluation.cost), label=name, **style)
+        if name != reference:
+            excess.plot(axis.x, axis.reduce(evaluation.cost - best), **style)
+        worst = axis.reduce(evaluation.violation, np.maximum)
+        violation.plot(
+            axis.x, np.where(worst > 1e-7, worst, np.nan), ".", color=colour[name], markersize=2.5
+        )
+    near = np.abs(axis.reduce(comparison.evaluations[comparison.plan.featured].cost - best)).max()
+    excess.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(near, 1e-9))), linscale=1.5)
+    total.set_title("Cost per step")
+    excess.set_title(f"Cost less that of '{reference}'. Below zero, a limit is being broken")
+    largest = max(evaluation.violation.max() for evaluation in comparison.evaluations.values())
+    violation.set_ylim(1e-7, 3 * max(largest, 1e-5))
+    violation.set(
+        title="Violation, summed over the nodes", ylabel="p.u.", xlabel=axis.label, yscale="log"
+    )
+    total.margins(x=0)
+    figure.legend(loc="outside upper right", ncols=len(comparison.evaluations))
+    return figure
+
+
+def training_curves(comparison: Comparison) -> Figure:
+    """The means over the training batches."""
+    titles = {"cost": "Cost", "violation": "Violation (p.u.)", "contraction": "Contraction factor"}
+    keys = [key for key in titles if any(key in h[0] for h in comparison.histories.values())]
+    figure, colour = new_figure(2.9), _colours(comparison)
+    for panel, key in zip(figure.subplots(1, len(keys)), keys, strict=True):
+        for name, history in comparison.histories.items():
+            if key in history[0]:
+                values = np.array([record[key] for record in history])
+                values = np.maximum(values, 1e-9) if key == "violation" else values
+                panel.plot(
+                    [record["step"] for record in history], values, color=colour[name], label=name
+                )
+        panel.set(title=titles[key], xlabel="training step")
+        if key == "violation":
+            panel.set_yscale("log")
+        if key == "contraction":
+            panel.axhline(1.0, **LIMIT)
+            panel.set_ylim(0, 1.05)
+    figure.axes[0].legend()
+    return figure

@@ -1,0 +1,57 @@
+"""The report: one HTML file that needs nothing else."""
+
+from pathlib import Path
+
+import jinja2
+import matplotlib
+import tomli_w
+
+from dopf.report import figures, table
+from dopf.report.feeder import feeder
+from dopf.report.style import RC, data_url
+from dopf.sim.dataset import Dataset
+from dopf.studies.comparison import Comparison
+
+
+def render_report(comparison: Comparison, versions: dict[str, str]) -> str:
+    case = comparison.case
+    sections = [
+        (
+            "Voltage band",
+            "From the lowest to the highest voltage of the network. Dashes mark the limits.",
+            figures.voltage_bands,
+        ),
+        ("Cost against the optimum", "Every step is scored on the AC flow.", figures.costs),
+        (
+            "The feeder",
+            "Each bus at its worst voltage of the test data. A red ring marks a broken limit.",
+            feeder,
+        ),
+    ]
+    if comparison.histories:
+        sections.append(("Training", "Means over the training batches.", figures.training_curves))
+    with matplotlib.rc_context(RC):
+        drawn = [(title, caption, data_url(draw(comparison))) for title, caption, draw in sections]
+    periods = {"Training": case.train, "Validation": case.validation, "Test": case.test}
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
+    return template.render(
+        plan=comparison.plan,
+        network=case.task.network,
+        devices=case.task.devices.size,
+        table=table.rows(comparison.metrics),
+        columns=table.COLUMNS.values(),
+        remarks=table.remarks(comparison.metrics),
+        sections=drawn,
+        periods={k: _describe(v) for k, v in periods.items() if k == "Test" or v is not case.test},
+        notes=comparison.notes,
+        config=tomli_w.dumps(case.config.plain()),
+        versions=versions,
+    )
+
+
+def _describe(data: Dataset) -> str:
+    if not data.timed:
+        return f"{len(data):,} independent samples of {data.origin}"
+    first, last = (f"{data.index[i]:%Y-%m-%d %H:%M}" for i in (0, -1))
+    return f"{len(data):,} steps of {data.step or 0:g} s, {first} to {last}, of {data.origin}"

@@ -1,0 +1,48 @@
+"""The look that all figures share."""
+
+import base64
+import io
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib.figure import Figure
+
+WIDTH = 10.0
+LIMIT = {"color": "#b3261e", "linewidth": 0.9, "linestyle": (0, (4, 3))}
+RC: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e8e8e8",
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "date.converter": "concise",
+    "svg.hashsalt": "dopf",
+}
+_OTHERS = ("#8c8c8c", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9")
+
+
+def colours(names: Iterable[str], featured: str, reference: str) -> dict[str, str]:
+    fixed = {featured: "#0072b2", reference: "#222222"}
+    others = [name for name in names if name not in fixed]
+    return fixed | {name: _OTHERS[i % len(_OTHERS)] for i, name in enumerate(others)}
+
+
+def new_figure(height: float) -> Figure:
+    return Figure(figsize=(WIDTH, height), layout="constrained")
+
+
+def literal(name: str) -> str:
+    """A name from a user's file, which Matplotlib must not read as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def data_url(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", dpi=160, metadata=dict.fromkeys(("Date", "Creator")))
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,1 @@
+"""Configs, and the short function per study that wires the library together."""

@@ -1,0 +1,91 @@
+"""Everything that a config names, read and checked before any work starts."""
+
+import dataclasses
+import hashlib
+import warnings
+
+import jax
+import numpy as np
+
+from dopf.errors import InputError, InputWarning
+from dopf.sim.dataset import Dataset
+from dopf.sim.task import Task
+from dopf.studies.equipment import equip, limited_network
+from dopf.studies.schema import Config
+from dopf.studies.series import collapsed_rows, read_frames, to_dataset
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """A task with its data. Where nothing is to be trained, all three periods are the test data."""
+
+    config: Config  #: resolved: its paths are absolute, and placed devices are listed
+    task: Task
+    train: Dataset
+    validation: Dataset
+    test: Dataset
+    notes: tuple[str, ...]
+
+    def digests(self) -> dict[str, str]:
+        """Fingerprints of what was read, to notice when a file has changed."""
+        parts = {
+            "network": jax.tree.leaves(self.task.network),
+            "data.train": [self.train.values],
+            "data.validation": [self.validation.values],
+            "data.test": [self.test.values],
+        }
+        return {
+            key: hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in arrays)).hexdigest()
+            for key, arrays in parts.items()
+        }
+
+
+def load_case(config: Config, training: bool = True) -> Case:
+    network = limited_network(config)
+    periods = ("train", "validation", "test") if training else ("test",)
+    sources = {name: source for name in periods if (source := getattr(config.data, name))}
+    frames = {name: read_frames(source) for name, source in sources.items()}
+    solar = all(any("pv" in frame for frame in period) for period in frames.values())
+    config, task, placement = equip(config, network, solar)
+    data = {
+        name: to_dataset(task, source, frames[name], config.data.load_scale)
+        for name, source in sources.items()
+    }
+    notes = [placement, *network.notes]
+    for name, period in list(data.items()):
+        notes += [f"{name.capitalize()} data: {note}" for note in period.notes]
+        if (collapsed := collapsed_rows(task, period)).any():
+            fate = "are scored as they turn out" if name == "test" else "are left out"
+            notes.append(
+                f"{collapsed.sum():,} {name} rows are beyond voltage collapse, and {fate}."
+            )
+            data[name] = period if name == "test" else period.take(np.flatnonzero(~collapsed))
+    if config.continuous is not None:
+        task = _in_continuous_time(task, config, data["test"])
+    if not training:
+        return Case(config, task, data["test"], data["test"], data["test"], tuple(notes))
+    if overlap := _overlap(data["train"], data["test"]):
+        notes.append(overlap)
+        warnings.warn(overlap, InputWarning, stacklevel=2)
+    if "validation" not in data:
+        data["train"], data["validation"] = data["train"].split()
+    return Case(config, task, data["train"], data["validation"], data["test"], tuple(notes))
+
+
+def _in_continuous_time(task: Task, config: Config, test: Dataset) -> Task:
+    from dopf.sim.continuous import with_lag
+
+    assert config.continuous is not None
+    if (step := config.continuous.step or test.step) is None:
+        raise InputError(
+            f"{test.origin}: has no times, so set continuous.step, the seconds per row"
+        )
+    return with_lag(task, step=step, lag=config.continuous.lag, response=config.continuous.response)
+
+
+def _overlap(train: Dataset, test: Dataset) -> str | None:
+    if train.origin != test.origin or train.timed != test.timed:
+        return None
+    if not (shared := int(test.index.isin(train.index).sum())):
+        return None
+    return f"{test.origin}: {shared:,} test rows are training rows too, so the metrics flatter."

@@ -1,0 +1,194 @@
+"""From a name or a TOML file, and some overrides, to a checked config."""
+
+import difflib
+import importlib
+import os
+import tomllib
+import typing
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+from dopf import resources
+from dopf.errors import InputError, listing
+from dopf.io.files import read_text
+from dopf.studies.schema import Config, Section
+
+#: Each of these modules has a ``Settings`` class and a ``plan`` function.
+STUDIES = {"local-feedback": "local_feedback", "safe-proxy": "safe_proxy"}
+_PERIODS = ("train", "validation", "test")
+
+
+def study_module(name: str) -> Any:
+    return importlib.import_module(f"dopf.studies.{STUDIES[name]}")
+
+
+def builtin_configs() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(resources.folder("configs").glob("*.toml"))}
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """``KEY=VALUE`` from the command line. The value is TOML if it parses as that, else text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise InputError(f"--set {text}: write it as KEY=VALUE")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value
+
+
+def load_config(
+    source: str | os.PathLike[str], settings: Mapping[str, Any] | None = None
+) -> Config:
+    """Read a config, apply ``settings`` by their dotted keys, and check it.
+
+    A file takes whatever it leaves out from the built-in config of its ``study``. Its paths are
+    relative to itself, and those in ``settings`` to the working directory. All become absolute.
+    """
+    builtin = builtin_configs()
+    path = builtin.get(source) if isinstance(source, str) else None
+    if path is None and not Path(source).suffix and not Path(source).exists():
+        raise InputError(
+            f"{source}: no such file or built-in config; there are {listing(list(builtin))}"
+        )
+    path = path or Path(source)
+    own = _read(path)
+    study = (settings or {}).get("study", own.get("study"))
+    if not isinstance(study, str) or study not in STUDIES:
+        given = "is missing" if study is None else f"is {study!r}"
+        raise InputError(f"{source}: the key 'study' {given}; use one of {listing(list(STUDIES))}")
+    tree = _merged(_read(builtin[study]), own)
+    _anchor(tree, path.parent)
+    for key, value in (settings or {}).items():
+        _set(tree, key, os.fspath(value) if isinstance(value, os.PathLike) else value)
+    _anchor(tree, Path.cwd())
+    schema = study_module(study).Settings
+    try:
+        return schema.model_validate(tree)
+    except pydantic.ValidationError as error:
+        raise InputError(_explain(error, schema, str(source), settings or {})) from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+
+
+def _merged(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """Tables merge key by key, but a period's data is given whole."""
+    merged = base | own
+    for key in base.keys() & own.keys() - set(_PERIODS):
+        if isinstance(base[key], dict) and isinstance(own[key], dict):
+            merged[key] = _merged(base[key], own[key])
+    return merged
+
+
+def _set(tree: dict[str, Any], key: str, value: Any) -> None:
+    *tables, last = key.split(".")
+    here: Any = tree
+    for depth, part in enumerate([*tables, last]):
+        place: Any = part
+        if isinstance(here, list) and part.isdecimal() and int(part) < len(here):
+            place = int(part)
+        elif not isinstance(here, dict):
+            raise InputError(f"--set {key}: '{'.'.join(tables[:depth])}' has no entry '{part}'")
+        if depth == len(tables):
+            here[place] = value
+            return
+        inner = here[place] if isinstance(here, list) else here.setdefault(place, {})
+        if tables[: depth + 1] in (["data", period] for period in _PERIODS) and not isinstance(
+            inner, dict
+        ):
+            inner = here[place] = {"series": inner}
+        here = inner
+
+
+def _anchor(tree: dict[str, Any], folder: Path) -> None:
+    """Make the paths absolute. Anything malformed is left for the schema to report."""
+    from dopf.io.networks import builtin_networks
+    from dopf.io.series import builtin_series
+
+    def absolute(name: Any, known: list[str]) -> Any:
+        if isinstance(name, list):
+            return [absolute(each, known) for each in name]
+        if not isinstance(name, str) or name in known or name.startswith("matpower:"):
+            return name
+        path = os.path.abspath(folder / os.path.expanduser(name))  # noqa: PTH100, PTH111
+        # A bare word that is no file is a misspelt built-in name, which its reader will say.
+        return name if name.replace("-", "").isidentifier() and not Path(path).exists() else path
+
+    def table(parent: Any, key: str) -> dict[str, Any]:
+        return parent[key] if isinstance(parent.get(key), dict) else {}
+
+    if "network" in tree:
+        tree["network"] = absolute(tree["network"], builtin_networks())
+    data = table(tree, "data")
+    for period in data.keys() & set(_PERIODS):
+        holder, key = (data[period], "series") if isinstance(data[period], dict) else (data, period)
+        if key in holder:
+            holder[key] = absolute(holder[key], builtin_series())
+    named = [(table(table(tree, "policies"), name), "class") for name in table(tree, "policies")]
+    for holder, key in [*named, (table(tree, "training"), "simulator")]:
+        module, colon, name = str(holder.get(key, "")).rpartition(":")
+        beside = module if module.endswith(".py") else module.replace(".", "/") + ".py"
+        if colon and (module.endswith(".py") or (folder / beside).is_file()):
+            holder[key] = f"{absolute(beside, [])}:{name}"
+
+
+def _explain(
+    error: pydantic.ValidationError, schema: type[Section], source: str, settings: Mapping[str, Any]
+) -> str:
+    """One line for each key that is wrong."""
+    problems: dict[str, list[str]] = {}
+    for detail in error.errors():
+        keys, section = _locate(schema, detail["loc"])
+        if detail["type"] == "extra_forbidden":
+            known = [field.alias or name for name, field in section.model_fields.items()]
+            close = difflib.get_close_matches(keys[-1], known, 1)
+            hint = f"did you mean '{close[0]}'?" if close else f"there are {', '.join(known)}"
+            cause = f"unknown key; {hint}"
+        elif detail["type"] == "missing":
+            cause = "this key is required"
+        elif detail["type"] == "model_type":
+            cause = f"should be a table, not {detail['input']!r}"
+        else:
+            cause = f"{detail['msg'].removeprefix('Input ')}, not {detail['input']!r}"
+        problems.setdefault(".".join(keys), []).append(cause)
+    lines = []
+    for key, causes in problems.items():
+        given = [
+            name
+            for name in settings
+            if f"{name}.".startswith(f"{key}.") or key.startswith(f"{name}.")
+        ]
+        place = f"--set {max(key, given[0], key=len)}" if given else key
+        lines.append(f"{source}: {place}: {'; or '.join(causes)}")
+    return "\n".join(lines)
+
+
+def _locate(schema: type[Section], location: tuple[Any, ...]) -> tuple[list[str], type[Section]]:
+    """The keys of an error's location, without the names of types, and the table of the last."""
+    keys, section = [], schema
+    inside: type[Section] | None = schema
+    entries = False
+    for part in location:
+        if isinstance(part, int) or entries:
+            keys.append(str(part))
+            entries = False
+        elif inside is not None:
+            keys.append(part)
+            fields = {field.alias or name: field for name, field in inside.model_fields.items()}
+            kind = fields[part].annotation if part in fields else None
+            entries = typing.get_origin(kind) is dict
+            tables = [
+                t
+                for t in (kind, *typing.get_args(kind))
+                if isinstance(t, type) and issubclass(t, Section)
+            ]
+            section, inside = inside, (tables[0] if tables else None)
+    return keys, section

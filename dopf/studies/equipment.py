@@ -1,0 +1,103 @@
+"""The network and the devices that a config names."""
+
+import numpy as np
+
+from dopf.devices import Inverters
+from dopf.devices.placement import choose_sites
+from dopf.errors import InputError, listing
+from dopf.grid import Cost, Limits, Network, validate
+from dopf.io.assembly import Curve, cost_of, unique_names
+from dopf.io.networks import read_network
+from dopf.sim.task import Task
+from dopf.studies.schema import Config, Device
+
+#: IEEE 1547 asks for this much reactive power per MW of rating.
+REACTIVE_SHARE = 0.44
+CURTAILMENT_COST = 3.0
+
+
+def limited_network(config: Config) -> Network:
+    """The network, with the config's voltage limits wherever it has limits of its own."""
+    network = read_network(config.network)
+    loose = (network.v_min <= 0) & np.isinf(network.v_max)
+    kept = np.isin(np.arange(network.size), network.source.node) | (loose & ~loose.all())
+    for field, value in (("v_min", config.voltage.min), ("v_max", config.voltage.max)):
+        if value is not None:
+            network = network.replace(**{field: np.where(kept, getattr(network, field), value)})
+    return validate(network, f"{config.network} with the config's `voltage`")
+
+
+def equip(config: Config, network: Network, solar: bool) -> tuple[Config, Task, str]:
+    """The config with any placed devices written in, the task, and a sentence on its devices."""
+    if not config.devices and not network.generators.slack.all():
+        task = Task.of(network)
+        buses = listing([network.node_names[node] for node in task.devices.node], most=40)
+        return config, task, f"The devices are the network's own generators, at {buses}."
+    if config.devices:
+        note = f"The devices are the config's, at {listing([d.bus for d in config.devices], 40)}."
+    else:
+        nodes, rating = choose_sites(network)
+        buses, follows = [network.node_names[node] for node in nodes], "pv" if solar else None
+        placed = [Device(bus=bus, p_max=rating, availability=follows) for bus in buses]  # type: ignore[arg-type]
+        config = config.model_copy(update={"devices": placed})
+        note = (
+            f"The network has no generators to control, so {len(nodes)} "
+            f"{'solar ' if solar else ''}inverters of {rating:g} MW were placed at {', '.join(buses)}."
+        )
+    # The file's price of imports belongs with the file's generators, and not with these costs.
+    free = Cost.quadratic(np.zeros(len(network.generators.names)))
+    network = network.replace(generators=network.generators.replace(cost_p=free, cost_q=free))
+    return config, Task.of(network, _inverters(config.devices, network)), note
+
+
+def _inverters(listed: list[Device], network: Network) -> Inverters:
+    names, nodes, units = [], [], []
+    for position, device in enumerate(listed):
+        try:
+            places = network.nodes_of(device.bus)
+            unit = _completed(device)
+        except InputError as error:
+            raise InputError(f"the config's devices.{position}: {error}") from None
+        for node in places:
+            phase = f".{network.phase[node]}" if len(places) > 1 else ""
+            names.append(device.name + phase if device.name else f"der{network.node_names[node]}")
+            nodes.append(node)
+            units.append(unit)
+
+    def column(field: str) -> np.ndarray:
+        return np.array([np.inf if getattr(u, field) is None else getattr(u, field) for u in units])
+
+    circle = column("s_max") if any(unit.s_max for unit in units) else None
+    return Inverters(
+        names=unique_names(names),
+        node=np.array(nodes),
+        rating=Limits(*map(column, ("p_min", "p_max", "q_min", "q_max")), s_max=circle),  # type: ignore[misc]
+        cost_p=cost_of([Curve(unit.cost_p) for unit in units]),
+        cost_q=cost_of([Curve(unit.cost_q) for unit in units]),
+        curtailment=column("curtailment"),
+        follows=tuple(unit.availability for unit in units),
+    )
+
+
+def _completed(device: Device) -> Device:
+    """With the defaults filled in. A device that follows a column pays for what it leaves unused."""
+    q_max = REACTIVE_SHARE * device.p_max if device.q_max is None else device.q_max
+    renewable = device.availability is not None
+    defaults = {
+        "q_max": q_max,
+        "q_min": -q_max,
+        "cost_p": [0.0] if renewable else [0.0, 0.0, 1.0],
+        "curtailment": CURTAILMENT_COST if renewable else 0.0,
+    }
+    unit = device.model_copy(
+        update={k: v for k, v in defaults.items() if getattr(device, k) is None}
+    )
+    assert unit.q_min is not None
+    if unit.p_min > unit.p_max or unit.q_min > q_max:
+        raise InputError(
+            "p_min exceeds p_max" if unit.p_min > unit.p_max else "q_min exceeds q_max"
+        )
+    nearest = np.hypot(np.clip(0, unit.p_min, unit.p_max), np.clip(0, unit.q_min, q_max))
+    if unit.s_max is not None and nearest > unit.s_max:
+        raise InputError("no set-point within the bounds on p and q is within s_max")
+    return unit

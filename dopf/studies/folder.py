@@ -1,0 +1,155 @@
+"""The run folder. docs/runs.md describes its format."""
+
+import dataclasses
+import datetime
+import itertools
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from dopf.devices import Dispatch
+from dopf.errors import InputError, listing
+from dopf.io.export import write_csv
+from dopf.io.files import read_text
+from dopf.learn.storage import FORMAT, write_atomically
+from dopf.studies.case import Case
+from dopf.studies.config import load_config
+
+RUNS = Path("runs")
+
+
+@dataclasses.dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @classmethod
+    def fresh(cls, name: str) -> "RunFolder":
+        """A folder under ``runs`` that does not exist yet."""
+        stem = f"{name}-{datetime.datetime.now():%Y%m%d-%H%M%S}"
+        paths = (RUNS / (stem if n == 1 else f"{stem}-{n}") for n in itertools.count(1))
+        return cls(next(path for path in paths if not path.exists()))
+
+    @classmethod
+    def latest(cls, name: str) -> "RunFolder":
+        """The newest unfinished run of a config under ``runs``."""
+        found = [cls(path.parent) for path in sorted(RUNS.glob(f"{name}-[0-9]*/config.toml"))]
+        if not (unfinished := [folder for folder in found if not folder.finished]):
+            raise InputError(
+                f"{RUNS}: no unfinished run of '{name}' to resume; name one with --out"
+            )
+        return unfinished[-1]
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.toml"
+
+    @property
+    def report(self) -> Path:
+        return self.path / "report.html"
+
+    @property
+    def results(self) -> Path:
+        return self.path / "results.json"
+
+    @property
+    def finished(self) -> bool:
+        """The results are written last."""
+        return self.results.is_file()
+
+    def policy(self, name: str, repeat: int = 0) -> Path:
+        return self.path / "policies" / _file(name, repeat)
+
+    def checkpoint(self, name: str, repeat: int = 0) -> Path:
+        return self.path / "training" / _file(name, repeat)
+
+    def history(self, name: str) -> list[dict[str, float]]:
+        path = self.checkpoint(name).with_suffix(".jsonl")
+        return [_json(line, path) for line in read_text(path).splitlines()] if path.exists() else []
+
+    def check_unused(self) -> None:
+        """Refuse anything but a new or empty folder."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path}: exists and is not a folder")
+        # A partial file is all that a run leaves if it is killed before its config is written.
+        if self.path.exists() and set(self.path.iterdir()) - set(self.path.glob(".*.partial")):
+            resumable = self.config.exists() and not self.finished
+            hint = "continue it with --resume, or choose" if resumable else "choose"
+            raise InputError(
+                f"{self.path}: already exists, and is never overwritten; {hint} another --out"
+            )
+
+    def begin(self, case: Case) -> None:
+        self.check_unused()
+        write_atomically(self.config, tomli_w.dumps(case.config.plain()))
+        write_atomically(self.path / "inputs.json", json.dumps(case.digests(), indent=2))
+
+    def resume(self, case: Case) -> None:
+        """Make sure that the run was begun with this config and these files."""
+        if not self.config.exists():
+            self.begin(case)
+        then, now = (dict(_flat(c.plain())) for c in (load_config(self.config), case.config))
+        if changed := sorted(key for key in then | now if then.get(key) != now.get(key)):
+            changes = [f"{key} was {then.get(key)!r} and is {now.get(key)!r}" for key in changed]
+            raise InputError(
+                f"{self.config}: cannot resume with a changed config: {listing(changes, 4)}"
+            )
+        inputs = self.path / "inputs.json"
+        if not inputs.exists():
+            write_atomically(inputs, json.dumps(case.digests(), indent=2))
+        before = _json(read_text(inputs), inputs)
+        if changed := [key for key, digest in case.digests().items() if before.get(key) != digest]:
+            raise InputError(
+                f"{self.path}: cannot resume: the content of {listing(changed)} has changed"
+            )
+
+    def read_results(self) -> dict[str, Any]:
+        if not self.config.is_file():
+            cause = "has no config.toml, so it is not a run folder"
+            raise InputError(f"{self.path}: {cause if self.path.exists() else 'no such folder'}")
+        if not self.finished:
+            raise InputError(f"{self.path}: the run is not finished; continue it with --resume")
+        results = _json(read_text(self.results), self.results)
+        if results.get("format") != FORMAT:
+            raise InputError(
+                f"{self.results}: has format {results.get('format')}; this dopf reads {FORMAT}"
+            )
+        return results
+
+    def write_dispatch(self, name: str, case: Case, dispatch: Dispatch) -> None:
+        devices, episode = case.task.devices, case.test.episode
+        step = np.arange(len(episode)) - np.searchsorted(episode, episode)
+        buses = [case.task.network.node_names[node] for node in devices.node]
+        columns = {
+            "episode": np.repeat(episode, devices.size),
+            "step": np.repeat(step if case.test.timed else case.test.index, devices.size),
+            "device": np.tile(devices.names, len(episode)),
+            "bus": np.tile(buses, len(episode)),
+            "p_mw": dispatch.p.ravel(),
+            "q_mvar": dispatch.q.ravel(),
+        }
+        path = self.path / "dispatch" / f"{name}.csv"
+        write_atomically(path, lambda partial: write_csv(pd.DataFrame(columns), partial))
+
+
+def _file(name: str, repeat: int) -> str:
+    return f"{name}.{repeat}.npz" if repeat else f"{name}.npz"
+
+
+def _json(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(text))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{path}: the file is damaged ({error})") from None
+
+
+def _flat(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    if not isinstance(tree, dict):
+        yield prefix[:-1], tree
+        return
+    for key, value in tree.items():
+        yield from _flat(value, f"{prefix}{key}.")

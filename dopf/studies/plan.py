@@ -1,0 +1,129 @@
+"""What a study asks for: its policies, how each is fitted, and what else to measure."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from flax import nnx
+
+from dopf.errors import InputError
+from dopf.flow import FlowModel
+from dopf.learn.constraints import ChanceConstraint
+from dopf.learn.trainer import train
+from dopf.policies.projected import Projected
+from dopf.sim.blackbox import with_simulator
+from dopf.sim.evaluation import Evaluation
+from dopf.sim.policy import Policy
+from dopf.sim.task import Task
+from dopf.studies.case import Case
+from dopf.studies.imports import import_named
+from dopf.studies.schema import OwnPolicy
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """One fitting of one policy."""
+
+    label: str
+    seed: int
+    checkpoint: Path
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """One row of the comparison."""
+
+    build: Callable[[int], Policy]  #: from a seed; stored arrays are loaded into this
+    fit: Callable[[Any, Job], Policy] | None = None
+    learned: bool = False  #: if so, it is fitted once per seed
+    #: Further metrics, from the policy, its evaluation and the reference's.
+    measure: Callable[[Any, Evaluation, Evaluation], dict[str, float]] | None = None
+    describe: Callable[[Any], str] | None = None  #: a sentence on the fitted policy
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    title: str
+    entries: dict[str, Entry]
+    reference: str  #: the policy that gaps are measured from
+    featured: str  #: the policy that the study is about
+
+
+def training_task(case: Case) -> Task:
+    """The task that policies are trained on. They are always evaluated on the AC flow."""
+    task, settings = case.task, case.config.training
+    if settings.simulator is None:
+        if settings.model == "ac":
+            return task
+        return task.replace(model=FlowModel.of(task.network, settings.model))
+    if case.config.continuous is not None or settings.model != "ac":
+        raise InputError("training.simulator excludes both `continuous` and training.model")
+    if settings.simulator != "opendss":
+        return with_simulator(task, import_named(settings.simulator, "training.simulator"))
+    from dopf.io.networks import network_path
+    from dopf.io.opendss import OpenDSSSimulator
+
+    path = network_path(case.config.network)
+    if path.suffix.lower() != ".dss":
+        raise InputError(f"{path}: training.simulator = 'opendss' needs an OpenDSS network")
+    return with_simulator(task, OpenDSSSimulator(path))
+
+
+def fit(case: Case, task: Task, policy: Policy, job: Job, **options: Any) -> Policy:
+    """`train` as the config says."""
+    settings = case.config.training
+    width = None if settings.lambda_ == "learned" else settings.lambda_
+    options.setdefault("constraint", ChanceConstraint(settings.beta, width))
+    options |= settings.model_dump(include={"steps", "batch", "horizon", "learning_rate"})
+    options |= {"seed": job.seed, "checkpoint": job.checkpoint, "label": f"training {job.label}"}
+    if settings.precision == "float64":
+        return train(task, policy, case.train, **options).policy
+    with jax.enable_x64(False):
+        task, single = jax.device_put(jax.device_get((task, policy)))
+        task = task.replace(model=FlowModel.of(task.network, task.model.method))  # type: ignore[arg-type]
+        trained = nnx.state(train(task, single, case.train, **options).policy, nnx.Param)
+    graph, params, rest = nnx.split(policy, nnx.Param, ...)
+    trained = jax.tree.map(lambda a, b: jax.device_put(np.asarray(b, a.dtype)), params, trained)
+    return nnx.merge(graph, trained, rest, copy=True)
+
+
+def with_own_policies(plan: Plan, case: Case) -> Plan:
+    """The plan with the config's `policies` added, ahead of the reference."""
+    entries = dict(plan.entries)
+    reference = entries.pop(plan.reference)
+    for name, own in case.config.policies.items():
+        if name.casefold() in map(str.casefold, [*entries, plan.reference]):
+            raise InputError(f"policies.{name}: the study already has a policy of that name")
+        entries[name] = _own_entry(case, name, own)
+    return dataclasses.replace(plan, entries=entries | {plan.reference: reference})
+
+
+def _own_entry(case: Case, name: str, own: OwnPolicy) -> Entry:
+    kind = import_named(own.class_, f"policies.{name}.class")
+    if not (isinstance(kind, type) and issubclass(kind, Policy)):
+        raise InputError(f"policies.{name}.class: '{own.class_}' is not a subclass of dopf.Policy")
+    signature = inspect.signature(
+        kind.__init__ if kind.__init__ is not object.__init__ else lambda self: None
+    )
+
+    def arguments(seed: int) -> dict[str, Any]:
+        offered = {"task": case.task, "data": case.train, "rngs": nnx.Rngs(seed)}
+        return {key: offered[key] for key in offered if key in signature.parameters} | own.options
+
+    try:
+        signature.bind(None, **arguments(0))
+    except TypeError as error:
+        raise InputError(f"policies.{name}.options: {kind.__name__}: {error}") from None
+
+    def build(seed: int) -> Policy:
+        policy = kind(**arguments(seed))
+        return Projected(policy) if own.projected else policy
+
+    if not jax.tree.leaves(nnx.state(build(0), nnx.Param)):
+        return Entry(build)
+    return Entry(build, functools.partial(fit, case, training_task(case)), learned=True)

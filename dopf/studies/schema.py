@@ -1,0 +1,120 @@
+"""The keys that every config has. docs/configuration.md describes them."""
+
+import datetime
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+#: The name of a policy is also the name of its files.
+PolicyName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]*$")]
+Polynomial = Annotated[list[float], Field(min_length=1)]
+
+
+class Section(pydantic.BaseModel):
+    """A table of a config. Unknown keys are errors."""
+
+    model_config = pydantic.ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        serialize_by_alias=True,
+    )
+
+
+class Series(Section):
+    """Where a period's data comes from. A plain name or path is short for ``{series = ...}``."""
+
+    series: Annotated[list[str], Field(min_length=1)] | str
+    start: str | None = None
+    end: str | None = None
+    step: str | None = None
+    max_gap: str = "1h"
+    rename: dict[str, str] = Field(default_factory=dict)
+    options: dict[str, Any] = Field(default_factory=dict)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"series": value} if isinstance(value, str | list) else value
+
+    @pydantic.model_serializer(mode="wrap")
+    def _as_name(self, handler: Any) -> Any:
+        return self.series if self == Series(series=self.series) else handler(self)
+
+    @pydantic.field_validator("start", "end", mode="before")
+    @classmethod
+    def _from_date(cls, value: Any) -> Any:
+        return value.isoformat() if isinstance(value, datetime.date) else value
+
+
+class Data(Section):
+    train: Series
+    validation: Series | None = None
+    test: Series
+    load_scale: PositiveFloat = 1.0
+
+
+class Voltage(Section):
+    """Limits in place of the network's own."""
+
+    min: PositiveFloat | None = None
+    max: PositiveFloat | None = None
+
+
+class Device(Section):
+    """An inverter. On a bus with several phases, one like it on each."""
+
+    bus: str
+    name: str | None = None
+    p_max: NonNegativeFloat
+    p_min: float = 0.0
+    q_max: float | None = None
+    q_min: float | None = None
+    s_max: PositiveFloat | None = None
+    availability: str | None = None
+    cost_p: Polynomial | None = None
+    cost_q: Polynomial = [0.0, 0.0, 1.0]
+    curtailment: NonNegativeFloat | None = None
+
+
+class Continuous(Section):
+    lag: PositiveFloat
+    response: PositiveFloat | None = None
+    step: PositiveFloat | None = None
+
+
+class Training(Section):
+    steps: PositiveInt = 3000
+    batch: PositiveInt = 64
+    horizon: NonNegativeInt = 3
+    learning_rate: PositiveFloat = 3e-3
+    beta: float = Field(0.1, gt=0, lt=1)
+    lambda_: PositiveFloat | Literal["learned"] = Field(1e-4, alias="lambda")
+    model: Literal["ac", "lindistflow", "linear"] = "ac"
+    simulator: str | None = None
+    precision: Literal["float64", "float32"] = "float64"
+
+
+class OwnPolicy(Section):
+    class_: str = Field(alias="class")
+    options: dict[str, Any] = Field(default_factory=dict)
+    projected: bool = False
+
+
+class Config(Section):
+    study: str
+    network: str
+    seed: int = Field(0, ge=0, lt=2**31 - 1000)
+    seeds: int = Field(1, ge=1, le=1000)
+    data: Data
+    voltage: Voltage = Voltage()
+    devices: list[Device] = Field(default_factory=list)
+    continuous: Continuous | None = None
+    training: Training = Training()
+    policies: dict[PolicyName, OwnPolicy] = Field(default_factory=dict)
+
+    def plain(self) -> dict[str, Any]:
+        """As nested dictionaries, for TOML and JSON."""
+        return self.model_dump(mode="json", exclude_none=True)
