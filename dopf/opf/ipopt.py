@@ -14,12 +14,12 @@ from dopf.opf import problems
 from dopf.opf.checks import assess, feasibility_tolerance, flatten_samples
 from dopf.opf.formulations.ac import AC
 from dopf.opf.model import Model, nominal_inputs, operating_point
-from dopf.opf.nonlinear import Answer, NonlinearProgram
-from dopf.opf.program import Elastic, Inputs
+from dopf.opf.nonlinear import NonlinearProgram
+from dopf.opf.program import Answer, Elastic, Inputs
 from dopf.opf.solution import Solution, Status
 from dopf.pytree import Array
 
-_Stated = tuple[NonlinearProgram, Callable[[Inputs], tuple[Array, Array, Array]]]
+_Stated = tuple[Model, NonlinearProgram, Callable[[Inputs], tuple[Array, Array, Array]]]
 
 
 class IpoptSolver:
@@ -48,8 +48,8 @@ class IpoptSolver:
         if (projecting, elastic) not in self._stated:
             program = NonlinearProgram(nominal_inputs(self.network, self.devices), elastic)
             parts = problems.PROJECTION if projecting else problems.DISPATCH
-            Model(self.network, self.devices, program, AC, parts, self._around)
-            self._stated[projecting, elastic] = program, jax.jit(program.numbers)
+            model = Model(self.network, self.devices, program, AC, parts, self._around)
+            self._stated[projecting, elastic] = model, program, jax.jit(program.numbers)
         return self._stated[projecting, elastic]
 
     def _run(self, conditions: Conditions, target: Dispatch | None) -> Solution:
@@ -91,12 +91,12 @@ class IpoptSolver:
         elastic: Elastic,
         start: dict[str, Array] | None = None,
     ) -> tuple[Answer | None, Solution]:
-        program, numbers = self._state(projecting, elastic)
+        model, program, numbers = self._state(projecting, elastic)
         parameters, lower, upper = map(np.asarray, numbers(inputs))
         if not (lower <= upper).all():
             return None, self._failure()
         answer = program.solve((parameters, lower, upper), start)
-        found = Dispatch(answer.values["p"], answer.values["q"])
+        found = model.dispatch(answer.values)
         judged = _judge(self._flow, self.devices, found, inputs, projecting)
         dispatch, objective, violation = jax.tree.map(lambda leaf: np.asarray(leaf)[0], judged)
         if not np.isfinite(violation):

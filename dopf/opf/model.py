@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from dopf.devices import Conditions, Devices
+from dopf.devices import Conditions, Devices, Dispatch
 from dopf.flow import admittance, power_flow
 from dopf.grid import Network
 from dopf.opf.program import Expression, Inputs, Program
@@ -38,12 +38,14 @@ class Model:
         self.network, self.devices, self.program = network, devices, program
         self._around = around
         #: The MVA that the solver sees as 1. A file's base can be far from the powers in play.
-        self.unit = _typical_power(network, devices, program.nominal)
+        self.unit, sizes = _typical_powers(network, devices, program.nominal)
+        #: The MVA that each node may typically draw or inject.
+        self.node_power = np.hypot(network.load_p, network.load_q)
+        np.add.at(self.node_power, devices.node, sizes)
         self.p_per_unit = program.variable("p_per_unit", devices.size)
         self.q_per_unit = program.variable("q_per_unit", devices.size)
         self.p: Expression = self.unit * self.p_per_unit
         self.q: Expression = self.unit * self.q_per_unit
-        program.outputs.update(p=self.p, q=self.q)
         self.grid = formulation(self)
         for part in parts:
             part(self)
@@ -53,6 +55,15 @@ class Model:
         if self._around is None:
             self._around = operating_point(self.network)
         return self._around
+
+    def dispatch(self, values: dict[str, Array]) -> Dispatch:
+        """The set-points among the values of the program's variables."""
+        nothing = values["supply_p"][..., :0]
+        return Dispatch(*(self.unit * values.get(f"{x}_per_unit", nothing) for x in "pq"))
+
+    def source_power(self, values: dict[str, Array]) -> tuple[Array, Array]:
+        """What the source delivers at each of its nodes, in MW and Mvar."""
+        return self.unit * values["supply_p"], self.unit * values["supply_q"]
 
 
 def nominal_inputs(network: Network, devices: Devices, periods: int = 1) -> Inputs:
@@ -69,11 +80,14 @@ def operating_point(network: Network) -> Array:
     return np.exp(1j * np.deg2rad(network.source.va[0] - 120 * np.maximum(network.phase - 1, 0)))
 
 
-def _typical_power(network: Network, devices: Devices, nominal: Inputs) -> float:
+def _typical_powers(network: Network, devices: Devices, nominal: Inputs) -> tuple[float, Array]:
+    """One for the network as a whole, and one for each device."""
     load = np.linalg.norm([network.load_p, network.load_q])
     limits = devices.limits(nominal.conditions, nominal.state)
-    box = np.abs(np.broadcast_arrays(limits.p_min, limits.p_max, limits.q_min, limits.q_max))
+    sides = limits.p_min, limits.p_max, limits.q_min, limits.q_max
+    box = np.abs([np.broadcast_to(side, nominal.target.p.shape) for side in sides])
     sizes = np.where(np.isfinite(box), box, 0.0).max(axis=0)
     size = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
     # Files write a large number for "no limit", so the devices count only up to a point.
-    return float(np.clip(size, load, 10 * load) or size or network.base_mva)
+    unit = float(np.clip(size, load, 10 * load) or size or network.base_mva)
+    return unit, np.minimum(box.max(axis=(0, 1)), 3 * unit)

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import casadi
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from dopf.opf.program import Elastic, Expression, Inputs, Program, Read
+from dopf.opf.program import Answer, Elastic, Expression, Inputs, Program, Read
 from dopf.pytree import Array
 
 _OPTIONS = {
@@ -26,15 +26,6 @@ _OPTIONS = {
 }
 
 
-class Answer(NamedTuple):
-    """One run of Ipopt."""
-
-    outcome: Literal["solved", "infeasible", "unbounded", "stopped"]
-    detail: str  #: Ipopt's own word for it
-    values: dict[str, Array]  #: every output, (periods, rows)
-    sensitivity: dict[str, Array]  #: the cost's derivative in each parameter
-
-
 class NonlinearProgram(Program):
     """Once it has been solved, nothing more can be added."""
 
@@ -46,7 +37,7 @@ class NonlinearProgram(Program):
         self._constraints: list[tuple[Expression, float]] = []
 
     def variable(self, name: str, rows: int, start: Array = 0.0) -> Expression:
-        self.outputs[name] = symbol = casadi.SX.sym(name, self.periods, rows)
+        symbol = casadi.SX.sym(name, self.periods, rows)
         self._variables[name] = symbol, np.broadcast_to(start, symbol.shape)
         return symbol
 
@@ -87,12 +78,12 @@ class NonlinearProgram(Program):
     def powers(self, weights: Array, expression: Expression, degree: int) -> Expression:
         return self.total(self.times(weights, expression**degree))
 
-    def numbers(self, inputs: Inputs) -> tuple[Array, Array, Array]:
+    def numbers(self, inputs: Inputs | None) -> tuple[Array, Array, Array]:
         """The parameters and the variables' bounds of one solve. JAX can trace this."""
 
         def flat(reads: list[tuple[Expression, Read]]) -> Array:
             parts = (self.evaluate(read, symbol.shape[1], inputs) for symbol, read in reads)
-            return jnp.concatenate([part.T.ravel() for part in parts])
+            return (np if inputs is None else jnp).concatenate([part.T.ravel() for part in parts])
 
         free = lambda _: -np.inf, lambda _: np.inf
         bounds = [(x, self._bounds.get(id(x), free)) for x, _ in self._variables.values()]
@@ -101,7 +92,7 @@ class NonlinearProgram(Program):
 
     def solve(self, numbers: Sequence[Array], start: dict[str, Array] | None = None) -> Answer:
         """Run Ipopt on the result of `numbers`, from the values of an earlier answer if given."""
-        solver, report, floor = self._compiled
+        solver, floor = self._compiled
         parameters, lower, upper = (np.asarray(part, float) for part in numbers)
         starts = ((start or {}).get(name, own) for name, (_, own) in self._variables.items())
         first = np.concatenate([values.T.ravel() for values in starts])
@@ -117,12 +108,15 @@ class NonlinearProgram(Program):
         return Answer(
             outcomes.get(detail, "stopped"),
             detail,
-            _split(report(found["x"], parameters).full().ravel(), self.outputs),
-            _split(slopes, {name: symbol for name, (symbol, _) in self._parameters.items()}),
+            _split(found["x"].full().ravel(), self._variables),
+            _split(slopes, self._parameters),
         )
 
+    def solve_nominal(self, start: dict[str, Array] | None = None) -> Answer:
+        return self.solve(self.numbers(None), start)
+
     @functools.cached_property
-    def _compiled(self) -> tuple[casadi.Function, casadi.Function, Array]:
+    def _compiled(self) -> tuple[casadi.Function, Array]:
         x, p, g = (
             casadi.veccat(*(entry[0] for entry in entries))
             for entries in (self._variables.values(), self._parameters.values(), self._constraints)
@@ -130,11 +124,10 @@ class NonlinearProgram(Program):
         floor = np.concatenate([np.full(rows.numel(), low) for rows, low in self._constraints])
         problem = {"x": x, "p": p, "f": casadi.SX(self.objective()), "g": casadi.densify(g)}
         options = {"print_time": False, "show_eval_warnings": False, "ipopt": _OPTIONS}
-        report = casadi.Function("report", [x, p], [casadi.veccat(*self.outputs.values())])
-        return casadi.nlpsol("opf", "ipopt", problem, options), report, floor
+        return casadi.nlpsol("opf", "ipopt", problem, options), floor
 
 
-def _split(flat: Array, layout: dict[str, Expression]) -> dict[str, Array]:
-    parts = np.split(flat, np.cumsum([symbol.numel() for symbol in layout.values()])[:-1])
-    shapes = {name: symbol.shape for name, symbol in layout.items()}
+def _split(flat: Array, layout: dict[str, tuple[Expression, Any]]) -> dict[str, Array]:
+    parts = np.split(flat, np.cumsum([symbol.numel() for symbol, _ in layout.values()])[:-1])
+    shapes = {name: symbol.shape for name, (symbol, _) in layout.items()}
     return {n: x.reshape(shapes[n], order="F") for n, x in zip(layout, parts, strict=True)}

@@ -52,6 +52,13 @@ def operating_cost(model: Model) -> None:
     model.program.cost_unit = float(np.median(sizes)) if sizes else 1.0
 
 
+def total_generation(model: Model) -> None:
+    """The active power of the devices and the source: the load plus the losses."""
+    program = model.program
+    program.cost_unit = model.unit
+    program.costs += [program.total(model.p), program.total(model.grid.source_p)]
+
+
 def distance_to_target(model: Model) -> None:
     """Half the squared distance to the target dispatch, less its constant term."""
     program, size = model.program, model.devices.size
@@ -71,13 +78,15 @@ FEASIBLE: tuple[Part, ...] = (device_limits, held_voltages, voltage_limits, bran
 DISPATCH: tuple[Part, ...] = (*FEASIBLE, operating_cost)
 #: The nearest of them.
 PROJECTION: tuple[Part, ...] = (*FEASIBLE, distance_to_target)
-#: MATPOWER's optimal power flow.
-CASE: tuple[Part, ...] = (
+_CASE_LIMITS: tuple[Part, ...] = (
     device_limits,
     source_limits,
     unlimited_sources_held,
     voltage_limits,
     branch_ratings,
     angle_limits,
-    operating_cost,
 )
+#: MATPOWER's optimal power flow.
+CASE: tuple[Part, ...] = (*_CASE_LIMITS, operating_cost)
+#: The same for a network with no costs.
+UNPRICED_CASE: tuple[Part, ...] = (*_CASE_LIMITS, total_generation)

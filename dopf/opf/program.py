@@ -53,6 +53,15 @@ class Slack(NamedTuple):
     scale: Array  #: the excess in ``unit`` per unit of the variable
 
 
+class Answer(NamedTuple):
+    """One run of a solver on the host."""
+
+    outcome: Literal["solved", "infeasible", "unbounded", "stopped"]
+    detail: str  #: the solver's own word for it
+    values: dict[str, Array]  #: every variable, (periods, rows)
+    sensitivity: dict[str, Array]  #: the cost's derivative in ``load_p`` and ``load_q``, at least
+
+
 class Program(abc.ABC):
     """An optimisation problem under construction."""
 
@@ -62,13 +71,12 @@ class Program(abc.ABC):
         self.elastic = elastic
         self.costs: list[Expression] = []
         self.cost_unit = 1.0  #: the solver sees the cost divided by this
-        self.outputs: dict[str, Expression] = {}
         self.slacks: dict[str, Slack] = {}
         self._excess: list[Expression] = []
 
     @abc.abstractmethod
     def variable(self, name: str, rows: int, start: Array = 0.0) -> Expression:
-        """An unknown, which is also an output under its name."""
+        """An unknown. A local solver sets out from ``start``."""
 
     @abc.abstractmethod
     def parameter(self, name: str, rows: int, read: Read) -> Expression:
@@ -119,7 +127,7 @@ class Program(abc.ABC):
         return self.linear(selection(rows, size).T, expression)
 
     def slack(self, name: str, labels: Sequence[str], unit: str, scale: Array = 1.0) -> Expression:
-        """How far each of some limits may be exceeded: not at all, unless the program is elastic."""
+        """How far each of some limits may be exceeded: zero unless the program is elastic."""
         rows = len(labels)
         if self.elastic is None or not rows:
             return self.constant(np.zeros(rows))

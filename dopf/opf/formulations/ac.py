@@ -4,8 +4,10 @@ import types
 
 import casadi
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from dopf.opf.formulations.base import GridState
 from dopf.opf.formulations.phasors import Circuit, Phasor, across_elements
 from dopf.opf.model import Model
 from dopf.opf.program import Expression
@@ -36,9 +38,10 @@ class AC(Circuit):
         mismatch.vanish("balance")
         supply = Phasor(program, self.supply_p, self.supply_q)
         (supply - _power(voltage.take(network.source.node), self.supplied)).vanish("supply")
-        program.outputs.update(
-            vm=casadi.sqrt(self.voltage_sq), va=casadi.atan2(voltage.imag, voltage.real)
-        )
+
+    def read(self, values: dict[str, Array]) -> GridState:
+        voltage = values["voltage_real"] + 1j * values["voltage_imag"]
+        return GridState(abs(voltage), jnp.angle(voltage, deg=True), None)
 
     def bound_magnitude(
         self, name: str, nodes: Index, sign: int, level: Array, slack: Expression

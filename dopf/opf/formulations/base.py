@@ -1,15 +1,24 @@
 """What every formulation offers to a problem, and the equations that all of them share."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from dopf.grid import Generators, PiBranches
+from dopf.errors import InputError
+from dopf.grid import Generators, Network, PiBranches
 from dopf.opf.model import Model
 from dopf.opf.program import Expression
 from dopf.pytree import Array, Index
+
+
+class GridState(NamedTuple):
+    """The network as a formulation sees it. What it has no notion of is None."""
+
+    vm: Array  #: (..., nodes) p.u.
+    va: Array | None  #: degrees
+    gap: Array | None  #: the MVA that a relaxation loses in the branches with no current to match
 
 
 class Formulation(abc.ABC):
@@ -19,6 +28,8 @@ class Formulation(abc.ABC):
     """
 
     convex: ClassVar[bool] = True
+    #: Whether every AC solution is one of its own, so that its optimum is a lower bound.
+    relaxation: ClassVar[bool] = False
     #: The squared voltage magnitude, (periods, nodes), in p.u.
     voltage_sq: Expression
 
@@ -46,7 +57,6 @@ class Formulation(abc.ABC):
         self.supply_p = program.variable("supply_p", len(network.source.node))
         self.supply_q = program.variable("supply_q", len(network.source.node))
         self.source_p, self.source_q = model.unit * self.supply_p, model.unit * self.supply_q
-        program.outputs.update(source_p=self.source_p, source_q=self.source_q)
 
     @abc.abstractmethod
     def terminal_flow(self, terminals: Index) -> list[Expression]:
@@ -55,6 +65,10 @@ class Formulation(abc.ABC):
     @abc.abstractmethod
     def bound_angles(self, name: str, branches: Index, sign: int, most: Array) -> None:
         """Keep ``sign`` times the angle across some branches at or below ``most`` radians."""
+
+    @abc.abstractmethod
+    def read(self, values: dict[str, Array]) -> GridState:
+        """The state at some values of the program's variables. JAX can trace this."""
 
     def hold(self, nodes: Index) -> None:
         """Fix the voltage magnitude of slack or regulated nodes at their set-points."""
@@ -114,7 +128,7 @@ class Formulation(abc.ABC):
 
     def bound_loading(self, terminals: Index, rating: Array, slack: Expression) -> None:
         shares = [self.program.times(1 / rating, part) for part in self.terminal_flow(terminals)]
-        self.program.within("rating", shares, 1 + slack)
+        self.program.within("rating", shares, self.program.constant(np.ones(len(rating))) + slack)
 
     def limit_angles(self) -> None:
         branches = self.network.branches
@@ -163,3 +177,14 @@ class Formulation(abc.ABC):
             radius = program.slack("source_s_max", labels, "MVA", unit)
             radius += program.constant(limits.s_max[rows] / unit)
             program.within("source_s_max", [program.take(x, rows) for x in (p, q)], radius)
+
+
+def pi_branches(network: Network, who: str, constant_power: bool = True) -> PiBranches:
+    """The branches of a network that a single-phase formulation can take."""
+    if not isinstance(network.branches, PiBranches) or not network.source.stiff:
+        cause = "is a multiphase network"
+    elif constant_power and network.load_models is not None:
+        cause = "has loads that depend on voltage"
+    else:
+        return network.branches
+    raise InputError(f"{network.name} {cause}, which {who} cannot take; 'linear' and 'ac' can")
