@@ -85,4 +85,11 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
 
         return select(stationary, jax.lax.fori_loop(0, _PASSES, refine, nothing), nothing)
 
-    return point, implicit_tangent(residual, point, problem, tangents[2], solve)
+    change = implicit_tangent(
+        lambda x, problem: residual(point.unpack(x), problem).packed(),
+        point.packed(),
+        problem,
+        tangents[2],
+        lambda x, transposed: solve(point.unpack(x), transposed).packed(),
+    )
+    return point, point.unpack(change)
