@@ -72,8 +72,8 @@ def align_series(
 
     # Keep the times of a series that has this step already; else start means on round times.
     midnight = start - (show(start).tz_localize(None).value % pd.Timedelta(days=1).value)
-    kept = [column.start for column in columns.values() if column.step == width]
-    origin = kept[0] if kept else midnight if width > finest else start
+    kept = [c.start for c in columns.values() if c.step == width and _is_regular(c)]
+    origin = kept[0] if kept else midnight if width >= finest else start
     first = start + (origin - start) % width
     rows = (end - first) // width
     if rows < 1:
@@ -98,6 +98,10 @@ def align_series(
     notes += [f"{action}: {listing(names)}." for action, names in done.items()]
     aligned.attrs["notes"] = list(dict.fromkeys(notes))
     return aligned
+
+
+def _is_regular(column: _Column) -> bool:
+    return bool(np.mean((column.times - column.start) % column.step == 0) > 0.5)
 
 
 def _label(frame: pd.DataFrame) -> str:
@@ -166,6 +170,11 @@ def _columns(frames: list[pd.DataFrame], done: dict[str, list[str]]) -> dict[str
             step = usual_step(times)
         end = max(stamps[-1] + min(step, usual_step(stamps[-4:])), times[-1] + 1)
         columns[name] = _Column(times, values, step, int(stamps[0]), int(end))
+    # Files of one series need not all have every column; a rare one must not cut the others.
+    for frame in frames:
+        own = [columns[name] for name in frame]
+        start, end = min(column.start for column in own), max(column.end for column in own)
+        columns |= {name: columns[name]._replace(start=start, end=end) for name in frame}
     return columns
 
 

@@ -73,20 +73,31 @@ def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str
         line = content[: error.start].decode(known or "utf-8", "replace").count("\n") + 1
         if known:
             raise InputError(f"{path}: line {line}: is not valid {known}: {error.reason}") from None
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        text = _decode_legacy(content)
         notes.append(
-            f"Line {line} is not UTF-8, so the file was read as Windows-1252; "
+            f"Line {line} is not UTF-8, and was read as Windows-1252; "
             "set the option `encoding` if names look wrong."
         )
     # Joined files keep their marks inside; DOS tools and loggers pad the end.
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\x00" in text:
-        raise InputError(f"{path}: holds binary data, not text")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise InputError(f"{path}: line {line}: holds binary data, not text")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty")
     return text, notes
+
+
+def _decode_legacy(content: bytes) -> str:
+    """Windows-1252; in a file that is otherwise UTF-8, only for the stray bytes."""
+    sample = content[:_CHUNK].decode("utf-8", "replace")
+    stray = sample.count("\ufffd")
+    if len(sample) - len(sample.encode("ascii", "ignore")) - stray < 2 * stray:
+        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    escapes = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    return content.decode("utf-8", "surrogateescape").translate(escapes)
 
 
 def _unicode_form(content: bytes) -> str | None:

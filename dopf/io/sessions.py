@@ -40,7 +40,7 @@ _NAMES = {
         "(evse|charger|chargepoint|cp|space|connector)(id|name)?",
     ],
 }
-_UNIT = re.compile(r"([km]?) ?wh")
+_UNIT = re.compile(r"([km]?)wh")
 _PER_MWH = {"Wh": 1e6, "kWh": 1e3, "MWh": 1.0}
 
 
@@ -102,13 +102,39 @@ def read_sessions(path: str | Path, **options: Unpack[SessionOptions]) -> pd.Dat
     return frame
 
 
+def holds_sessions(path: str | Path, **options: Any) -> bool:
+    """Whether a file lists sessions rather than a series. The options may be either reader's."""
+    path = Path(path).expanduser()
+    if isinstance(options.get("columns"), dict) or "energy_unit" in options:
+        return True
+    shared: Any = {name: options[name] for name in TableOptions.__annotations__ if name in options}
+    check_options(path, shared, TableOptions)
+    try:
+        data = files.read_bytes(path)
+        if _is_json(data):
+            return True
+        table = read_table(path, data, shared)
+        found = _find_columns(table, {})
+    except InputError:
+        return False
+    if found["station"] or re.search("arriv|connect|plug", words(found["arrival"][0])):
+        return True
+    # Meter readings have a start, an end and an energy too, but each ends where the next starts.
+    starts, ends = table.text(found["arrival"][-1]), table.text(found["departure"][-1])
+    return len(starts) > 1 and bool(np.mean(starts[1:] == ends[:-1]) < 0.5)
+
+
+def _is_json(data: bytes) -> bool:
+    start = data[:1024].translate(None, b"\x00\xef\xbb\xbf\xff\xfe")
+    return bool(re.match(rb"\s*((//|```)[^\r\n]*[\r\n]\s*)?(\{|\[\s*([^\w\s]|\d|$))", start))
+
+
 def _load(path: Path, options: SessionOptions) -> Table:
     data = files.read_bytes(path)
-    start = data[:256].translate(None, b"\x00\xef\xbb\xbf\xff\xfe").lstrip()
-    if not start.startswith((b"{", b"[")):
+    if not _is_json(data):
         return read_table(path, data, options, verbatim=True)
     text, notes = files.decode(path, data, options.get("encoding"))
-    items = _items(path, text, notes)
+    items = _items(path, re.sub(r"^(//|```).*", "", text, flags=re.M), notes)
     names = dict.fromkeys(name for item in items for name in item)
     check_shape(path, len(items), len(names))
     columns = {
@@ -162,7 +188,9 @@ def _find_columns(table: Table, options: SessionOptions) -> dict[str, list[str]]
     """The columns of each field. A time may take two: its date and its time of day."""
     names = list(table.columns)
     bare = {
-        name: re.sub(r"^utc|(utc|gmt|local)$", "", _UNIT.sub("", words(name)).replace(" ", ""))
+        name: re.sub(
+            r"^utc|(utc|gmt|local)$", "", words(_UNIT.sub("", name.lower())).replace(" ", "")
+        )
         for name in names
     }
     given: dict[Any, str] = options.get("columns", {})
@@ -192,8 +220,7 @@ def _times(
 ) -> list[pd.DatetimeIndex]:
     """Arrivals and departures, read as one column so that they share zone and order of dates."""
     rows = len(table.lines)
-    if len(arrival) != len(departure):
-        arrival, departure = _share_date(table, arrival, departure)
+    arrival, departure = _pair(table, arrival, departure)
     both = Table(table.path, {}, np.tile(table.lines, 2), table.place, table.title)
     both.notes, both.separator, both.decimal = table.notes, table.separator, table.decimal
     both.headings = np.array([arrival[0], departure[-1]], dtype=object).repeat(rows)
@@ -204,11 +231,7 @@ def _times(
             both.columns[first] = cells[0].append(cells[1])
         else:
             both.columns[first] = np.concatenate([table.text(first), table.text(second)])
-    try:
-        calendar = read_calendar(both, options, arrival)
-    except InputError as error:
-        cause = re.sub(r", or set the option `time`.*", "", str(error))
-        raise InputError(cause.replace("the option `time` names", "the arrival is in")) from None
+    calendar = read_calendar(both, options, arrival)
     if calendar is None or not calendar.stamps.dated:
         raise table.error(0, arrival[0], f"{quote(table.columns[arrival[0]][0])} has no date")
     stamps = calendar.stamps
@@ -233,14 +256,15 @@ def _times(
     return [start, end]
 
 
-def _share_date(
-    table: Table, arrival: list[str], departure: list[str]
-) -> tuple[list[str], list[str]]:
-    """Start date, start time and end time: the date serves both."""
-    dates = [name for name in arrival if words(name).endswith("date")]
-    if len(arrival) == 2 and len(dates) == 1 and re.match(r"\d\d?:", table.text(departure[0])[0]):
-        return [*dates, *(name for name in arrival if name not in dates)], [*dates, departure[0]]
-    return arrival[:1], departure[:1]
+def _pair(table: Table, arrival: list[str], departure: list[str]) -> tuple[list[str], list[str]]:
+    """Matching columns for both times. A time of day alone takes the session's date."""
+    if re.match(r"\d\d?:", table.text(departure[0])[0]) and len(departure) == 1:
+        dates = [name for name in arrival if words(name).endswith("date")]
+        dates += [name for name in table.columns if words(name) in ("date", "day", "datum")]
+        clocks = [name for name in arrival if name not in dates]
+        if dates and clocks:
+            return [dates[0], clocks[0]], [dates[0], departure[0]]
+    return (arrival, departure) if len(arrival) == len(departure) else (arrival[:1], departure[:1])
 
 
 def _energy(table: Table, name: str, options: SessionOptions) -> np.ndarray:
@@ -249,7 +273,7 @@ def _energy(table: Table, name: str, options: SessionOptions) -> np.ndarray:
     if (values < 0).any():
         row = int(np.argmax(values < 0))
         raise table.error(row, name, f"the energy {quote(table.columns[name][row])} is negative")
-    stated = _UNIT.search(words(f"{name} {table.units.get(name, '')}"))
+    stated = _UNIT.search(f"{name} {table.units.get(name, '')}".lower())
     unit: str | None = options.get("energy_unit")
     unit = unit or (stated and {"": "Wh", "k": "kWh", "m": "MWh"}[stated[1]])
     if unit is None:

@@ -1,27 +1,28 @@
 """Finding the columns of a table that tell the time, and combining them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dopf.errors import InputError, listing
-from dopf.io.series.numbers import is_missing, looks_numeric, read_numbers
+from dopf.io.series.layout import kind
+from dopf.io.series.numbers import is_missing, read_numbers
 from dopf.io.series.options import TableOptions
 from dopf.io.series.stamps import (
     DAY,
     HOUR,
+    HOUR_RANGE,
     SECOND,
     Stamps,
     day_number,
     empty_cells,
-    looks_like_time,
     month_number,
     parse_stamps,
     stamps_from_numbers,
 )
-from dopf.io.series.table import Table, as_text, find_column, quote, words
+from dopf.io.series.table import Table, as_text, quote, words
 
 _PARTS = {
     "year": "year|yr|yyyy|jahr|annee|ano|anno|jaar",
@@ -32,7 +33,7 @@ _PARTS = {
     "|stunde|heure|hora|ora|uur",
     "minute": "minutes?|min|minuto|minuut",
     "second": "seconds?|sec|sekunde",
-    "period": "(settlement |trading )?(period|interval)",
+    "period": "(settlement |trading |delivery )?(period|interval)",
 }
 _TIME_NAME = re.compile(
     r"\b(time|date|datetime|timestamp|stamp|epoch|unix|utc|mtu|datum|zeit|zeitstempel|uhrzeit"
@@ -42,6 +43,7 @@ _END_NAME = re.compile(r"\b(end|ending|to|until|stop|bis|ende|fin|he)\b")
 _ELAPSED = re.compile(
     r"(?:elapsed time|elapsed|time|t)(?: in)? (ms|s|sec|seconds|min|minutes|h|hours)"
 )
+_LONE_CLOCK = re.compile(r"\d\d?[:h]\d\d(?!.* \d+[-/.]\d+[-/.])")
 _UNITS = {"ms": SECOND // 1000, "s": SECOND, "m": 60 * SECOND, "h": HOUR}
 
 
@@ -58,8 +60,17 @@ class Calendar:
 
     stamps: Stamps
     names: list[str]
-    unused: list[str]
+    unused: list[str] = field(default_factory=list)
     since_midnight: np.ndarray | None = None
+
+
+class _Candidates(NamedTuple):
+    """The columns that may tell the time, the likeliest first."""
+
+    dates: list[str]
+    clocks: list[str]
+    numbers: list[str]
+    parts: dict[str, str]
 
 
 def content(table: Table, name: str) -> str:
@@ -67,85 +78,90 @@ def content(table: Table, name: str) -> str:
     cells = table.columns[name]
     if cells.dtype.kind != "O":
         return "time" if isinstance(cells, pd.DatetimeIndex) else "number"
-    sample = [as_text(cell) for cell in cells[:: len(cells) // 20 + 1] if not is_missing(cell)]
-    if sample and sum(map(looks_like_time, sample)) * 2 >= len(sample):
+    spread = cells[:: len(cells) // 10 + 1]
+    kinds = [found for cell in spread if (found := kind(cell))]
+    named = has_time_name(name) or "hour" in _parts([name])
+    if named and all(HOUR_RANGE.fullmatch(as_text(cell)) for cell in spread):
         return "time"
-    if sample and all(re.fullmatch(r"[012]?\d ?[-\u2013] ?[012]?\d", text) for text in sample):
-        return "time"
-    return (
-        sample and ("number" if sum(map(looks_numeric, sample)) * 2 >= len(sample) else "text")
-    ) or ""
+    for usual in ("time", "number"):
+        if kinds and 2 * kinds.count(usual) >= len(kinds):
+            return usual
+    return "text" if kinds else ""
 
 
-def read_calendar(
-    table: Table, options: TableOptions, wanted: str | list[str] | None
-) -> Calendar | None:
-    """The time of each row, from the columns `wanted` or from those that look the part."""
-    names = list(table.columns)
-    if wanted is not None:
-        given = [wanted] if isinstance(wanted, str) else wanted
-        names = [find_column(table.path, name, names) for name in given]
-    contents = {name: content(table, name) for name in names}
-    parts: dict[str, str] = {}
-    for name in names:
-        label = re.sub(r" (utc|gmt|local|lst|[a-z]{1,2}[se]t)$", "", words(name))
-        for part, pattern in _PARTS.items():
-            if re.fullmatch(pattern, label) and contents[name] != "time":
-                parts.setdefault(part, name)
-    timed = [name for name in names if contents[name] == "time"]
-    named = [
-        name
-        for name in names
-        if name not in timed
-        and (_TIME_NAME.search(words(name)) or (wanted and name not in parts.values()))
-    ]
-    # Prefer the start of an interval to its end, and then UTC, which has no clock changes.
-    timed.sort(key=lambda name: (bool(_END_NAME.search(words(name))), "utc" not in words(name)))
-    clocks = [name for name in timed if _is_clock(table, name)]
-    dates = [name for name in timed if name not in clocks]
-    numeric = [name for name in named if contents[name] == "number"]
-    day_first = options.get("day_first")
+def has_time_name(name: str) -> bool:
+    return _TIME_NAME.search(words(name)) is not None
 
-    stamps, used = None, []
-    if dates:
-        used = dates[:1]
-        require_cells(table, used[0])
-        stamps = parse_stamps(table, used[0], day_first)
-    elif "year" in parts and ({"month", "day"} <= set(parts) or "day of year" in parts):
-        keys = (
-            ["year", "month", "day"] if {"month", "day"} <= set(parts) else ["year", "day of year"]
-        )
-        used = [parts[key] for key in keys]
-        stamps = _date_from_parts(table, used, options)
-    else:
-        for name in numeric:
-            values = _numbers(table, name, options)
-            known = values[~np.isnan(values)]
-            if len(known) and _is_date(table, name, known):
-                require_cells(table, name)
-                stamps, used = (
-                    stamps_from_numbers(table, name, _numbers(table, name, options)),
-                    [name],
-                )
-                break
 
-    calendar = Calendar(stamps, used, []) if stamps else None
+def read_calendar(table: Table, options: TableOptions, among: list[str] | None) -> Calendar | None:
+    """The time of each row, from the given columns or from those that look the part."""
+    found = _candidates(table, among)
+    calendar = _dated(table, found, options)
     if calendar and not calendar.stamps.of_day:
-        rest = [name for name in numeric if name not in used and words(name) in ("time", "uhrzeit")]
-        _add_time_of_day(table, calendar, clocks, parts, rest, options)
-    calendar = calendar or _undated(table, clocks, numeric, options)
+        if found.clocks:
+            _add_clock(table, calendar, found.clocks[0])
+        elif len(np.unique(calendar.stamps.wall)) < len(table.lines):
+            _add_counters(table, calendar, found, options)
+    calendar = calendar or _undated(table, found, options)
     if calendar is None:
-        _refuse_unread(table, [name for name in named if contents[name] == "text"], wanted)
         return None
-    if "ending" in words(calendar.names[-1]).split() and calendar.names[-1] in timed:
+    timed, last = found.dates + found.clocks, calendar.names[-1]
+    if last in timed and "ending" in words(last).split():
         steps = np.diff(np.unique(calendar.stamps.wall))
-        calendar.stamps.wall -= int(np.median(steps)) if len(steps) else HOUR
-        table.notes.append(f"Moved the times in {quote(calendar.names[-1])} to each step's start.")
+        calendar.stamps.wall = calendar.stamps.wall - (
+            int(np.median(steps)) if len(steps) else HOUR
+        )
+        table.notes.append(f"Moved the times in {quote(last)} to the start of each step.")
     calendar.unused = [name for name in timed if name not in calendar.names]
     return calendar
 
 
-def require_cells(table: Table, name: str) -> None:
+def _parts(names: list[str]) -> dict[str, str]:
+    """The first of these columns for each part of a date or time."""
+    parts: dict[str, str] = {}
+    for name in names:
+        label = re.sub(r" (utc|gmt|local|lst|[a-z]{1,2}[se]t)$", "", words(name))
+        for part, pattern in _PARTS.items():
+            if re.fullmatch(pattern, label):
+                parts.setdefault(part, name)
+    return parts
+
+
+def _candidates(table: Table, among: list[str] | None) -> _Candidates:
+    contents = {name: content(table, name) for name in among or table.columns}
+    timed = [name for name, held in contents.items() if held == "time"]
+    # Prefer the start of an interval to its end, and then UTC, which has no clock changes.
+    timed.sort(key=lambda name: (bool(_END_NAME.search(words(name))), "utc" not in words(name)))
+    clocks = [name for name in timed if _is_clock(table, name)]
+    numbers = [name for name, held in contents.items() if held == "number"]
+    return _Candidates(
+        dates=[name for name in timed if name not in clocks],
+        clocks=clocks,
+        numbers=[name for name in numbers if among or has_time_name(name)],
+        parts=_parts([name for name, held in contents.items() if held != "time"]),
+    )
+
+
+def _dated(table: Table, found: _Candidates, options: TableOptions) -> Calendar | None:
+    """Dates from a column of text, from columns of parts, or from a column of numbers."""
+    for name in found.dates[:1]:
+        _require_cells(table, name)
+        return Calendar(parse_stamps(table, name, options.get("day_first")), [name])
+    for parts in (("year", "month", "day"), ("year", "day of year")):
+        if all(part in found.parts for part in parts):
+            names = [found.parts[part] for part in parts]
+            return Calendar(_date_from_parts(table, names, options), names)
+    for name in found.numbers:
+        values = _numbers(table, name, options)
+        known = ~np.isnan(values)
+        dated_rows = Table(table.path, {}, table.lines[known], table.place, notes=table.notes)
+        if known.any() and (stamps := stamps_from_numbers(dated_rows, name, values[known])):
+            _require_cells(table, name)
+            return Calendar(stamps, [name])
+    return None
+
+
+def _require_cells(table: Table, name: str) -> None:
     """Drop rows that are empty, and refuse those that lack only their time."""
     empty = empty_cells(table, name)
     for row in np.flatnonzero(empty):
@@ -155,26 +171,12 @@ def require_cells(table: Table, name: str) -> None:
 
 
 def _is_clock(table: Table, name: str) -> bool:
-    first = next(
-        (text for cell in table.columns[name] if not is_missing(text := as_text(cell))), ""
-    )
-    return (
-        re.match(r"\d\d?([:h]\d\d(?!\S* \d+[-/.]\d+[-/.])| ?[-\u2013] ?\d\d?$)", first) is not None
-    )
-
-
-def _is_date(table: Table, name: str, values: np.ndarray) -> bool:
-    scratch = Table(table.path, {}, table.lines[~empty_cells(table, name)], table.place)
-    return stamps_from_numbers(scratch, name, values) is not None
+    first = next((as_text(cell) for cell in table.columns[name] if not is_missing(cell)), "")
+    return bool(HOUR_RANGE.fullmatch(first) or _LONE_CLOCK.match(first))
 
 
 def _numbers(table: Table, name: str, options: TableOptions) -> np.ndarray:
-    return read_numbers(
-        table,
-        [name],
-        {"decimal": options["decimal"]} if "decimal" in options else {},
-        required=[name],
-    )[name]
+    return read_numbers(table, [name], options | {"missing": []}, required=[name])[name]
 
 
 def _counts(table: Table, name: str, options: TableOptions, most: int) -> np.ndarray:
@@ -189,13 +191,13 @@ def _counts(table: Table, name: str, options: TableOptions, most: int) -> np.nda
 
 
 def _date_from_parts(table: Table, names: list[str], options: TableOptions) -> Stamps:
-    require_cells(table, names[0])
+    _require_cells(table, names[0])
     if len(names) == 3 and content(table, names[1]) == "text":
         codes, months = pd.factorize(table.text(names[1]))
         numbers = [month_number(month) or month for month in months]
         table.columns[names[1]] = np.array(numbers, dtype=object)[codes]
     fields = np.column_stack([_counts(table, name, options, 9999) for name in names]).astype(int)
-    codes, distinct = pd.factorize(fields @ [10**8, 10**4, 1][-len(names) :])
+    codes, _ = pd.factorize(fields @ [10**8, 10**4, 1][-len(names) :])
     days = []
     for row in np.unique(codes, return_index=True)[1]:
         year, *rest = fields[row].tolist()
@@ -206,108 +208,98 @@ def _date_from_parts(table: Table, names: list[str], options: TableOptions) -> S
     return Stamps.unzoned(np.array(days, dtype=np.int64)[codes] * DAY)
 
 
-def _add_time_of_day(
-    table: Table,
-    calendar: Calendar,
-    clocks: list[str],
-    parts: dict[str, str],
-    numeric: list[str],
-    options: TableOptions,
+def _add_clock(table: Table, calendar: Calendar, name: str) -> None:
+    """Add a column of times of day to the dates."""
+    if (empty := empty_cells(table, name)).any():
+        raise table.error(int(empty.argmax()), name, "the row has a date but no time")
+    dates, clock = calendar.stamps, parse_stamps(table, name, None)
+    # The last row of a day may say 00:00 for 24:00.
+    next_day = np.diff(dates.wall)
+    is_last = np.append(False, next_day == 0) & np.append(next_day > 0, True)
+    wraps = is_last & (clock.wall == 0) & (np.roll(clock.wall, 1) >= 18 * HOUR)
+    dates.wall = dates.wall + clock.wall + wraps * DAY
+    dates.zones = np.where(clock.zones != "", clock.zones, dates.zones)
+    calendar.names.append(name)
+
+
+def _add_counters(
+    table: Table, calendar: Calendar, found: _Candidates, options: TableOptions
 ) -> None:
-    """Add a column of clock times, or of hours, minutes or periods, to the dates."""
-    stamps = calendar.stamps
-    counter = parts.get("hour") or parts.get("period") or next(iter(numeric), None)
-    if clocks:
-        if (empty := empty_cells(table, clocks[0])).any():
-            raise table.error(int(empty.argmax()), clocks[0], "the row has a date but no time")
-        clock = parse_stamps(table, clocks[0], None)
-        # A day's rows may end on 00:00, meaning 24:00.
-        wraps = (np.diff(stamps.wall) == 0) & (np.diff(clock.wall) <= -DAY * 3 // 4)
-        wraps = (
-            np.append(False, wraps) & (clock.wall == 0) & np.append(np.diff(stamps.wall) > 0, True)
-        )
-        stamps.wall = stamps.wall + clock.wall + wraps * DAY
-        stamps.zones = np.where(clock.zones != "", clock.zones, stamps.zones)
-        calendar.names.append(clocks[0])
-    elif counter and len(np.unique(stamps.wall)) < len(stamps.wall):
-        values = _counts(table, counter, options, 2400)
-        is_hour = counter == parts.get("hour")
-        if values.max() > 300 and not (
-            counter == parts.get("period") or (values % 100 >= 60).any()
-        ):
-            offset = (values // 100 * 60 + values % 100) * 60 * SECOND
-        elif counter in numeric and values.max() < 1:
-            offset = np.round(values * 86400) * SECOND
-        elif is_hour or (counter in numeric and values.max() <= 25):
-            values = _counts(table, counter, options, 25)
-            ending = _END_NAME.search(words(counter)) or values.max() >= 24
-            if values.min() >= 1 and ending:
-                values = values - 1
-                table.notes.append(f"Took hour 1 in {quote(counter)} to start at midnight.")
-                calendar.since_midnight = np.round(values * 3600).astype(np.int64) * SECOND
-            offset = np.round(values * 3600) * SECOND
-        else:
-            offset = _periods(table, counter, values)
-            calendar.since_midnight = offset
-        stamps.wall = stamps.wall + offset.astype(np.int64)
-        calendar.names.append(counter)
-        for part, unit in (("minute", 60), ("second", 1)):
-            if not is_hour or part not in parts:
-                break
-            seconds = np.round(_counts(table, parts[part], options, 60) * unit * 1000)
-            stamps.wall = stamps.wall + seconds.astype(np.int64) * 10**6
-            calendar.names.append(parts[part])
-            calendar.since_midnight = None
+    """Add columns of hours, minutes and seconds, or of numbered periods, to the dates."""
+    parts = found.parts
+    plain = [name for name in found.numbers if words(name) in ("time", "uhrzeit")]
+    plain = [name for name in plain if name not in calendar.names]
+    name = parts.get("hour") or parts.get("period") or next(iter(plain), None)
+    if name is None:
+        return
+    calendar.names.append(name)
+    values = _counts(table, name, options, 2400)
+    counted = False
+    if values.max() > 300 and (values % 100 < 60).all():  # 1345 for 13:45
+        seconds = (values // 100 * 60 + values % 100) * 60
+    elif name in plain and values.max() < 1:  # A spreadsheet's share of a day
+        seconds = values * 86400
+    elif name == parts.get("hour") or (name in plain and values.max() <= 25):
+        values = _counts(table, name, options, 25)
+        counted = values.min() >= 1 and bool(values.max() >= 24 or _END_NAME.search(words(name)))
+        seconds = (values - counted) * 3600
+        if counted:
+            table.notes.append(f"Took hour 1 in {quote(name)} to start at midnight.")
+    else:
+        seconds, counted = _periods(table, name, values), True
+    offset = np.round(seconds).astype(np.int64) * SECOND
+    if name == parts.get("hour"):
+        offset += _within_hour(table, calendar, parts, options)
+    calendar.stamps.wall = calendar.stamps.wall + offset
+    calendar.since_midnight = offset if counted else None
+
+
+def _within_hour(
+    table: Table, calendar: Calendar, parts: dict[str, str], options: TableOptions
+) -> np.ndarray:
+    """What minutes and seconds, or numbered parts of an hour, add to it."""
+    seconds = np.zeros(len(table.lines))
+    if "minute" in parts:
+        for part, size in (("minute", 60), ("second", 1)):
+            if part in parts:
+                seconds += size * _counts(table, parts[part], options, 60)
+                calendar.names.append(parts[part])
+    elif "period" in parts and content(table, parts["period"]) == "number":
+        periods = _numbers(table, parts["period"], options)
+        if periods.min() == 1 and periods.max() in (4, 12):
+            seconds = (periods - 1) * 3600 / periods.max()
+            calendar.names.append(parts["period"])
+    return np.round(seconds * 1000).astype(np.int64) * 10**6
 
 
 def _periods(table: Table, name: str, values: np.ndarray) -> np.ndarray:
-    """The start of each numbered period of a day, which may have 23 to 25 hours."""
+    """The second at which each numbered period starts in its day, which may have 23 to 25 hours."""
     first = min(int(values.min()), 1)
     for per_hour in (1, 2, 4, 6, 12):
         if 23 * per_hour <= values.max() + 1 - first <= 25 * per_hour:
             table.notes.append(f"Took {quote(name)} to count steps of {60 // per_hour} min.")
-            return (values - first).astype(np.int64) * (HOUR // per_hour)
+            return (values - first) * (3600 // per_hour)
     cause = "the length of a period is not clear; write times of day instead"
     raise table.error(int(values.argmax()), name, cause)
 
 
-def _undated(
-    table: Table, clocks: list[str], numeric: list[str], options: TableOptions
-) -> Calendar | None:
+def _undated(table: Table, found: _Candidates, options: TableOptions) -> Calendar | None:
     """Times of day, or elapsed time in a stated unit."""
-    if clocks:
-        require_cells(table, clocks[0])
-        stamps = parse_stamps(table, clocks[0], None)
-        stamps.wall = run_past_midnight(stamps.wall)
-        return Calendar(stamps, clocks[:1], [])
-    for name in numeric or list(table.columns)[:1]:
+    for name in found.clocks[:1]:
+        _require_cells(table, name)
+        stamps = parse_stamps(table, name, None)
+        if table.headings is None:
+            stamps.wall = run_past_midnight(stamps.wall)
+        return Calendar(stamps, [name])
+    for name in found.numbers or list(table.columns)[:1]:
         if unit := _ELAPSED.fullmatch(words(f"{name} {table.units.get(name, '')}")):
-            require_cells(table, name)
+            _require_cells(table, name)
             scale = _UNITS.get(unit[1]) or _UNITS[unit[1][0]]
             micro = np.round(_counts(table, name, options, 10**18 // scale) * (scale / 1000))
-            return Calendar(Stamps.unzoned(micro.astype(np.int64) * 1000, dated=False), [name], [])
+            return Calendar(Stamps.unzoned(micro.astype(np.int64) * 1000, dated=False), [name])
     return None
 
 
 def run_past_midnight(clock: np.ndarray) -> np.ndarray:
     """Times of day in order, with a day added each time that they start over."""
     return clock + DAY * np.cumsum(np.diff(clock, prepend=clock[0]) <= -DAY // 2)
-
-
-def _refuse_unread(table: Table, texts: list[str], wanted: str | list[str] | None) -> None:
-    """A time column that cannot be read must not turn a series into independent samples."""
-    for name in texts:
-        row = int(np.argmin(empty_cells(table, name)))
-        if wanted or re.search(r"\d", as_text(table.columns[name][row])):
-            raise table.error(
-                row,
-                name,
-                f"{quote(table.columns[name][row])} is not a date or a time; write it like "
-                "2024-01-31 13:45, or set the option `time` to false",
-            )
-    if wanted:
-        names = [wanted] if isinstance(wanted, str) else wanted
-        raise InputError(
-            f"{table.path}: the option `time` names {listing(list(map(quote, names)))}, "
-            "which holds no dates or times"
-        )

@@ -19,6 +19,7 @@ from dopf.io.series.stamps import looks_like_time
 from dopf.io.series.table import MAX_COLUMNS, Table, check_shape, is_key
 
 _SPACES = re.compile(r"[ \t]+")
+_QUOTED = re.compile(r'"[^"]*"')
 _LINES_JUDGED = 60
 
 
@@ -54,16 +55,16 @@ def read_delimited(path: Path, text: str, options: TableOptions, *, verbatim: bo
 
 def _separator(lines: list[str]) -> str:
     """The separator that splits the last lines evenly; a tab if there is one column."""
+    lines = _QUOTED.sub("x", "\n".join(lines)).split("\n")
     body = [line for line in lines if not line.startswith(("#", "```"))]
     body = body[len(body) // 2 :][:_LINES_JUDGED]
-    bare = [re.sub(r'"[^"]*"', "", line) for line in body]
     for separator in "\t;|,":
-        if sum(separator in line for line in bare) * 2 >= max(len(bare), 1):
+        if sum(separator in line for line in body) * 2 >= max(len(body), 1):
             lone = "," not in lines[0] and all(looks_numeric(line.strip()) for line in body)
             if separator == "," and lone and not any("," in line for line in _names(lines)):
                 break  # One column with decimal commas
             return separator
-    widths = Counter(len(line.split()) for line in bare)
+    widths = Counter(len(line.split()) for line in body)
     whole = all(looks_numeric(line.strip()) and line.count(".") < 2 for line in body)
     whole = whole or any(looks_like_time(line.strip()) for line in body)
     if len(widths) == 1 and min(widths) > 1 and (not whole or _splits_alike(lines, min(widths))):

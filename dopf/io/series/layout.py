@@ -11,7 +11,7 @@ import numpy as np
 from dopf.errors import InputError
 from dopf.io.series.numbers import is_missing, looks_numeric
 from dopf.io.series.stamps import looks_like_time
-from dopf.io.series.table import Table, as_text, check_shape, count, quote
+from dopf.io.series.table import Table, as_name, as_text, check_shape, count, quote
 
 Row = tuple[int, list[Any]]
 """A line number and the cells on that line."""
@@ -20,6 +20,7 @@ HEAD = 400
 """The number of rows that the layout is judged by."""
 
 _COLUMNS_JUDGED = 40
+_PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?|true|false", re.I)
 _UNIT = re.compile(
     r"[\[(].*[\])]|(in )?([kmg]?(wh?|w?p|va|varh?|v|a)|p\.?u\.?|%|°c?|deg|hz|s|h|min|utc|units?"
     r"|\w*[$€£]|eur|usd|gbp|[\w$€£]+/[\w²^]+|[ymdhs:./ -]{5,})",
@@ -58,6 +59,8 @@ def kind(cell: object) -> str:
     text = as_text(cell)
     if is_missing(text):
         return ""
+    if _PLAIN_NUMBER.fullmatch(text):
+        return "number"
     return "time" if looks_like_time(text) else "number" if looks_numeric(text) else "text"
 
 
@@ -88,7 +91,7 @@ def find_header(path: Path, rows: list[Row], place: str, line: int | None) -> He
     units = list(map(as_text, rows[end][1])) if 0 <= at < end else []
     if units:
         notes.append(f"Took {place} {lines[end]} as units.")
-    names = [" ".join(cell.split()) for cell in cells]
+    names = list(map(as_name, cells))
     if names:
         names[0] = re.sub(r"^[#%] *", "", names[0])
     if above and at >= 0 and _repeats(names):
@@ -134,7 +137,7 @@ def _locate(path: Path, rows: list[Row], kinds: list[list[str]], place: str) -> 
         at
         for at in range(first)
         if (n := judge(at, later))[1] >= max(len(later) / 2, n[0])
-        and not (kinds[at][:1] == ["time"] and expected.get(0) == "time")
+        and (later is every or not judge(at, every[:1])[0])
     ]
     if headings:
         at = end = headings[-1]

@@ -25,7 +25,7 @@ _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
     | {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 )
-_UNIT = r"[$€£¥%]|[kMG]?(?:Wh?|VAr?|[vV]ar|V|A)|p\.?u\.?|EUR|USD|GBP|CHF|°C|m/s"
+_UNIT = r"[$€£¥%]|(?i:[kmg]?(?:wh?|var?|v)|ka)|A|p\.?u\.?|EUR|USD|GBP|CHF|°C|m/s"
 _AFFIX = re.compile(rf"(?<=\d) ?((?:{_UNIT})(?:/\w+)?)$|^(-?)([$€£¥]) ?", re.M)
 _NEGATIVE = re.compile(r"^\(([\d.,' ]+)\)$|^([\d.,' ]+)-$", re.M)
 _LOOKS_NUMERIC = re.compile(
@@ -152,7 +152,7 @@ def _mostly_numbers(text: _Text, typed: np.ndarray) -> bool:
     known = np.count_nonzero(~np.isnan(typed))
     sample = cells[:: len(cells) // 500 + 1]
     fits = sum(_is_number(_AFFIX.sub("", cell)) for cell in sample)
-    return known + len(cells) * fits / max(len(sample), 1) >= (known + len(cells)) / 2
+    return bool(known + len(cells) * fits / max(len(sample), 1) >= (known + len(cells)) / 2)
 
 
 def _is_number(cell: str) -> bool:

@@ -46,8 +46,9 @@ _STAMP = re.compile(
     rf"(?P<end>(?: (?:-|\u2013|to|bis) |\u2013|/|-(?=\d+[-/.]\d+[-/.]))\d.*)?",
     re.I,
 )
+_CTIME = re.compile(r"(\w{3} \d\d?) (\d\d:\d\d:\d\d(?: [A-Z]{3,4})?) (\d{4})$")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?P<zone>Z|\+00:00)?)?")
-_HOUR_RANGE = re.compile(r"(\d\d?) ?[-\u2013] ?\d\d?")
+HOUR_RANGE = re.compile(r"(\d\d?) ?[-\u2013] ?\d\d?")
 
 
 @dataclass
@@ -76,9 +77,7 @@ def looks_like_time(text: str) -> bool:
     match = _match(text)
     if match is None or text.isdigit() or re.fullmatch(r"\d{1,3}(\.\d{3})+", text):
         return False
-    date = match["date"] or ""
-    names = [word for word in re.findall(rf"{_WORD}{{3,}}", date)]
-    return all(month_number(name) for name in names)
+    return all(map(month_number, re.findall(rf"{_WORD}{{3,}}", match["date"] or "")))
 
 
 def month_number(name: str) -> int | None:
@@ -89,7 +88,10 @@ def month_number(name: str) -> int | None:
 
 
 def _match(text: str) -> re.Match[str] | None:
-    return _STAMP.fullmatch(" ".join(text.split())) if len(text) < 100 else None
+    if len(text) > 100:
+        return None
+    text = " ".join(text.split())
+    return _STAMP.fullmatch(_CTIME.sub(r"\1 \3 \2", text) if text[:1].isalpha() else text)
 
 
 def parse_stamps(table: Table, name: str, day_first: bool | None) -> Stamps:
@@ -110,7 +112,7 @@ def parse_stamps(table: Table, name: str, day_first: bool | None) -> Stamps:
 
     parts = []
     for code, text in enumerate(distinct):
-        hours = _HOUR_RANGE.fullmatch(text)
+        hours = HOUR_RANGE.fullmatch(text)
         if not (match := _match(f"{hours[1]}:00" if hours else text)):
             raise fail(codes, code, "is not a date or a time; write it like 2024-01-31 13:45")
         date, clock = match["date"] or match["after"], match["clock"] or match["lone"]
@@ -206,6 +208,8 @@ def _day(text: str, day_first: bool) -> int | None:
         fields = [text[:4], text[4:6], text[6:]]
     numbers = list(map(int, fields))
     year = numbers.pop(0 if len(fields[0]) == 4 else -1)
+    if year < 100 and max(map(len, fields)) > 2:
+        return None
     if name := re.search(rf"{_WORD}{{3,}}", re.sub(r"(?<=\d)(st|nd|rd|th)", "", text)):
         numbers.insert(0, month_number(name[0]) or 0)
     elif day_first and len(fields[0]) != 4:

@@ -70,15 +70,20 @@ class Table:
             self.keep(~rows)
 
     def text(self, name: str) -> np.ndarray:
-        """A column as trimmed text, empty where it has no value."""
+        """A column as names, empty where it has no value."""
         codes, distinct = pd.factorize(self.columns[name])
-        return np.array([*map(as_text, distinct), ""], dtype=object)[codes]
+        return np.array([*map(as_name, distinct), ""], dtype=object)[codes]
 
 
 def as_text(cell: object) -> str:
     if isinstance(cell, float) and (cell != cell or cell.is_integer()):
         return "" if cell != cell else str(int(cell))
     return "" if cell is None else str(cell).strip()
+
+
+def as_name(cell: object) -> str:
+    """A cell with single plain spaces and composed accents, so that equal names compare equal."""
+    return unicodedata.normalize("NFC", " ".join(as_text(cell).split()))
 
 
 def words(name: str) -> str:

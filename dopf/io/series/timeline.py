@@ -3,18 +3,24 @@
 import numpy as np
 import pandas as pd
 
-from dopf.io.series import zones
+from dopf.io.series import loads, zones
 from dopf.io.series.calendar import Calendar, content
 from dopf.io.series.options import SeriesOptions
 from dopf.io.series.stamps import DAY, HOUR, SECOND, Stamps
-from dopf.io.series.table import Table, check_shape, count, is_key, quote, words
+from dopf.io.series.table import Table, check_shape, count, is_key, quote
 
 _UNITS = (("d", DAY), ("h", HOUR), ("min", 60 * SECOND), ("s", SECOND), ("ms", 10**6), ("ns", 1))
 
 
 def usual_step(times: np.ndarray) -> int:
-    """The median step between sorted times, in nanoseconds."""
-    return int(np.quantile(np.diff(times), 0.5, method="lower"))
+    """The median step between sorted times in nanoseconds, rounded if the times jitter."""
+    spans = np.diff(times)
+    step = int(np.quantile(spans, 0.5, method="lower"))
+    if np.mean(spans == step) < 0.5:
+        for _, size in _UNITS:
+            if abs((rounded := round(step / size) * size) - step) <= 0.02 * step:
+                return rounded
+    return step
 
 
 def spell(duration: int) -> str:
@@ -139,22 +145,24 @@ def _is_hour(frame: pd.DataFrame, repeated: np.ndarray) -> bool:
     return filled and bool(autumn.all()) and bool((again % DAY >= HOUR).all())
 
 
-def spread(table: Table, frame: pd.DataFrame, keys: np.ndarray, key: str) -> pd.DataFrame:
+def spread(
+    table: Table, frame: pd.DataFrame, keys: np.ndarray, key: str
+) -> tuple[dict[str, np.ndarray], pd.Index]:
     """One column per key, or per key and quantity: p and bus 18 make ``p_18``."""
     codes, labels = pd.factorize(keys)
     rows, index = pd.factorize(frame.index)
+    frame = frame.dropna(axis=1, how="all") if frame.notna().any(axis=None) else frame
     check_shape(table.path, len(index), len(labels) * frame.shape[1])
-    values = np.full((len(index), frame.shape[1], len(labels)), np.nan)
-    values[rows, :, codes] = frame.to_numpy()
-    plain = frame.shape[1] == 1 and words(frame.columns[0])[:2].strip() not in ("p", "q")
-    names = [
-        (label or name) if plain else f"{name}_{label}"
-        for name in frame.columns
-        for label in labels
-    ]
+    columns = {}
+    for name in frame:
+        values = np.full((len(labels), len(index)), np.nan)
+        values[codes, rows] = frame[name].to_numpy()
+        for label, series in zip(labels, values, strict=True):
+            plain = label if frame.shape[1] == 1 else f"{name}_{label}"
+            columns[loads.name_at_bus(table, name, label) or plain or name] = series
     if table.headings is None:
         table.notes.append(f"Made a column of each {quote(key)}.")
-    return pd.DataFrame(values.reshape(len(index), -1), index.rename("time"), names)
+    return columns, index.rename("time")
 
 
 def order(table: Table, frame: pd.DataFrame) -> pd.DataFrame:

@@ -44,7 +44,8 @@ def _fixed(name: str) -> dt.tzinfo | None:
 
 def _zone(name: str) -> dt.tzinfo | None:
     try:
-        return _fixed(name) or zoneinfo.ZoneInfo(_REGION.get(name, name))
+        # By way of pandas, so that the zone is of the kind that it uses itself.
+        return _fixed(name) or pd.Timestamp(0, tz=zoneinfo.ZoneInfo(_REGION.get(name, name)).key).tz
     except (KeyError, ValueError, OSError):
         return None
 
@@ -117,8 +118,8 @@ def zoned_index(
         else:
             instants[rows] = _localise(table, stamps.wall[rows], own, None)
             written.append(own)
-    regions = {_REGION.get(label.upper()) for label in labels if label}
-    if zone is None and len(regions) == 1 and None not in regions and len(labels) > 1:
+    regions = {_REGION.get(label.upper(), "") for label in labels if label}
+    if zone is None and len(regions) == 1 and "" not in regions and len(labels) > 1:
         zone = _zone(regions.pop())
     if bare.any() and written and zone is None:
         cause = "this time has no zone, while others have; set the option `time_zone`"
@@ -187,8 +188,8 @@ def _localise(
         repeated = repeated[::-1]  # The newest row comes first.
     latest: dict[tuple[object, int], int] = {}
     second_runs = 0
-    for row in repeated if keys is not None else ():
-        run = (keys[row], (wall[row] + DAY // 2) // DAY)
+    for row in repeated:
+        run = (row if keys is None else keys[row], (wall[row] + DAY // 2) // DAY)
         if wall[row] <= latest.get(run, -DAY * 10**5):
             instants[row] = late[row]
             second_runs += 1
