@@ -219,8 +219,9 @@ def _resample(column: _Column, edges: np.ndarray, longest_gap: int) -> tuple[np.
     result = np.where(unknown, np.nan, np.where(is_open[before], values[before], line(grid)))
     averaged = (np.diff(at) > 1) | (width > own)
     if averaged.any():
-        knots = np.unique(np.concatenate([edges, times, times[is_gap] + own]))
-        knots = knots[(knots >= edges[0]) & (knots <= edges[-1])]
+        knots = np.sort(np.concatenate([edges, times, times[is_gap] + own]), kind="stable")
+        distinct = np.append(True, np.diff(knots) > 0)
+        knots = knots[distinct & (knots >= edges[0]) & (knots <= edges[-1])]
         starts, lengths = knots[:-1], np.diff(knots)
         before, in_gap, unknown = locate(starts)
         # In a gap, the mean of the values that would fill it.

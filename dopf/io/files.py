@@ -2,13 +2,16 @@
 
 import codecs
 import gzip
+import io
 import zlib
 from pathlib import Path
+from typing import BinaryIO
 
 from dopf.errors import InputError
 
 MAX_BYTES = 1 << 30
 _CHUNK = 1 << 24
+_BEST_RATIO = 1032  # of the deflate algorithm
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -50,6 +53,7 @@ def read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             if file.peek(2)[:2] != b"\x1f\x8b":
                 return file.read()
+            _check_stated_size(path, file)
             return _unpack(path, gzip.GzipFile(fileobj=file))
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
@@ -110,6 +114,17 @@ def _unicode_form(content: bytes) -> str | None:
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def _check_stated_size(path: Path, file: BinaryIO) -> None:
+    """Refuse at once by gzip's last four bytes. A file can understate, so `_unpack` counts too."""
+    packed = file.seek(-4, io.SEEK_END)
+    stated = int.from_bytes(file.read(4), "little")
+    file.seek(0)
+    if MAX_BYTES < stated <= _BEST_RATIO * packed:
+        raise InputError(
+            f"{path}: unpacks to more than the limit of {MAX_BYTES:,} bytes, or is cut off"
+        )
 
 
 def _unpack(path: Path, stream: gzip.GzipFile) -> bytes:

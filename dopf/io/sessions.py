@@ -155,7 +155,8 @@ def _items(path: Path, text: str, notes: list[str]) -> list[dict[str, Any]]:
         document = _parse_json(text, notes)
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
-        raise InputError(f"{path}: {place}: is not valid JSON: {error.msg}") from None
+        cause = ". ".join([error.msg, *notes])  # A wrong encoding can be the cause.
+        raise InputError(f"{path}: {place}: is not valid JSON: {cause}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: is nested too deeply or has too long a number") from None
     if isinstance(document, dict):

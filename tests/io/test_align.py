@@ -78,7 +78,9 @@ def test_a_loggers_jitter_gives_a_round_step():
     frame.index += pd.to_timedelta(np.random.default_rng(0).integers(0, 900, 200), "ms")
     aligned = align_series(frame)
     assert aligned.index.freq == pd.Timedelta("1min")
-    np.testing.assert_allclose(aligned["a"], aligned.index.hour * 60 + aligned.index.minute, atol=0.05)
+    np.testing.assert_allclose(
+        aligned["a"], aligned.index.hour * 60 + aligned.index.minute, atol=0.05
+    )
 
 
 def test_files_of_one_series_are_joined():

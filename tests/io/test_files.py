@@ -36,11 +36,12 @@ def test_a_given_encoding(tmp_path):
         (b"", "is empty"),
         (b"\xef\xbb\xbf\r\n", "is empty"),
         (b"some text\nmore text \x00\x01 and so on", "line 2: holds binary data"),
-        (gzip.compress(b"text")[:-6], "cannot be read"),
+        (gzip.compress(b"text")[:-8] + bytes(8), "cannot be read"),
         (b"x" * 1001, "1,001 bytes; the limit is 1,000"),
         (gzip.compress(b"x" * 600) * 2, "unpacks to more than the limit of 1,000"),
+        (gzip.compress(b"x" * 1200), "unpacks to more than the limit of 1,000 bytes, or"),
     ],
-    ids=["empty", "blank", "binary", "cut gzip", "large", "large gzip"],
+    ids=["empty", "blank", "binary", "damaged gzip", "large", "joined gzip", "large gzip"],
 )
 def test_refusals(tmp_path, monkeypatch, content, message):
     monkeypatch.setattr(files, "MAX_BYTES", 1000)

@@ -237,6 +237,8 @@ def _add_counters(
     counted = False
     if values.max() > 300 and (values % 100 < 60).all():  # 1345 for 13:45
         seconds = (values // 100 * 60 + values % 100) * 60
+    elif name in plain and _is_dotted_clock(values):
+        seconds = values // 1 * 3600 + values % 1 * 6000
     elif name in plain and values.max() < 1:  # A spreadsheet's share of a day
         seconds = values * 86400
     elif name == parts.get("hour") or (name in plain and values.max() <= 25):
@@ -252,6 +254,12 @@ def _add_counters(
         offset += _within_hour(table, calendar, parts, options)
     calendar.stamps.wall = calendar.stamps.wall + offset
     calendar.since_midnight = offset if counted else None
+
+
+def _is_dotted_clock(values: np.ndarray) -> bool:
+    """Whether 13.30 is half past one. Decimal hours would show .25, .5 and .75."""
+    minutes = set(np.round(values % 1 * 100, 6))
+    return values.max() <= 24 and minutes <= set(range(60)) and not minutes <= {0, 25, 50}
 
 
 def _within_hour(

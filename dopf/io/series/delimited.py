@@ -18,9 +18,9 @@ from dopf.io.series.options import TableOptions
 from dopf.io.series.stamps import looks_like_time
 from dopf.io.series.table import MAX_COLUMNS, Table, check_shape, is_key
 
-_SPACES = re.compile(r"[ \t]+")
 _QUOTED = re.compile(r'"[^"]*"')
 _LINES_JUDGED = 60
+_FEW_CELLS = 1000
 
 
 def read_delimited(path: Path, text: str, options: TableOptions, *, verbatim: bool) -> Table:
@@ -36,13 +36,22 @@ def read_delimited(path: Path, text: str, options: TableOptions, *, verbatim: bo
         raise InputError(f"{path}: the option `separator` must be one character, not {separator!r}")
     filled = list(itertools.islice(filter(str.strip, lines), layout.HEAD))
     check_shape(path, 1, max((line.count(s) for line in filled for s in ",;\t| "), default=0))
-    if len(filled) > 1 and all(re.fullmatch(r'"([^"]|"")*,([^"]|"")*"', line) for line in filled):
+    if _is_wrapped(filled):
         # A spreadsheet that expected semicolons has saved each line as one cell.
         lines = [line[1:-1].replace('""', '"') for line in lines]
         filled = list(itertools.islice(filter(str.strip, lines), layout.HEAD))
+    if not separator and all(re.fullmatch(r"-?\d+,\d+", line.strip()) for line in filled):
+        if "decimal" not in options:
+            raise InputError(
+                f"{path}: the commas may part two columns or be decimal marks; "
+                "set the option `decimal` to '.' or ','"
+            )
+        separator = ";" if options["decimal"] == "," else ","
     separator = separator or _separator(filled)
     if separator == " ":
-        separator, lines = "\t", [_SPACES.sub("\t", line.strip()) for line in lines]
+        one_name = len(filled[0].split()) < len(filled[-1].split())  # for date and time of day
+        spaces = re.compile(r"[ \t]+(?!\d\d?:)" if one_name else r"[ \t]+")
+        separator, lines = "\t", [spaces.sub("\t", line.strip()) for line in lines]
 
     head = _head(_rows(path, lines, separator))
     header = layout.find_header(path, head, "line", options.get("header"))
@@ -51,6 +60,13 @@ def read_delimited(path: Path, text: str, options: TableOptions, *, verbatim: bo
         table = layout.build_table(path, header, list(_rows(path, lines, separator)), "line")
     table.separator = separator
     return table
+
+
+def _is_wrapped(lines: list[str]) -> bool:
+    """Whether each line is one quoted cell that holds a whole row."""
+    inner = [line[1:-1] for line in lines if line[0] == line[-1] == '"']
+    rows = [text for text in inner if "," in text and '"' not in text.replace('""', "")]
+    return len(rows) == len(lines) > 1 and not all(map(looks_numeric, rows[1:]))
 
 
 def _separator(lines: list[str]) -> str:
@@ -130,7 +146,7 @@ def _read_plain(
     mark = options.get("decimal") or (min(marks) if len(marks) == 1 else "")
     names_line = lines[header.end - 1] if header.end else None
     regular = (
-        len(body) > layout.HEAD
+        len(body) * width > _FEW_CELLS
         and separator.isascii()
         and (mark or separator == ",")
         and mark != separator

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -68,10 +69,9 @@ def find_header(path: Path, rows: list[Row], place: str, line: int | None) -> He
     """The header among a file's first rows, none of them blank; `line` if the user gave it."""
     if not rows:
         raise InputError(f"{path}: has no rows of data")
-    kinds = [[kind(cell) for cell in cells[:_COLUMNS_JUDGED]] for _, cells in rows]
     lines = [number for number, _ in rows]
     if line is None:
-        at, end = _locate(path, rows, kinds, place)
+        at, end = _locate(path, rows, place)
     elif line == 0:
         at = end = -1
     elif line in lines:
@@ -88,9 +88,9 @@ def find_header(path: Path, rows: list[Row], place: str, line: int | None) -> He
         notes, above, cells = [], rows[:at], list(map(as_text, rows[at][1]))
     if above:
         notes.append(f"Skipped {count(len(above), place)} above the table.")
-    units = list(map(as_text, rows[end][1])) if 0 <= at < end else []
+    units = list(map(as_text, rows[at + 1][1])) if 0 <= at < end else []
     if units:
-        notes.append(f"Took {place} {lines[end]} as units.")
+        notes.append(f"Took {place} {lines[at + 1]} as units.")
     names = list(map(as_name, cells))
     if names:
         names[0] = re.sub(r"^[#%] *", "", names[0])
@@ -107,63 +107,96 @@ def find_header(path: Path, rows: list[Row], place: str, line: int | None) -> He
     return Header(names, cells, units, title, lines[end] if end >= 0 else 0, notes)
 
 
-def _locate(path: Path, rows: list[Row], kinds: list[list[str]], place: str) -> tuple[int, int]:
-    """The position of the row of names (-1 for none), and of the last row above the data."""
-    valued = [at for at, row in enumerate(kinds) if {"number", "time"} & set(row)]
-    valued = [at for at in valued if not is_comment(rows[at][1])]
-    if not valued:
-        raise InputError(f"{path}: has no rows with numbers below {place} {rows[0][0]}")
-    body = [kinds[at] for at in valued[len(valued) // 2 :]]
-    expected = {}
-    for column in range(max(map(len, body))):
-        seen = Counter(row[column] for row in body if column < len(row))
-        usual = max(("time", "number"), key=lambda name: seen[name])
-        if seen[usual] and seen[usual] >= seen["text"]:
-            expected[column] = usual
-    if not expected:
-        return 0, 0
+class _Head:
+    """The first rows of a file, judged against the kinds of value that its body holds."""
 
-    def judge(at: int, columns: list[int]) -> tuple[int, int]:
+    def __init__(self, rows: list[Row]) -> None:
+        self.rows = rows
+        self.kinds = [[kind(cell) for cell in cells[:_COLUMNS_JUDGED]] for _, cells in rows]
+        self.valued = [
+            at
+            for at, kinds in enumerate(self.kinds)
+            if {"number", "time"} & set(kinds) and not is_comment(rows[at][1])
+        ]
+        body = [self.kinds[at] for at in self.valued[len(self.valued) // 2 :]]
+        self.expected = {}
+        for column, kinds in enumerate(zip_longest(*body)):
+            usual = max(("time", "number"), key=kinds.count)
+            if kinds.count(usual) >= max(kinds.count("text"), 1):
+                self.expected[column] = usual
+        self.columns = list(self.expected)
+
+    def judge(self, at: int, columns: list[int]) -> tuple[int, int]:
         """How many cells are values like those of the body, and how many are something else."""
-        found = [(kinds[at][c], expected[c]) for c in columns if kinds[at][c : c + 1] > [""]]
-        values = sum(has in (wanted, "number") for has, wanted in found)
+        kinds = self.kinds[at]
+        found = [column for column in columns if column < len(kinds) and kinds[column]]
+        values = sum(kinds[column] in ("number", self.expected[column]) for column in found)
         return values, len(found) - values
 
-    every = list(expected)
-    later = every[1:] or every  # A title fills the first column, where a header may be empty.
-    clean = (at for at in valued if (n := judge(at, every))[1] == 0 and n[0] > len(every) / 2)
-    first = next(clean, valued[len(valued) // 2])
-    headings = [
-        at
-        for at in range(first)
-        if (n := judge(at, later))[1] >= max(len(later) / 2, n[0])
-        and (later is every or not judge(at, every[:1])[0])
-    ]
-    if headings:
-        at = end = headings[-1]
-        if at - 1 in headings and _is_units(rows[at][1]) and not _is_units(rows[at - 1][1]):
-            at -= 1
-        elif at + 1 < first and _is_units(rows[at + 1][1]):
-            end += 1
-        return at, end
+    def is_data(self, at: int) -> bool:
+        values, others = self.judge(at, self.columns)
+        return not others and values > len(self.columns) / 2
+
+    def is_heading(self, at: int) -> bool:
+        # The first column proves little: a title fills it, and a header may leave it empty.
+        later = self.columns[1:] or self.columns
+        values, others = self.judge(at, later)
+        return others >= max(len(later) / 2, values) and not self.judge(at, self.columns[:1])[0]
+
+    def first_data(self) -> int:
+        """The first row of values, past a small table of metadata and the blank line after it."""
+        valued, rows = self.valued, self.rows
+        middle, start = valued[len(valued) // 2], 0
+        for at in range(1, min(middle, valued[0] + 5)):
+            new_block = rows[at][0] > rows[at - 1][0] + 1 and rows[at][1] != rows[0][1]
+            if new_block and set(self.kinds[at]) == {"text"} and self.is_heading(at):
+                start = at
+        return next((at for at in valued if at >= start and self.is_data(at)), middle)
+
+
+def _locate(path: Path, rows: list[Row], place: str) -> tuple[int, int]:
+    """The position of the row of names (-1 for none), and of the last row above the data."""
+    head = _Head(rows)
+    if not head.valued:
+        raise InputError(f"{path}: has no rows with numbers below {place} {rows[0][0]}")
+    if not head.columns:
+        return 0, 0
+    first = head.first_data()
+    if headings := list(filter(head.is_heading, range(first))):
+        return _choose_heading(rows, headings, first)
+    later = head.columns[1:]
     for at in range(first):  # Names that are numbers, such as those of buses
-        if judge(at, every)[1] and all(kinds[at][column : column + 1] > [""] for column in later):
+        if head.judge(at, head.columns)[1] and sum(head.judge(at, later)) == len(later):
             return at, at
     cells = list(map(as_text, rows[first][1]))
     if all(name.isdigit() or not name for name in cells) and len(set(cells)) == len(cells) > 1:
-        below = [as_text(cell) for _, row in rows[first + 1 : first + 4] for cell in row]
-        if not cells[0] or (below and not all(map(str.isdigit, below))):
-            if not cells[0] and all(kinds[at][0] for at in valued[valued.index(first) + 1 :]):
-                return first, first
-            line = rows[first][0]
+        below = [row for _, row in rows[first + 1 : first + 4]]
+        if not cells[0] and all(as_text(row[0]) for row in below):
+            return first, first
+        if not all(as_text(cell).isdigit() for row in below for cell in row):
             raise InputError(
-                f"{path}: {place} {line}: these numbers may be names or values; "
-                f"set the option `header` to {line} for names, or to 0"
+                f"{path}: {place} {rows[first][0]}: these numbers may be names or values; "
+                f"set the option `header` to {rows[first][0]} for names, or to 0"
             )
-    above = valued[0] - 1
-    if above >= 0 and len(rows[above][1]) == len(rows[first][1]) and all(kinds[above]):
+    above = head.valued[0] - 1
+    if above >= 0 and sum(map(bool, head.kinds[above])) > 1 and not is_comment(rows[above][1]):
         return above, above
-    return -1, min(first, next((at for at in valued if not judge(at, every)[1]), first)) - 1
+    return -1, next((at for at in head.valued if not head.judge(at, head.columns)[1]), first) - 1
+
+
+def _choose_heading(rows: list[Row], headings: list[int], first: int) -> tuple[int, int]:
+    """The last heading holds the names, unless it holds units or describes the columns."""
+    at = end = headings[-1]
+    if at - 1 in headings and _is_units(rows[at][1]) and not _is_units(rows[at - 1][1]):
+        return at - 1, end
+    if at + 1 < first and _is_units(rows[at + 1][1]):
+        return at, end + 1
+    while at - 1 in headings and not as_text(rows[end][1][0]):
+        at -= 1
+        names = list(map(as_text, rows[at][1]))
+        if re.search("time|date", names[0], re.I) and all(names) and not _repeats(names):
+            return at, end
+    return end, end
 
 
 def _is_units(cells: list[Any]) -> bool:
@@ -189,58 +222,62 @@ def is_footer(cells: list[Any], names: list[str]) -> bool:
     texts = [text for cell in cells if (text := as_text(cell))]
     if not texts or is_comment(cells) or _SUMMARY.fullmatch(texts[0]):
         return True
-    return len(names) > 1 and not any(kind(text) != "text" for text in texts)
+    return len(names) > 1 and kind(texts[0]) == "text" and "number" not in map(kind, texts)
 
 
 def build_table(path: Path, header: Header, rows: list[Row], place: str) -> Table:
     """The table of the rows below a header."""
-    names, notes = header.names, list(header.notes)
-    rows = [row for row in rows if row[0] > header.end]
-    check_shape(path, len(rows), len(names))
-    skipped = [row for row in rows if is_comment(row[1]) or _is_header(row[1], header)]
-    if skipped:
-        notes.append(
-            f"Skipped {count(len(skipped), place)} of comments or repeated names "
-            f"(first at {place} {skipped[0][0]})."
-        )
-        lines = {number for number, _ in skipped}
-        rows = [row for row in rows if row[0] not in lines]
-    end = len(rows)
-    labelled = sum(kind(cells[0]) == "text" for _, cells in rows[:2]) == 2
-    while end and is_footer(rows[end - 1][1], names):
-        if labelled and any(kind(cell) == "number" for cell in rows[end - 1][1]):
-            break  # Where every row has a label, "Total" is one more series.
-        end -= 1
-    if end < len(rows):
-        notes.append(f"Skipped the totals or remarks from {place} {rows[end][0]} on.")
-    rows = rows[:end]
+    width, notes = len(header.names), list(header.notes)
+    check_shape(path, len(rows), width)
+    rows = _body([row for row in rows if row[0] > header.end], header, place, notes)
     if not rows:
         raise InputError(f"{path}: has no rows of data below the header")
-
-    width = len(names)
-    complete = [cells for _, cells in rows if len(cells) >= width]
-    filled = (
-        [
-            column
-            for column in range(width)
-            if complete and all(kind(cells[column]) == "number" for cells in complete[:20])
-        ]
-        if len(complete) < len(rows)
-        else []
-    )
+    least = _fields_needed(header, rows)
     grid = np.full((len(rows), width), "", dtype=object)
     for index, (number, cells) in enumerate(rows):
         too_long = len(cells) > width and not is_blank(cells[width:])
-        too_short = filled and len(cells) <= filled[-1]
-        if too_long or too_short or (not complete and len(cells) < _named_width(header)):
+        if too_long or len(cells) < least:
             hint = "; a value with a separator in it, such as a decimal comma, needs quotes"
             raise InputError(
                 f"{path}: {place} {number}: has {count(len(cells), 'field')} where the table "
                 f"has {width}{hint if too_long else ''}"
             )
         grid[index, : len(cells)] = cells[:width]
-    lines_kept = np.array([number for number, _ in rows])
-    return new_table(path, header, list(grid.T), lines_kept, place, notes)
+    lines = np.array([number for number, _ in rows])
+    return new_table(path, header, list(grid.T), lines, place, notes)
+
+
+def _body(rows: list[Row], header: Header, place: str, notes: list[str]) -> list[Row]:
+    """The rows without comments, repeats of the header, and the footer."""
+    skipped = {number for number, cells in rows if is_comment(cells) or _is_header(cells, header)}
+    if skipped:
+        notes.append(
+            f"Skipped {count(len(skipped), place)} of comments or repeated names "
+            f"(first at {place} {min(skipped)})."
+        )
+        rows = [row for row in rows if row[0] not in skipped]
+    end = len(rows)
+    labelled = sum(kind(cells[0]) == "text" for _, cells in rows[:2]) == 2
+    while end and is_footer(rows[end - 1][1], header.names):
+        if labelled and any(kind(cell) in ("number", "time") for cell in rows[end - 1][1]):
+            break  # Where every row has a label, "Total" is one more series.
+        end -= 1
+    if end < len(rows):
+        notes.append(f"Skipped the totals or remarks from {place} {rows[end][0]} on.")
+    return rows[:end]
+
+
+def _fields_needed(header: Header, rows: list[Row]) -> int:
+    """A row may end early, but not before a column that the full rows always fill."""
+    width = len(header.names)
+    full = [cells for _, cells in rows if len(cells) >= width]
+    if len(full) == len(rows):
+        return width
+    for column in reversed(range(width)):
+        always = all(kind(cells[column]) == "number" for cells in full[:20])
+        if always and (full or header.cells[column]):
+            return column + 1
+    return 0
 
 
 def new_table(
@@ -254,10 +291,6 @@ def new_table(
     }
     units = {name: unit for name, unit in zip(header.names, header.units, strict=False) if unit}
     return Table(path, named, lines, place, header.title, units, notes=notes)
-
-
-def _named_width(header: Header) -> int:
-    return max((index + 1 for index, cell in enumerate(header.cells) if cell), default=0)
 
 
 def _is_header(cells: list[Any], header: Header) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dopf.errors import InputError
 from dopf.io.series.numbers import is_missing
 from dopf.io.series.table import Table, quote, words
 
@@ -48,7 +49,7 @@ _STAMP = re.compile(
 )
 _CTIME = re.compile(r"(\w{3} \d\d?) (\d\d:\d\d:\d\d(?: [A-Z]{3,4})?) (\d{4})$")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?P<zone>Z|\+00:00)?)?")
-HOUR_RANGE = re.compile(r"(\d\d?) ?[-\u2013] ?\d\d?")
+HOUR_RANGE = re.compile(r"(\d\d?)\s?[-\u2013]\s?\d\d?")
 
 
 @dataclass
@@ -106,15 +107,16 @@ def parse_stamps(table: Table, name: str, day_first: bool | None) -> Stamps:
         return stamps
     codes, distinct = pd.factorize(table.text(name))
 
-    def fail(among: np.ndarray, code: int, cause: str) -> Exception:
-        row = int(np.argmax(among == code))
-        return table.error(row, name, f"{quote(cells[row])} {cause}")
-
     parts = []
     for code, text in enumerate(distinct):
         hours = HOUR_RANGE.fullmatch(text)
         if not (match := _match(f"{hours[1]}:00" if hours else text)):
-            raise fail(codes, code, "is not a date or a time; write it like 2024-01-31 13:45")
+            raise _error(
+                table,
+                name,
+                codes == code,
+                "is not a date or a time; write it like 2024-01-31 13:45",
+            )
         date, clock = match["date"] or match["after"], match["clock"] or match["lone"]
         parts.append((date or "", clock or "", (match["zone"] or "").strip("()[] ")))
     dates, clocks, zones = np.array(parts, dtype=object)[codes].T
@@ -126,12 +128,22 @@ def parse_stamps(table: Table, name: str, day_first: bool | None) -> Stamps:
     clock_codes, distinct = pd.factorize(clocks)
     of_day = list(map(clock_time, distinct))
     if None in of_day:
-        raise fail(clock_codes, of_day.index(None), "has no valid time of day")
+        raise _error(table, name, clock_codes == of_day.index(None), "has no valid time of day")
     wall = np.array(of_day, dtype=np.int64)[clock_codes]
-    date_codes, distinct = pd.factorize(dates)
-    if not any(distinct):
+    if not any(dates):
         return Stamps(wall, zones, dated=False)
+    wall = wall + _days(table, name, dates, day_first, several_a_day=len(set(of_day)) > 1) * DAY
+    return Stamps(wall, zones, of_day=bool((wall % DAY).any()))
 
+
+def _days(
+    table: Table, name: str, dates: np.ndarray, day_first: bool | None, *, several_a_day: bool
+) -> np.ndarray:
+    """Days since 1970, with one order of day and month for the whole column."""
+    date_codes, distinct = pd.factorize(dates)
+    spelled = re.search(r"(dd|tt|mm)\W(dd|tt|mm)\W[yj]{2}", f"{name} {table.units.get(name)}", re.I)
+    if day_first is None and spelled:
+        day_first = spelled[1].lower() != "mm"
     readings = {
         order: [_day(text, order) for text in distinct]
         for order in ([True, False] if day_first is None else [day_first])
@@ -141,17 +153,21 @@ def parse_stamps(table: Table, name: str, day_first: bool | None) -> Stamps:
         code = max(days.index(None) for days in readings.values())
         possible = any(_day(distinct[code], order) is not None for order in (True, False))
         cause = "does not fit the order of day and month (option `day_first`)"
-        raise fail(date_codes, code, cause if possible else "has no valid date")
+        raise _error(table, name, date_codes == code, cause if possible else "has no valid date")
     days, *other = valid.values()
     if other and other[0] != days:
-        order = _settle_order(table, list(distinct), valid, several_a_day=len(set(wall)) > 1)
+        order = _settle_order(table, list(distinct), valid, several_a_day=several_a_day)
         if order is None:
             code = int(np.argmax(np.array(days) != other[0]))
             cause = "may have the day or the month first; set the option `day_first`"
-            raise fail(date_codes, code, f"{cause} to true or false")
+            raise _error(table, name, date_codes == code, f"{cause} to true or false")
         days = valid[order]
-    wall = wall + np.array(days, dtype=np.int64)[date_codes] * DAY
-    return Stamps(wall, zones, of_day=bool((wall % DAY).any()))
+    return np.array(days, dtype=np.int64)[date_codes]
+
+
+def _error(table: Table, name: str, rows: np.ndarray, cause: str) -> InputError:
+    row = int(rows.argmax())
+    return table.error(row, name, f"{quote(table.columns[name][row])} {cause}")
 
 
 def _parse_iso(texts: list[str]) -> Stamps | None:
@@ -279,9 +295,11 @@ def stamps_from_numbers(table: Table, name: str, values: np.ndarray) -> Stamps |
 
 def empty_cells(table: Table, name: str) -> np.ndarray:
     """Where a column has no value."""
-    codes, distinct = pd.factorize(table.columns[name])
-    if distinct.dtype != object:
-        return codes < 0
-    short = [len(str(cell)) < 10 or not str(cell).strip() for cell in distinct.tolist()]
-    empty = [maybe and is_missing(cell) for maybe, cell in zip(short, distinct, strict=True)]
-    return np.array([*empty, True])[codes]
+    cells = table.columns[name]
+    if cells.dtype.kind != "O":
+        return np.asarray(pd.isna(cells))
+    # What ends in a digit and is this long is a value; only the rest needs a look.
+    sure = (isinstance(cell, str) and len(cell) > 9 and cell[-1] in "0123456789Z" for cell in cells)
+    empty = ~np.fromiter(sure, bool, len(cells))
+    empty[empty] = list(map(is_missing, cells[empty]))
+    return empty

@@ -15,7 +15,7 @@ _UNITS = (("d", DAY), ("h", HOUR), ("min", 60 * SECOND), ("s", SECOND), ("ms", 1
 def usual_step(times: np.ndarray) -> int:
     """The median step between sorted times in nanoseconds, rounded if the times jitter."""
     spans = np.diff(times)
-    step = int(np.quantile(spans, 0.5, method="lower"))
+    step = int(np.partition(spans, middle := (len(spans) - 1) // 2)[middle])
     if np.mean(spans == step) < 0.5:
         for _, size in _UNITS:
             if abs((rounded := round(step / size) * size) - step) <= 0.02 * step:
@@ -50,6 +50,8 @@ def instants(
     stamps, column = calendar.stamps, calendar.names[-1]
     chosen = zones.chosen_zone(table, options.get("time_zone"))
     stated = zones.stated_zone(table, calendar.names)
+    if not stated and (name := zones.zone_column(table)) and content(table, name) == "text":
+        stamps.zones = np.where(stamps.zones == "", table.text(name), stamps.zones)
     counted = calendar.since_midnight
     if (
         counted is not None

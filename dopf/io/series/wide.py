@@ -18,6 +18,8 @@ _CAISO_TITLE = re.compile(r"(net )?demand|renewables|supply|batteries|imports|co
 def stack(table: Table) -> None:
     """Give each cell under a time a row of its own. Other tables stay as they are."""
     across = [name for name in table.columns if looks_like_time(name.strip())]
+    if len(across) > 2 and _DATE.fullmatch(across[0]) and not _DATE.search(across[1]):
+        across = across[1:]  # The corner holds the date.
     labels: list[object] = [name.strip() for name in across]
     label = "time of column"
     if len(across) < 2 or 2 * len(across) < len(table.columns):

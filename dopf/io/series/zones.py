@@ -60,10 +60,16 @@ def chosen_zone(table: Table, name: str | None) -> dt.tzinfo | None:
     return None if name is None else _zone(name)
 
 
+def zone_column(table: Table) -> str | None:
+    return next((n for n in table.columns if words(n) in ("timezone", "time zone", "tz")), None)
+
+
 def stated_zone(table: Table, names: list[str]) -> str:
     """The zone that the time columns' names, a column of zones or the title states, or empty."""
     for name in names:
         label = f"{name} {table.units.get(name, '')}"
+        if suffix := re.search(r" - .* (\([A-Z/]+\))$", str(table.columns[name][0])):
+            label += suffix[1]  # after an interval
         if offset := re.search(r"(?:UTC|GMT) ?[-+]\d\d?(?::?\d\d)?", label, re.I):
             return offset[0]
         for region in re.findall(r"[A-Z][a-z]+/[A-Z][\w/]+", label):
@@ -74,11 +80,10 @@ def stated_zone(table: Table, names: list[str]) -> str:
                 return "UTC"
             if word in _REGION and (word in label or word not in ("ET", "EST", "WEST", "WET")):
                 return word
-    for name in table.columns:
-        if words(name) in ("timezone", "time zone", "tz"):
-            zones = set(table.text(name)) - {""}
-            if len(zones) == 1 and _zone(zone := zones.pop()):
-                return zone
+    if name_of_zones := zone_column(table):
+        zones = set(table.text(name_of_zones)) - {""}
+        if len(zones) == 1 and _zone(zone := zones.pop()):
+            return zone
     stated = re.search(r"time ?zone[ :=]+([\w/:+-]+)", table.title, re.I)
     return stated[1] if stated and _zone(stated[1]) else ""
 

@@ -76,6 +76,17 @@ def test_numbered_quarters_of_an_hour(read):
     assert_times(read(table("DeliveryDate;DeliveryHour;DeliveryInterval", cells)), times)
 
 
+@pytest.mark.parametrize("cells", [["00.15", "00.30", "00.45"], [0.25, 0.5, 0.75]])
+def test_times_of_day_with_a_point(read, cells):
+    cells = [*cells, 1]
+    times = pd.date_range("2024-01-30 00:15", periods=4, freq="15min", unit="ns")
+    assert_times(read(table("date;time", [f"30.01.2024;{cell}" for cell in cells])), times)
+
+
+def test_the_header_may_spell_the_order(read):
+    assert read(table("Date (MM/DD/YYYY)", ["01/02/2024"])).index[0].day == 2
+
+
 def test_numbers_as_times(read):
     serial = (TIMES - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")
     assert_times(read(table("time", serial.round(6))), TIMES)
@@ -167,6 +178,9 @@ class TestClockChanges:
         assert_times(read(table("time", times)), times.tz_convert("UTC"))
         assert_times(read(table("time", times), time_zone=zone), times)
         assert_times(read(table("time", times.strftime("%d.%m.%Y %H:%M (%Z)"))), times)
+        assert_times(read(table("time;Time Zone", times.strftime("%F %R;%Z"))), times)
+        intervals = times.strftime(f"%F %R - %F %R ({times[0]:%Z})")
+        assert_times(read(table("MTU", intervals)), times)
         header = f"time ({times[0]:%Z})"
         assert_times(read(table(header, times.tz_localize(None))), times)
 
