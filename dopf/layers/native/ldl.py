@@ -38,6 +38,25 @@ def _subtract(array: Array, at: Array, change: Array) -> Array:
     return array.at[at].add(-change, mode="drop", wrap_negative_indices=False)
 
 
+def _shear(block: Array) -> Array:
+    """Per row of symmetric blocks, the multiple of its twin whose removal cancels a large part.
+
+    Rows 0 and 1 are twins, as are rows 2 and 3. An active limit adds a huge matrix of rank one to
+    either corner, and the inverse is only usable once that is confined to a single row.
+    """
+    flat = block.reshape(len(block), 16, -1)
+    own, twin, between = (
+        _take(flat, np.array(at), 1) for at in ([0, 5, 10, 15], [5, 0, 15, 10], [1, 1, 11, 11])
+    )
+    tie = np.array([[True], [False]] * 2)
+    weaker = (jnp.abs(own) < jnp.abs(twin)) | (tie & (jnp.abs(own) == jnp.abs(twin)))
+    return jnp.where(weaker & (jnp.abs(between) < 2 * jnp.abs(twin)), between / twin, 0.0)
+
+
+def _sheared(shear: Array, matrix: Array) -> Array:
+    return matrix - shear[:, :, None] * _take(matrix, np.array([1, 0, 3, 2]), 1)
+
+
 def _invert(block: Array) -> tuple[Array, Array]:
     """The inverses of (count, 4, 4, samples) by cofactors, which need no pivoting; determinants."""
     pairs = list(itertools.combinations(range(4), 2))
@@ -71,7 +90,8 @@ class Factors(PyTree):
     row: Index = static()  #: (steps, width), of each block of ``lower``
     column: Index = static()
     lower: Array
-    inverse: Array  #: of each pivot
+    shear: Array  #: of each pivot
+    inverse: Array  #: of each sheared pivot
     determinant: Array
 
     @classmethod
@@ -79,21 +99,26 @@ class Factors(PyTree):
         """Factorise the matrix whose stored triangle is ``blocks``."""
 
         def eliminate(state: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[tuple, Array]:
-            blocks, inverse, lower = state
+            blocks, shear, inverse, lower = state
             number, pivot, entry, divisor, target, left, right = step
-            inverted, determinant = _invert(_take(blocks, pivot))
-            inverse = _put(inverse, number, inverted)
-            lower = _put(lower, number, times(_take(blocks, entry), _take(inverse, divisor)))
+            pivots = _take(blocks, pivot)
+            multiples = _shear(pivots)
+            inverted, determinant = _invert(_sheared(multiples, pivots))
+            shear, inverse = _put(shear, number, multiples), _put(inverse, number, inverted)
+            upper = _sheared(_take(shear, divisor), transpose(_take(blocks, entry)))
+            lower = _put(lower, number, transpose(times(_take(inverse, divisor), upper)))
             change = times(_take(lower, left), transpose(_take(blocks, right)))
-            return (_subtract(blocks, target, change), inverse, lower), determinant
+            return (_subtract(blocks, target, change), shear, inverse, lower), determinant
 
         row, column, *scale = plan.scale.swapaxes(0, 1)
-        shape = blocks.shape[1:]
-        empty = (jnp.zeros((table.size, *shape), blocks.dtype) for table in (plan.invert, row))
+        shape, pivots = blocks.shape[1:], plan.invert.size
+        empty = map(jnp.zeros, [(pivots, *shape[1:]), (pivots, *shape), (row.size, *shape)])
         steps = np.arange(len(row)), plan.invert, *scale, *plan.update.swapaxes(0, 1)
-        (_, inverse, lower), determinant = jax.lax.scan(eliminate, (blocks, *empty), steps)
-        pivots = inverse[plan.inverse_of], determinant.reshape(-1, shape[-1])[plan.inverse_of]
-        return cls(row, column, lower.reshape(*row.shape, *shape), *pivots)
+        (_, *kept, lower), determinant = jax.lax.scan(eliminate, (blocks, *empty), steps)
+        kept.append(determinant.reshape(pivots, -1))
+        return cls(
+            row, column, lower.reshape(*row.shape, *shape), *(x[plan.inverse_of] for x in kept)
+        )
 
     def solve(self, x: Array) -> Array:
         """Solve for right-hand sides (size, 4, samples)."""
@@ -107,7 +132,7 @@ class Factors(PyTree):
             return _subtract(x, column, apply(transpose(block), _take(x, row))), None
 
         x, _ = jax.lax.scan(forward, x, (self.row, self.column, self.lower))
-        x = apply(self.inverse, x)
+        x = apply(self.inverse, _sheared(self.shear, x[:, :, None])[:, :, 0])
         return jax.lax.scan(backward, x, (self.row, self.column, self.lower), reverse=True)[0]
 
 
