@@ -12,8 +12,14 @@ from dopf.grid import Network, validate
 from dopf.io.files import check_file
 from dopf.io.matpower import read_matpower
 from dopf.io.opendss import read_opendss
+from dopf.io.pandapower import convert_net, is_net, read_pandapower
 
-_READERS = {".m": read_matpower, ".mat": read_matpower, ".dss": read_opendss}
+_READERS = {
+    ".m": read_matpower,
+    ".mat": read_matpower,
+    ".dss": read_opendss,
+    ".json": read_pandapower,
+}
 
 
 def read_network(source: str | os.PathLike[str] | Network | Any) -> Network:
@@ -25,6 +31,9 @@ def read_network(source: str | os.PathLike[str] | Network | Any) -> Network:
     """
     if isinstance(source, Network):
         return validate(source)
+    if is_net(source):
+        name = source["name"] if isinstance(source["name"], str) else ""
+        return validate(convert_net(source, name or "pandapower net"))
     if not isinstance(source, str | os.PathLike):
         given = type(source).__name__
         raise InputError(f"a network is a name, a path, a pandapower net or a Network, not {given}")

@@ -1,5 +1,6 @@
 """OpenDSS circuits, compiled and solved by the engine of OpenDSSDirect.py."""
 
 from dopf.io.opendss.reader import read_opendss
+from dopf.io.opendss.simulator import OpenDSSSimulator
 
-__all__ = ["read_opendss"]
+__all__ = ["OpenDSSSimulator", "read_opendss"]

@@ -68,7 +68,8 @@ def read_conversion(engine: Any, nodes: Nodes, refusals: Refusals) -> tuple[list
                 units.extend(_as_units(engine, kind, own))
             else:
                 draws.extend(own)
-    refusals.add("the behaviour of", _disagreeing(solved, nodes))
+    tolerance = max(1e-5, 20 * engine.Solution.Convergence())
+    refusals.add("the behaviour of", _disagreeing(solved, nodes, tolerance))
     return draws, units
 
 
@@ -158,10 +159,12 @@ def _as_units(engine: Any, kind: str, draws: list[Draw]) -> Iterator[Unit]:
         yield Unit(draw.owner, draw.node, power, p_range, q_range, s_max)
 
 
-def _disagreeing(solved: list[tuple[str, list[Draw], complex]], nodes: Nodes) -> Iterator[str]:
+def _disagreeing(
+    solved: list[tuple[str, list[Draw], complex]], nodes: Nodes, tolerance: float
+) -> Iterator[str]:
     """The elements that draw another power in OpenDSS than their laws give."""
     powers, start = _powers([draw for _, own, _ in solved for draw in own], nodes), 0
     for name, own, drawn in solved:
-        if abs(powers[start : start + len(own)].sum() - drawn) > 1e-5 * abs(drawn) + 1e-9:
+        if abs(powers[start : start + len(own)].sum() - drawn) > tolerance * abs(drawn) + 1e-9:
             yield name
         start += len(own)

@@ -95,7 +95,7 @@ def _settle(engine: Any, path: Path, notes: list[str]) -> None:
     solution.MaxIterations(max(solution.MaxIterations(), 1000))
     solution.MaxControlIterations(max(solution.MaxControlIterations(), 200))
     # Rounding in the solves of an ill-conditioned circuit can lie above the tighter tolerances.
-    for tolerance in 1e-10, 1e-8, 1e-6:
+    for tolerance in 1e-10, 1e-8, 1e-6, 1e-4:
         solution.Convergence(tolerance)
         try:
             solution.Solve()
@@ -107,6 +107,8 @@ def _settle(engine: Any, path: Path, notes: list[str]) -> None:
                 "widen their bands, or end the script with 'Set ControlMode=Off'"
             ) from None
         if solution.Converged():
+            if tolerance > 1e-8:
+                notes.append(f"OpenDSS solves this circuit only to a tolerance of {tolerance:g}.")
             return
     raise InputError(
         f"{path}: OpenDSS finds no power flow, so the state of the circuit is unknown; "

@@ -228,23 +228,17 @@ def _statements(path: Path) -> Iterator[tuple[int, str]]:
     """The numbered lines outside block comments, which cover whole lines."""
     commented = False
     for number, raw in enumerate(_text(path).split("\n"), start=1):
-        line = raw.replace("\xa0", " ").strip(" \t\x1a\ufeff")
+        line = raw.replace("\xa0", " ").strip()
         commented |= line.startswith("/*")
-        if "\0" in line:
-            raise InputError(f"{path}, line {number}: holds binary data, not an OpenDSS script")
         if line and not commented:
             yield number, line
         commented &= "*/" not in line
 
 
 def _text(path: Path) -> str:
-    if path.stat().st_size == 0:
-        return ""
-    try:
-        text = read_text(path)
-    except UnicodeDecodeError:
-        text = read_text(path, "latin-1")
-    return text.replace("\r", "\n")
+    """The text of a script. Unlike other files, an included one may be blank."""
+    blank = path.stat().st_size < 4096 and not path.read_bytes().strip(b" \t\r\n\x1a\xef\xbb\xbf")
+    return "" if blank else read_text(path)
 
 
 def _words(line: str) -> Iterator[tuple[str, str, int]]:
