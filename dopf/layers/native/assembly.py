@@ -51,9 +51,7 @@ class Assembly:
         self.source = _Taps(sources, meters)
         if not network.source.stiff:
             self.source = _Taps(np.tile(sources, 2), np.concatenate([meters, network.source.node]))
-        terminal, node = network.branches.pattern
-        self.rated = np.flatnonzero(np.isin(terminal, problem.rated) & self.free[node, 0])
-        self.ratings = _Taps(np.searchsorted(problem.rated, terminal[self.rated]), node[self.rated])
+        self.ratings, self.reads_voltage, self.reads_current = self._rating_taps()
         taps = [self.source, self.ratings]
         if models is not None:
             delta = np.flatnonzero(models.return_node != GROUND)
@@ -62,7 +60,8 @@ class Assembly:
             taps.append(self.loads)
         rows, columns, values = self._linear()
         coupled = [tap.slot[np.stack(tap.pairs())] for tap in taps]
-        self.plan = schedule(problem.slots, *np.concatenate([[rows, columns], *coupled], axis=1))
+        pattern = np.concatenate([[rows, columns], *coupled], axis=1)
+        self.plan = schedule(problem.slots, *pattern, late=problem.ratings.gauges)
 
         constant = jnp.zeros((len(self.plan.stored), 4, 4, 1))
         jacobian = plane.rotation(values[:, None])
@@ -71,12 +70,48 @@ class Assembly:
         kept, position = self.plan.locate(columns, rows)
         self.constant = constant.at[position, :2, 2:].add(transpose(jacobian[kept]))
 
+    def _rating_taps(self) -> tuple[_Taps, Index, Array]:
+        """The taps of the rated terminals, and their weights in each one's voltage and current."""
+        branches, ratings = self.problem.network.branches, self.problem.ratings
+        count, plain = len(ratings.terminal), len(ratings.terminal) - ratings.gauges
+        owner = np.full(len(branches.terminal_node), count)
+        owner[ratings.terminal] = np.arange(count)
+        terminal, node = branches.pattern
+        kept = np.flatnonzero((owner[terminal] < plain) & self.free[node, 0])
+        gauges, near = np.arange(plain, count), branches.terminal_node[ratings.terminal]
+        taps = [
+            *zip(owner[terminal[kept]], node[kept], strict=True),
+            *zip(gauges, gauges - count + self.problem.slots, strict=True),
+        ]
+        currents, first = len(taps), {tap: k for k, tap in enumerate(taps)}
+        own = [tap for tap in enumerate(near) if branches.rated == "power" and self.free[tap[1], 0]]
+        taps += [tap for tap in own if tap not in first]
+        first |= {tap: k for k, tap in enumerate(taps) if k >= currents}
+        in_voltage = np.isin(np.arange(len(taps)), [first[tap] for tap in own])
+        rest = np.repeat([1.0, 0.0], [ratings.gauges, len(taps) - currents])
+        in_current = jnp.concatenate([branches.admittance()[kept], rest])
+        return (
+            _Taps(*np.array(taps, int).reshape(-1, 2).T),
+            in_voltage[:, None],
+            in_current[:, None],
+        )
+
     def _linear(self) -> tuple[Index, Index, Array]:
         """The entries of the part of `Problem.mismatch` that is linear in the slots."""
         network, source = self.problem.network, self.problem.network.source
         rows, columns, values = admittance.entries(network)
-        kept, meters = np.flatnonzero(self.free[columns, 0]), meter_slots(network)
-        parts = [(rows[kept], columns[kept], values[kept]), (meters, meters, -np.ones(len(meters)))]
+        meters, ratings = meter_slots(network), self.problem.ratings
+        currents = np.flatnonzero(~self.problem.holds_voltage())
+        kept = np.flatnonzero(self.free[columns, 0])
+        parts = [
+            (rows[kept], columns[kept], values[kept]),
+            (currents, currents, -np.ones(len(currents))),
+        ]
+        terminal, node = network.branches.pattern
+        gauge = np.zeros(len(network.branches.terminal_node), int)
+        gauge[ratings.gauged] = np.arange(-ratings.gauges, 0) + self.problem.slots
+        kept = np.flatnonzero((gauge[terminal] > 0) & self.free[node, 0])
+        parts.append((gauge[terminal[kept]], node[kept], network.branches.admittance()[kept]))
         if source.g is not None and source.b is not None:
             inside, across = (source.g + 1j * source.b).ravel(), np.tile(source.node, len(meters))
             parts.append((np.repeat(source.node, len(meters)), across, inside))
@@ -98,8 +133,8 @@ class Assembly:
             ends = voltage[network.source.node], point.unknown[meter_slots(network)]
             coefficients = network.base_mva * np.stack([reads_voltage, ~reads_voltage])[..., None]
             blocks = self._add_power(blocks, self.source, *coefficients, *ends, slope, bend)
-        if len(self.rated):
-            blocks = self._add_ratings(blocks, voltage, dual.ratings, weight.ratings)
+        if len(self.ratings.slot):
+            blocks = self._add_ratings(blocks, point, dual.ratings, weight.ratings)
         if network.load_models is not None:
             blocks = self._add_loads(blocks, network.load_models, point, voltage, injection)
         return blocks
@@ -156,17 +191,11 @@ class Assembly:
         mixed += (slope[owner] * scale[other] * in_current[one]).conj()
         return blocks.at[position, :2, :2].add(hessian + plane.rotation(mixed))
 
-    def _add_ratings(self, blocks: Array, voltage: Array, dual: Array, weight: Array) -> Array:
-        branches, taps = self.problem.network.branches, self.ratings
-        scale, near, current = self.problem.terminals(voltage)
+    def _add_ratings(self, blocks: Array, point: Point, dual: Array, weight: Array) -> Array:
+        problem, taps = self.problem, self.ratings
+        scale, (near, current) = problem.ratings.scale(problem.network), problem.terminals(point)
         slope, bend = plane.ring_derivatives(scale * near * current.conj(), dual, weight)
-        own = np.flatnonzero(taps.slot == branches.terminal_node[self.problem.rated[taps.owner]])
-        reads_voltage = np.zeros((len(taps.slot), 1))
-        reads_voltage[own[np.unique(taps.owner[own], return_index=True)[1]]] = (
-            branches.rated == "power"
-        )
-        in_current = branches.admittance()[self.rated, None]
-        coefficients = scale[taps.owner] * reads_voltage, scale[taps.owner] * in_current
+        coefficients = (scale[taps.owner] * x for x in (self.reads_voltage, self.reads_current))
         return self._add_power(blocks, taps, *coefficients, near, current, slope, bend)
 
     def _add_loads(

@@ -53,7 +53,7 @@ def magnitude(problem: Problem, point: Point) -> Array:
 def yielding(problem: Problem, iterate: Iterate) -> Array:
     """How far each row moves per unit of its multiplier, in the Newton system."""
     point, slack = iterate.point, iterate.slack
-    damping = problem.of_network() * precision().damping / magnitude(problem, point)
+    damping = problem.damping() / magnitude(problem, point)
     return jnp.where(slack > 0, slack / point.dual, 0.0) + problem.softness() + damping
 
 

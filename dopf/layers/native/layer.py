@@ -13,10 +13,11 @@ from dopf.flow import FlowModel
 from dopf.grid import Network
 from dopf.layers.native.derivatives import conclude
 from dopf.layers.native.problem import Samples
+from dopf.layers.native.ratings import Ratings
 from dopf.layers.native.search import Search, where
 from dopf.opf.checks import flatten_samples
 from dopf.opf.solution import Solution
-from dopf.pytree import Array, Index, PyTree, static
+from dopf.pytree import Array, PyTree
 
 
 class ACSolution(Solution):
@@ -31,18 +32,15 @@ class ACLayer(PyTree):
     model: FlowModel
     devices: Devices
     smoothing: Array
-    rated: Index = static()  #: the branch terminals whose ratings the search looks at
+    ratings: Ratings
 
     @classmethod
     def of(cls, network: Network, devices: Devices, *, smoothing: float = 0.0) -> "ACLayer":
         if not isinstance(smoothing, jax.core.Tracer) and not 0 <= smoothing < math.inf:
             raise InputError(f"smoothing must be zero or a positive number, not {smoothing}")
-        rating = network.branches.rating
-        if isinstance(rating, jax.core.Tracer):
-            rated = np.arange(len(rating))
-        else:
-            rated = np.flatnonzero(np.isfinite(rating))
-        return cls(FlowModel.of(network), devices, jnp.asarray(smoothing, float), rated)
+        return cls(
+            FlowModel.of(network), devices, jnp.asarray(smoothing, float), Ratings.of(network)
+        )
 
     @property
     def network(self) -> Network:
@@ -78,7 +76,7 @@ def _run(
     )
     samples = where(usable, samples, jax.tree.map(jnp.zeros_like, samples))
     search = Search(
-        *jax.tree.map(jnp.asarray, (layer.model, layer.devices, layer.smoothing)), layer.rated
+        *jax.tree.map(jnp.asarray, (layer.model, layer.devices, layer.smoothing)), layer.ratings
     )
     found = Search.run(*jax.lax.stop_gradient((search, samples)), usable)
     size = search.chunk(count)

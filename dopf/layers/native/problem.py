@@ -2,7 +2,8 @@
 
 The unknowns of the network sit in *slots*. A free node's slot holds its voltage, and a *meter*
 holds the current that the source delivers: in the slack node's own slot where the source is
-stiff, and otherwise in a further one. Each slot has one complex equation, and its multiplier.
+stiff, and otherwise in a further one. The gauges of `Ratings` come last. Each slot has one complex
+equation, and its multiplier.
 
 Samples are on the last axis. Constraints and objective are scaled so that typical values are one.
 """
@@ -23,8 +24,9 @@ from dopf.grid import Network
 from dopf.layers.native import plane
 from dopf.layers.native.objective import Objective
 from dopf.layers.native.precision import precision
+from dopf.layers.native.ratings import Ratings
 from dopf.layers.native.units import Units
-from dopf.pytree import Array, Index, PyTree, static
+from dopf.pytree import Array, Index, PyTree
 
 #: The unit of the voltage limits and of the excess, in p.u.
 VOLTAGE_UNIT = 0.05
@@ -99,7 +101,7 @@ class Problem(PyTree):
     """Minimise the objective within the limits, subject to the AC equations."""
 
     network: Network
-    rated: Index = static()  #: the terminals that may have a rating
+    ratings: Ratings
     units: Units
     objective: Objective
     load: Array  #: (nodes, samples), complex MVA
@@ -107,17 +109,19 @@ class Problem(PyTree):
 
     @classmethod
     def of(
-        cls, network: Network, devices: Devices, rated: Index, samples: Samples, elastic: Array
+        cls, network: Network, devices: Devices, ratings: Ratings, samples: Samples, elastic: Array
     ) -> "Problem":
         conditions = samples.conditions
         units = Units.of(network, devices, conditions, samples.state)
         objective = Objective.of(network, devices, units, conditions, samples.state, samples.target)
         load = jax.lax.complex(conditions.load_p, conditions.load_q).T
-        return cls(network, rated, units, objective, load, elastic)
+        return cls(network, ratings, units, objective, load, elastic)
 
     @property
     def slots(self) -> int:
-        return max(self.network.size, int(meter_slots(self.network).max()) + 1)
+        return (
+            max(self.network.size, int(meter_slots(self.network).max()) + 1) + self.ratings.gauges
+        )
 
     @property
     def penalty(self) -> Array:
@@ -143,19 +147,27 @@ class Problem(PyTree):
         network, source, voltage = self.network, self.network.source, self.voltage(point)
         balance = admittance.outflow(network, voltage)
         balance -= self.injection(point).current(network, voltage)
-        if source.g is None or source.b is None:
-            return balance - jnp.where(admittance.free_nodes(network), 0, point.unknown)
-        across = admittance.source_voltage(network) - voltage[source.node]
-        delivered = jnp.matmul(source.g + 1j * source.b, across, precision="highest")
-        return jnp.concatenate([balance, delivered - point.unknown[network.size :]])
+        parts, unknown = [balance], point.unknown
+        if source.g is not None and source.b is not None:
+            across = admittance.source_voltage(network) - voltage[source.node]
+            parts.append(jnp.matmul(source.g + 1j * source.b, across, precision="highest"))
+        if self.ratings.gauges:
+            parts.append(network.branches.currents(voltage)[self.ratings.gauged])
+        return jnp.concatenate(parts) - jnp.where(self.holds_voltage(), 0, unknown)
 
-    def terminals(self, voltage: Array) -> tuple[Array, Array, Array]:
-        """Per rated terminal, ``(k, v, i)`` such that its loading is ``abs(k * v * conj(i))``."""
-        branches = self.network.branches
-        rating = jnp.asarray(branches.rating)[self.rated, None]
-        near = voltage[branches.terminal_node[self.rated]]
-        near = near if branches.rated == "power" else jnp.ones_like(near)
-        return self.network.base_mva / rating, near, branches.currents(voltage)[self.rated]
+    def holds_voltage(self) -> Index:
+        """A column that is false at the slots that hold a current."""
+        free = admittance.free_nodes(self.network)
+        return np.pad(free, ((0, self.slots - len(free)), (0, 0)))
+
+    def terminals(self, point: Point) -> tuple[Array, Array]:
+        """Per rated terminal, the ``v`` and ``i`` of the ``v * conj(i)`` that is limited."""
+        branches, voltage = self.network.branches, self.voltage(point)
+        terminal, gauges = self.ratings.terminal, self.ratings.gauges
+        near = voltage[branches.terminal_node[terminal]]
+        current = branches.currents(voltage)[terminal[: len(terminal) - gauges]]
+        current = jnp.concatenate([current, point.unknown[self.slots - gauges :]])
+        return near if branches.rated == "power" else jnp.ones_like(near), current
 
     def voltage_limits(self) -> tuple[Array, Array, Index]:
         """The bounds, infinite where they do not apply; and the nodes that generators hold."""
@@ -176,9 +188,9 @@ class Problem(PyTree):
         magnitude = jnp.sqrt(squared(voltage) + 1e-18)
         low, high, _ = self.voltage_limits()
         ratings = jnp.zeros((0, voltage.shape[1]))
-        if len(self.rated):
-            scale, near, current = self.terminals(voltage)
-            ratings = plane.ring(scale * near * current.conj())
+        if len(self.ratings.terminal):
+            near, current = self.terminals(point)
+            ratings = plane.ring(self.ratings.scale(self.network) * near * current.conj())
         return jnp.concatenate(
             Rows(
                 above=jnp.where(high < jnp.inf, (magnitude - high) * (1 / VOLTAGE_UNIT), -1.0),
@@ -198,7 +210,7 @@ class Problem(PyTree):
 
     def _counts(self) -> Rows:
         nodes, segments = self.network.size, self.objective.pieces * self.objective.curves
-        return Rows(nodes, nodes, len(self.rated), 1, self.units.row_count, segments)
+        return Rows(nodes, nodes, len(self.ratings.terminal), 1, self.units.row_count, segments)
 
     def split(self, rows: Array) -> Rows:
         ends = [0, *itertools.accumulate(self._counts())]
@@ -212,9 +224,8 @@ class Problem(PyTree):
     def give(self) -> Array:
         """How far each row gives way per unit of ``excess``."""
         low, high, held = self.voltage_limits()
-        rating = jnp.asarray(self.network.branches.rating)[self.rated, None]
         voltages = 1.0 * ((high < jnp.inf) & ~held), 1.0 * (low > -jnp.inf)
-        ratings = VOLTAGE_UNIT * (rating < jnp.inf)
+        ratings = VOLTAGE_UNIT * (self.ratings.scale(self.network) > 0)
         return self._per_row(Rows(*voltages, ratings, 1.0, 0.0, 0.0)) * self.elastic
 
     def equalities(self) -> Array:
@@ -225,6 +236,11 @@ class Problem(PyTree):
     def of_network(self) -> Index:
         """Which rows belong to the network."""
         return np.repeat(Rows(True, True, True, False, False, False), self._counts())[:, None]
+
+    def damping(self) -> Array:
+        """The least yielding of each row in the Newton system. It does not move the solution."""
+        least = precision().damping
+        return self._per_row(Rows(least, least, least + self.ratings.damping, 0.0, 0.0, 0.0))
 
     def softness(self) -> Array:
         """A device's limits yield a little, so that a set with no interior has multipliers too."""

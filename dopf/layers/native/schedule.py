@@ -39,15 +39,17 @@ class Schedule(NamedTuple):
         return np.flatnonzero(position >= 0), position[position >= 0]
 
 
-def schedule(size: int, rows: Index, columns: Index) -> Schedule:
-    """Plan the elimination of a symmetric matrix with these entries, pivoting on the diagonal."""
-    return _schedule(Structure(size, rows, columns))
+def schedule(size: int, rows: Index, columns: Index, late: int = 0) -> Schedule:
+    """Plan the elimination of a symmetric matrix with these entries, pivoting on the diagonal.
+
+    Each of the last ``late`` pivots waits until its neighbours among the others are gone.
+    """
+    return _schedule(Structure(size, rows, columns, late))
 
 
 @functools.lru_cache(maxsize=32)
 def _schedule(pattern: Structure) -> Schedule:
-    size, rows, columns = pattern.values
-    pivots = _minimum_degree(size, rows, columns)
+    pivots = _minimum_degree(*pattern.values)
     degree = np.array([len(later) for _, later in pivots])
     shares = 1.0, degree.mean(), (degree * (degree + 1) / 2).mean()
     plans = [
@@ -62,18 +64,20 @@ def _schedule(pattern: Structure) -> Schedule:
     return min(plans, key=cost)
 
 
-def _minimum_degree(size: int, rows: Index, columns: Index) -> _Pivots:
+def _minimum_degree(size: int, rows: Index, columns: Index, late: int) -> _Pivots:
     """Every round removes an independent set of the nodes of least degree."""
     neighbours: dict[int, set[int]] = {node: set() for node in range(size)}
     for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
         if row != column:
             neighbours[row].add(column)
             neighbours[column].add(row)
+    waits = {node: set(neighbours[node]) for node in range(size - late, size)}
     pivots = []
     while neighbours:
-        least = min(map(len, neighbours.values()))
+        ready = [n for n in neighbours if not any(k in neighbours for k in waits.get(n, ()))]
+        least = min(len(neighbours[node]) for node in ready)
         touched: set[int] = set()
-        for pivot in [node for node, near in neighbours.items() if len(near) == least]:
+        for pivot in [node for node in ready if len(neighbours[node]) == least]:
             if pivot in touched:
                 continue
             later = neighbours.pop(pivot)

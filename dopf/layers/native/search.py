@@ -15,9 +15,10 @@ from dopf.flow import FlowModel
 from dopf.layers.native import interior
 from dopf.layers.native.interior import Iterate
 from dopf.layers.native.problem import Problem, Samples
+from dopf.layers.native.ratings import Ratings
 from dopf.opf.checks import assess, feasibility_tolerance
 from dopf.opf.solution import Status
-from dopf.pytree import Array, Index, PyTree, static
+from dopf.pytree import Array, PyTree
 
 
 class _Round(NamedTuple):
@@ -69,10 +70,10 @@ class Search(PyTree):
     model: FlowModel
     devices: Devices
     smoothing: Array
-    rated: Index = static()
+    ratings: Ratings
 
     def problem(self, samples: Samples, elastic: Array) -> Problem:
-        return Problem.of(self.model.network, self.devices, self.rated, samples, elastic)
+        return Problem.of(self.model.network, self.devices, self.ratings, samples, elastic)
 
     def chunk(self, count: int) -> int:
         """On a CPU, about as many samples as keep the Newton system in the second-level cache."""
