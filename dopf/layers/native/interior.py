@@ -114,7 +114,6 @@ def minimise(
         raised = jnp.maximum(10 * state.damping, jnp.maximum(10 * damping, 1e-3 * size))
         steps = state.steps + state.running
         hopeless = ~problem.elastic & (size > _DIVERGED)
-        if HOOK:
         return _State(
             select(taken, iterate, state.iterate),
             jnp.where(taken, state.damping / 4, raised),
