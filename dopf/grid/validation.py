@@ -54,6 +54,10 @@ def _node_checks(network: Network) -> Iterator[_Check]:
     yield "in an island without a source", "bus", names, island
     yield "the load is not a number", "bus", names, _not_finite(network.load_p, network.load_q)
     yield "the shunt is not a number", "bus", names, _not_finite(network.shunt_g, network.shunt_b)
+    if (models := network.load_models) is not None:
+        values = models.share_p, models.share_q, *models.zip_p.T, *models.zip_q.T
+        wrong = models.node[_not_finite(*values) | ~(models.v_nominal > 0)]
+        yield "the load model is not valid", "bus", names, np.isin(np.arange(len(names)), wrong)
     crossed = ~(network.v_min <= network.v_max)
     yield "the lower voltage limit exceeds the upper", "bus", names, crossed
     dead = _not_finite(source.vm, source.va) | (source.vm <= 0)

@@ -14,6 +14,8 @@ from dopf.io.matpower import read_matpower
 from dopf.io.opendss import read_opendss
 from dopf.io.pandapower import convert_net, is_net, read_pandapower
 
+MAX_NETWORK_BYTES = 1 << 29
+
 _READERS = {
     ".m": read_matpower,
     ".mat": read_matpower,
@@ -32,8 +34,8 @@ def read_network(source: str | os.PathLike[str] | Network | Any) -> Network:
     if isinstance(source, Network):
         return validate(source)
     if is_net(source):
-        name = source["name"] if isinstance(source["name"], str) else ""
-        return validate(convert_net(source, name or "pandapower net"))
+        name = getattr(source, "name", None)
+        return validate(convert_net(source, name if name and isinstance(name, str) else "net"))
     if not isinstance(source, str | os.PathLike):
         given = type(source).__name__
         raise InputError(f"a network is a name, a path, a pandapower net or a Network, not {given}")
@@ -62,6 +64,8 @@ def network_path(source: str | os.PathLike[str]) -> Path:
     check_file(path)
     if path.suffix.lower() not in _READERS:
         raise InputError(f"{path}: a network file must end in {', '.join(_READERS)}")
+    if (size := path.stat().st_size) > MAX_NETWORK_BYTES:
+        raise InputError(f"{path}: {size:,} bytes; a network's limit is {MAX_NETWORK_BYTES:,}")
     return path
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from dopf.errors import InputError, InputWarning, listing
 from dopf.grid import Generators, Network, PiBranches, Source
+from dopf.grid.validation import check_size
 from dopf.io.assembly import Refusals, unique_names
 from dopf.io.matpower.case import Case, Table, load_binary, load_script
 from dopf.io.matpower.columns import BusType
@@ -102,6 +103,7 @@ def _other_fields(case: Case) -> list[str]:
 def _in_service(case: Case, notes: list[str]) -> tuple[Table, Table, Table]:
     """The bus, gen and branch tables, checked, without the rows that take no part."""
     bus, gen, branch = case.table("bus", 13), case.table("gen", 10), case.table("branch", 11)
+    check_size(len(bus), case.origin)
     numbers = bus["BUS_I"]
     whole = np.isfinite(numbers) & (numbers == np.floor(numbers))
     bus.refuse(~whole, "the bus number {} is not a whole number", "BUS_I")

@@ -64,6 +64,8 @@ def read_conversion(engine: Any, nodes: Nodes, refusals: Refusals) -> tuple[list
             if kind != "Load" or engine.Solution.Year():
                 own = _scaled_to(drawn, own, nodes)
             solved.append((name, own, drawn))
+            if kind != "Load" and _is_limited(engine, own, nodes):
+                refusals.add("inverters at their current limit", [name])
             if kind != "Load" and _is_constant_power(own, nodes):
                 units.extend(_as_units(engine, kind, own))
             else:
@@ -132,6 +134,17 @@ def _scaled_to(drawn: complex, draws: list[Draw], nodes: Nodes) -> list[Draw]:
     return [
         draw._replace(power=complex(draw.power.real * p, draw.power.imag * q)) for draw in draws
     ]
+
+
+def _is_limited(engine: Any, draws: list[Draw], nodes: Nodes) -> bool:
+    """Whether a unit that limits its current is outside the band where it has constant power."""
+    value = engine.Properties.Value
+    if engine.CktElement.Name().startswith("Generator"):
+        limits = value("model") == "7"
+    else:
+        limits = value("limitcurrent").lower() in ("yes", "true")
+    working = [draw for draw in draws if draw.power]
+    return limits and bool(working) and _levels(working, nodes).min() < working[0].law.vminpu
 
 
 def _is_constant_power(draws: list[Draw], nodes: Nodes) -> bool:

@@ -20,10 +20,10 @@ _SHARED_SWITCHES = threading.Lock()
 def load(path: Path, notes: list[str]) -> Any:
     """A new engine, with the script run and its controls settled. `release` it after use."""
     package = require("opendssdirect", "opendss", f"{path}: reading an OpenDSS script")
-    with tempfile.TemporaryDirectory(prefix="dopf-", ignore_cleanup_errors=True) as scratch:
-        with _staying_put(package):
-            engine = package.NewContext()
-            engine.Basic.DataPath(scratch)
+    folder = tempfile.TemporaryDirectory(prefix="dopf-", ignore_cleanup_errors=True)
+    with folder as scratch, _staying_put(package):
+        engine = package.NewContext()
+        engine.Basic.DataPath(scratch)
         try:
             script = Script(engine, Path(scratch))
             script.run(path)
@@ -75,7 +75,7 @@ def bus_bases(engine: Any) -> dict[str, float]:
 
 @contextlib.contextmanager
 def _staying_put(package: Any) -> Iterator[None]:
-    """Keep a new engine from changing directory. The switch is shared by all engines."""
+    """Make engines keep a folder of their own, not the process's. All engines share the switch."""
     with _SHARED_SWITCHES:
         before = package.Basic.AllowChangeDir()
         package.Basic.AllowChangeDir(False)

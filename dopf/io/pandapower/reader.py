@@ -134,7 +134,7 @@ def _explain_dead(net: Any, supplied: Index, origin: str, notes: list[str]) -> N
         pairs += [np.column_stack([position(table[first]), position(table[x])]) for x in others]
     off = ~net.bus["in_service"].to_numpy(bool)
     roots = np.concatenate([np.flatnonzero(supplied | off), position(net.ext_grid["bus"])])
-    stranded = {}
+    stranded: dict[str, int] = {}
     for kind in AT_ONE_BUS:
         table = running(net[kind])
         at = position(table["bus"])
@@ -160,7 +160,7 @@ def _loads(
     impedance_p, current_p, impedance_q, current_q = parts = np.array(
         [case.bus[column][layout.row] for column in ("CZD_P", "CID_P", "CZD_Q", "CID_Q")]
     )
-    dependent = parts.any(axis=0)
+    dependent = np.count_nonzero(parts, axis=0) > 0
     netted = units[~units["holds"] & dependent[units["node"]]]
     loads = []
     for column, total, output in ("p_mw", "PD", "p"), ("q_mvar", "QD", "q"):
