@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch, operate, source_cost
 from dopf.errors import InputError
-from dopf.flow import FlowModel, worst_excess
+from dopf.flow import Flow, FlowModel, worst_excess
 from dopf.grid import Network
 from dopf.pytree import Array
 
@@ -63,9 +63,25 @@ def assess(
 ) -> tuple[Array, Array]:
     """The objective and the worst excess on the AC flow, which is infinite where there is none."""
     flow = operate(model, devices, dispatch, conditions)
-    violation = jnp.where(flow.converged, worst_excess(model.network, flow), jnp.inf)
+    objective = objective_of(model.network, devices, dispatch, conditions, flow, target, state)
+    return objective, violation_of(model.network, flow)
+
+
+def violation_of(network: Network, flow: Flow) -> Array:
+    return jnp.where(flow.converged, worst_excess(network, flow), jnp.inf)
+
+
+def objective_of(
+    network: Network,
+    devices: Devices,
+    dispatch: Dispatch,
+    conditions: Conditions,
+    flow: Flow,
+    target: Dispatch | None,
+    state: Any,
+) -> Array:
+    """Half the squared distance to the target or, without one, the operating cost."""
     if target is not None:
-        distance = (dispatch.p - target.p) ** 2 + (dispatch.q - target.q) ** 2
-        return distance.sum(-1) / 2, violation
+        return ((dispatch.p - target.p) ** 2 + (dispatch.q - target.q) ** 2).sum(-1) / 2
     cost = devices.cost(dispatch, conditions, state).sum(-1)
-    return cost + source_cost(model.network, flow.source_p, flow.source_q), violation
+    return cost + source_cost(network, flow.source_p, flow.source_q)

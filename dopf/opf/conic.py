@@ -48,8 +48,10 @@ class ConicProgram(Program):
             level = self.parameter(f"{name}_{side}", len(rows), some)
             self.at_most(f"{name}_{side}", sign * (self.take(variable, rows) - level))
 
-    def constrain(self, name: str, constraint: cp.Constraint) -> None:
-        """Add any CVXPY constraint."""
+    def constrain(self, name: str | None, constraint: cp.Constraint) -> None:
+        if not isinstance(constraint, cp.Constraint):
+            raise InputError(f"expected one CVXPY constraint, not a {type(constraint).__name__}")
+        name = name or f"constraint_{len(self.constraints)}"
         _refuse_twice("constraint", name, self.constraints)
         self.constraints[name] = constraint
 

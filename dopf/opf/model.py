@@ -1,7 +1,7 @@
 """What the parts of a problem share while they are being stated."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Model:
         devices: Devices,
         program: Program,
         formulation: Callable[["Model"], "Formulation"],
-        parts: Iterable[Part],
+        parts: Iterable[Part] = (),
         around: Array | None = None,
     ) -> None:
         self.network, self.devices, self.program = network, devices, program
@@ -49,6 +49,23 @@ class Model:
         self.grid = formulation(self)
         for part in parts:
             part(self)
+
+    def constrain(self, constraint: Any, name: str | None = None) -> None:
+        """Add a CVXPY constraint. Its multiplier is reported under ``name``."""
+        self.program.constrain(name, constraint)
+
+    def add_cost(self, cost: Expression) -> None:
+        """Add the sum of an expression's entries to the objective."""
+        self.program.costs.append(self.program.total(cost))
+
+    def variable(self, name: str, size: int = 1) -> Expression:
+        """A new unknown, (periods, size)."""
+        return self.program.variable(name, size)
+
+    def parameter(self, name: str, size: int = 1) -> Expression:
+        """Numbers, (periods, size), that the caller gives by name with every solve."""
+        self.program.nominal.extra[name] = np.zeros((self.program.periods, size))
+        return self.program.parameter(name, size, lambda inputs: inputs.extra[name])
 
     @property
     def around(self) -> Array:

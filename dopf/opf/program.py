@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from dopf.devices import Conditions, Devices, Dispatch
+from dopf.errors import InputError
 from dopf.pytree import Array, Index, PyTree
 
 #: A CasADi or CVXPY expression.
@@ -117,6 +118,10 @@ class Program(abc.ABC):
     @abc.abstractmethod
     def powers(self, weights: Array, expression: Expression, degree: int) -> Expression:
         """The sum of ``weights * expression ** degree``, with one weight per row."""
+
+    def constrain(self, name: str | None, constraint: Any) -> None:
+        """Add a constraint in the modelling language's own form."""
+        raise InputError("only a convex model takes CVXPY constraints")
 
     def take(self, expression: Expression, rows: Index) -> Expression:
         """Some rows, by position."""

@@ -1,7 +1,8 @@
 """Limits and costs of generators and devices, for any program.
 
-A new kind of device registers its cost with `device_cost`, and with `device_constraints` whatever
-binds it beyond `Devices.limits`, such as a store's energy from period to period.
+A new kind of device plugs in here: it registers its cost with `device_cost` and, if more binds it
+than `Devices.limits` (a store's energy from period to period), its equations with
+`device_constraints`.
 """
 
 import functools
@@ -21,11 +22,17 @@ from dopf.pytree import Array
 @functools.singledispatch
 def device_constraints(devices: Devices, model: Model) -> None:
     """State what the devices can do. By default that is `Devices.limits` in every period."""
-    program, unit = model.program, model.unit
+    add_limits(model, lambda inputs: devices.limits(inputs.conditions, inputs.state))
 
-    def limits(inputs: Inputs) -> Limits:
-        return devices.limits(inputs.conditions, inputs.state)
 
+def has_own_constraints(devices: Devices) -> bool:
+    """Whether the kind of device has registered with `device_constraints`."""
+    return device_constraints.dispatch(type(devices)) is not device_constraints.dispatch(object)
+
+
+def add_limits(model: Model, limits: Callable[[Inputs], Limits]) -> None:
+    """Keep the set-points within boxes, circles and half-planes that may change between solves."""
+    program, unit, devices = model.program, model.unit, model.devices
     for name, variable in ("p", model.p_per_unit), ("q", model.q_per_unit):
         lower, upper = (_field(limits, f"{name}_{side}", unit) for side in ("min", "max"))
         program.bound(name, variable, lower, upper)

@@ -34,6 +34,7 @@ class Formulation(abc.ABC):
     voltage_sq: Expression
 
     def __init__(self, model: Model) -> None:
+        self.check(model.network)
         self.model, self.network, self.program = model, model.network, model.program
         network, program, size = model.network, model.program, model.network.size
         #: Turns an admittance in the file's per unit into one in the solver's.
@@ -57,6 +58,10 @@ class Formulation(abc.ABC):
         self.supply_p = program.variable("supply_p", len(network.source.node))
         self.supply_q = program.variable("supply_q", len(network.source.node))
         self.source_p, self.source_q = model.unit * self.supply_p, model.unit * self.supply_q
+
+    @classmethod  # noqa: B027
+    def check(cls, network: Network) -> None:
+        """Refuse a network that the formulation cannot describe."""
 
     @abc.abstractmethod
     def terminal_flow(self, terminals: Index) -> list[Expression]:
@@ -179,12 +184,9 @@ class Formulation(abc.ABC):
             program.within("source_s_max", [program.take(x, rows) for x in (p, q)], radius)
 
 
-def pi_branches(network: Network, who: str, constant_power: bool = True) -> PiBranches:
-    """The branches of a network that a single-phase formulation can take."""
+def require_balanced(network: Network, who: str) -> None:
     if not isinstance(network.branches, PiBranches) or not network.source.stiff:
-        cause = "is a multiphase network"
-    elif constant_power and network.load_models is not None:
-        cause = "has loads that depend on voltage"
-    else:
-        return network.branches
-    raise InputError(f"{network.name} {cause}, which {who} cannot take; 'linear' and 'ac' can")
+        raise InputError(
+            f"{network.name} is a multiphase network, which {who} cannot take; the models "
+            "'linear' and 'lindistflow' can"
+        )

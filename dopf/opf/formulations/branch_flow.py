@@ -1,11 +1,13 @@
 """The second-order cone relaxation of the branch-flow equations."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
-from dopf.grid import Network, PiBranches
-from dopf.opf.formulations.base import Formulation, GridState, pi_branches
+from dopf.errors import InputError
+from dopf.grid import Network, PiBranches, radial_tree
+from dopf.opf.formulations.base import Formulation, GridState, require_balanced
 from dopf.opf.formulations.phasors import Phasor
 from dopf.opf.model import Model
 from dopf.opf.program import Expression, selection
@@ -22,9 +24,18 @@ class BranchFlow(Formulation):
 
     relaxation = True
 
+    @classmethod
+    def check(cls, network: Network) -> None:
+        require_balanced(network, "the SOCP model")
+        if network.load_models is not None:
+            raise InputError(
+                f"{network.name} has loads that depend on voltage, which the SOCP model cannot "
+                "take; the model 'linear' can"
+            )
+
     def __init__(self, model: Model) -> None:
-        self.branches = branches = pi_branches(model.network, "the SOCP model")
         super().__init__(model)
+        self.branches = branches = cast(PiBranches, model.network.branches)
         network, program, count = self.network, self.program, len(branches.names)
         times = program.times
         self.impedance = z = (branches.r + 1j * branches.x) / self.rebase
@@ -117,4 +128,10 @@ class BranchFlow(Formulation):
 
 def _reach(network: Network, branches: PiBranches, node_power: Array) -> Array:
     """What each branch would carry if all the nodes drew their typical power from the source."""
-    return np.ones(len(branches.names))
+    reach = np.ones(len(branches.names))
+    if (tree := radial_tree(network)) is not None:
+        below = np.array(node_power)
+        for node in tree.order[::-1]:
+            below[tree.parent[node]] += below[node]
+        reach[tree.branch[tree.order]] = np.maximum(below[tree.order] / 2, 0.05)
+    return reach

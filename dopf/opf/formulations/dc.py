@@ -1,9 +1,12 @@
 """The DC model: active power alone, no losses, every voltage at 1 p.u."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.opf.formulations.base import Formulation, GridState, pi_branches
+from dopf.grid import Network, PiBranches
+from dopf.opf.formulations.base import Formulation, GridState, require_balanced
 from dopf.opf.model import Model
 from dopf.opf.program import Expression, selection
 from dopf.pytree import Array, Index
@@ -12,9 +15,13 @@ from dopf.pytree import Array, Index
 class DC(Formulation):
     """MATPOWER's: a branch carries ``(angle difference - shift) / (x * ratio)``."""
 
+    @classmethod
+    def check(cls, network: Network) -> None:
+        require_balanced(network, "the DC model")
+
     def __init__(self, model: Model) -> None:
-        branches = pi_branches(model.network, "the DC model", constant_power=False)
         super().__init__(model)
+        branches = cast(PiBranches, model.network.branches)
         network, program, size = self.network, self.program, self.network.size
         incidence = selection(branches.from_node, size) - selection(branches.to_node, size)
         angle = program.variable("angle", size)

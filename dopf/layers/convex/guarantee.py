@@ -1,0 +1,143 @@
+"""From convex answers to solutions: the check on the AC flow, the repair, and the status."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from dopf.devices import Conditions, Dispatch, operate, source_cost
+from dopf.flow import Flow, FlowModel
+from dopf.layers.convex.added import added_excess
+from dopf.layers.convex.solution import ConvexSolution
+from dopf.layers.convex.statement import ConvexAnswer, Statement
+from dopf.layers.native import ACLayer
+from dopf.opf.checks import feasibility_tolerance, objective_of, violation_of
+from dopf.opf.program import Inputs
+from dopf.opf.solution import Status
+from dopf.pytree import Array
+
+
+class _Applied(NamedTuple):
+    """The dispatch that is handed out, and how it fares."""
+
+    dispatch: Dispatch
+    flow: Flow
+    violation: Array
+    objective: Array
+    repaired: Array
+
+
+def conclude(
+    statement: Statement,
+    flow_model: FlowModel,
+    native: ACLayer | None,
+    inputs: Inputs,
+    answer: ConvexAnswer,
+    usable: Array,
+) -> ConvexSolution:
+    """Arrays are (samples, periods, ...). The duals, whose shapes are their own, are left out."""
+    network, devices, tolerance = (
+        flow_model.network,
+        statement.model.devices,
+        feasibility_tolerance(),
+    )
+    usable, solved, residual = (
+        jnp.broadcast_to(x[:, None], inputs.conditions.shape)
+        for x in (usable, answer.solved, answer.residual)
+    )
+
+    def apply(
+        state: Any, now: tuple[Dispatch, Conditions, Dispatch, Array]
+    ) -> tuple[Any, _Applied]:
+        wanted, conditions, target, usable = now
+        dispatch = Dispatch(*devices.limits(conditions, state).project(wanted.p, wanted.q))
+        flow, repaired = operate(flow_model, devices, dispatch, conditions), jnp.zeros_like(usable)
+        if native is not None:
+            repaired = usable & ~(violation_of(network, flow) <= tolerance)
+            # The AC layer spends no steps on a target that is not finite.
+            aim = choose(
+                repaired, wanted, jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), wanted)
+            )
+            moved = native.project(aim, conditions, state=state).dispatch
+            dispatch = choose(repaired, moved, dispatch)
+            flow = operate(flow_model, devices, dispatch, conditions)
+        aimed = target if statement.projecting else None
+        objective = objective_of(network, devices, dispatch, conditions, flow, aimed, state)
+        applied = _Applied(dispatch, flow, violation_of(network, flow), objective, repaired)
+        return devices.transition(dispatch, conditions, state), applied
+
+    periods = (
+        choose(solved, answer.dispatch, inputs.target),
+        inputs.conditions,
+        inputs.target,
+        usable,
+    )
+    if inputs.state is None:
+        applied = apply(None, periods)[1]
+    else:
+        applied = _swap(jax.lax.scan(apply, inputs.state, _swap(periods))[1])
+
+    holds = applied.violation <= tolerance
+    if statement.added:
+        # Without a convex answer, the variables of added constraints have no values to check.
+        holds &= solved & (_added_excess(statement, answer, applied) <= tolerance)[:, None]
+    # A relaxation's optimum is the true one if the AC flow attains it in every period.
+    attained = holds & solved & ~applied.repaired
+    if not statement.projecting:
+        bound = source_cost(network, answer.source_p, answer.source_q)
+        actual = source_cost(network, applied.flow.source_p, applied.flow.source_q)
+        attained &= actual - bound <= 1e-6 * statement.program.cost_unit
+    certifiable = statement.model.grid.relaxation and not statement.grid_costs
+    optimal = attained.all(1, keepdims=True) & certifiable
+    failed = ~usable | ~applied.flow.converged
+    status = jnp.select(
+        [failed, ~holds, optimal],
+        [Status.FAILED, Status.INFEASIBLE, Status.OPTIMAL],
+        Status.FEASIBLE,
+    )
+    return ConvexSolution(
+        dispatch=choose(usable, applied.dispatch, jax.tree.map(jnp.zeros_like, applied.dispatch)),
+        objective=jnp.where(failed, 0.0, applied.objective),
+        violation=jnp.where(failed, jnp.inf, applied.violation),
+        status=status.astype(jnp.int32),
+        price_p=answer.price_p,
+        price_q=answer.price_q,
+        solved=solved,
+        residual=residual,
+        repaired=applied.repaired,
+        convex_dispatch=answer.dispatch,
+        model_vm=answer.vm,
+        relaxation_gap=jnp.where(optimal, 0.0, answer.gap),
+        variables=answer.variables,
+        duals={},
+    )
+
+
+def choose(flag: Array, one: Any, other: Any) -> Any:
+    """``one`` where the flag is set, along the leading axes of two pytrees."""
+
+    def pick(a: Array, b: Array) -> Array:
+        return jnp.where(flag.reshape(flag.shape + (1,) * (a.ndim - flag.ndim)), a, b)
+
+    return jax.tree.map(pick, one, other)
+
+
+def _swap(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), tree)
+
+
+def _added_excess(statement: Statement, answer: ConvexAnswer, applied: _Applied) -> Array:
+    """How far the added constraints are broken by the dispatch and its AC flow."""
+    model, grid, flow = statement.model, statement.model.grid, applied.flow
+    actual = [
+        (grid.supply_p, flow.source_p / model.unit),
+        (grid.supply_q, flow.source_q / model.unit),
+        (grid.voltage_sq, flow.vm**2),
+        (model.p_per_unit, applied.dispatch.p / model.unit),
+        (model.q_per_unit, applied.dispatch.q / model.unit),
+    ]
+    replaced = {id(expression) for expression, _ in actual}
+    kept = (
+        x for x in zip(statement.leaves, answer.leaves, strict=True) if id(x[0]) not in replaced
+    )
+    return added_excess(statement.added, [*actual, *kept])
