@@ -42,6 +42,7 @@ _PUBLIC = {
     "learn.storage": ["load_policy", "save_policy"],
     "learn.trainer": ["Training", "train"],
     "learn.tuning": ["tune"],
+    "studies.case": ["Case", "load_case"],
     "progress": ["show_progress"],
     "runs": ["Run", "evaluate_run", "open_run", "run"],
 }

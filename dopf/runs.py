@@ -20,7 +20,7 @@ from dopf.report.page import render_report
 from dopf.report.table import as_text
 from dopf.sim.policy import Policy
 from dopf.sim.task import Task
-from dopf.studies.case import Case, load_case
+from dopf.studies.case import Case, read_case
 from dopf.studies.comparison import compare
 from dopf.studies.config import load_config, study_module
 from dopf.studies.folder import RunFolder
@@ -42,7 +42,7 @@ class Run:
     def load(self, name: str, settings: Mapping[str, Any] | None = None) -> tuple[Task, Policy]:
         """The run's task, and one of its policies as it was fitted."""
         folder = RunFolder(self.folder)
-        case = load_case(load_config(folder.config, settings), training=False)
+        case = read_case(load_config(folder.config, settings), training=False)
         entries = _plan(case).entries
         if name not in entries:
             raise InputError(
@@ -83,7 +83,7 @@ def run(
     if not resume:
         folder.check_unused()
     with _float64():
-        case = load_case(checked)
+        case = read_case(checked)
         plan = _plan(case)
         (folder.resume if resume else folder.begin)(case)
         return (
@@ -94,14 +94,14 @@ def run(
 def evaluate_run(
     folder: PathLike, settings: Mapping[str, Any] | None = None, *, out: PathLike | None = None
 ) -> Run:
-    """A finished run's policies on other data, as ``dopf evaluate`` does. The run is not changed."""
+    """A finished run's policies on other data, as ``dopf evaluate`` does, in a new folder."""
     began, source = time.perf_counter(), RunFolder(Path(folder))
     source.read_results()
     config = load_config(source.config, settings)
     target = RunFolder.fresh(f"{config.study}-evaluation") if out is None else RunFolder(Path(out))
     target.check_unused()
     with _float64():
-        case = load_case(config, training=False)
+        case = read_case(config, training=False)
         plan = _plan(case)
         for name, entry in plan.entries.items():
             if entry.fit is not None:

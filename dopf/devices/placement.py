@@ -16,6 +16,9 @@ def choose_sites(network: Network) -> tuple[Index, float]:
     band (0.2 p.u. at most) on the linear model, or deliver three times the load if that is less.
     """
     loaded = np.setdiff1d(np.flatnonzero(network.load_p > 0), network.source.node)
+    # A multiphase node without limits is a neutral or ungrounded, and no place to inject.
+    if np.isfinite(network.v_max[loaded]).any():
+        loaded = loaded[np.isfinite(network.v_max[loaded])]
     if not len(loaded):
         raise InputError(
             f"{network.name} has no generator and no load to place inverters by; list `devices`"

@@ -46,7 +46,7 @@ class ChanceConstraint:
         return duals
 
     def loss(self, duals: Any, excess: Array, weights: Array, progress: Array) -> Array:
-        """For ``excess`` (samples, limits), and ``weights`` (samples, 1) that sum to one."""
+        """For ``excess`` (samples, limits), and ``weights`` (samples, 1) that average them."""
         if self.lambda_ is None:
             width = jnp.exp(duals["log_lambda"])
         else:

@@ -135,7 +135,8 @@ def load_policy(path: str | os.PathLike[str], like: P, task: Task) -> P:
         if then.get(part) != now[part]:
             raise InputError(
                 f"{path}: the policy was made for {then.get('name')}, whose {part} "
-                f"({listing(then.get(part, []))}) are not those of {now['name']} ({listing(now[part])})"
+                f"({listing(then.get(part, []))}) are not those of "
+                f"{now['name']} ({listing(now[part])})"
             )
     graph, state = nnx.split(nnx.clone(like))
     own = nnx.to_pure_dict(state)

@@ -18,11 +18,13 @@ from flax import nnx
 from dopf.devices import Conditions
 from dopf.errors import InputError, NoSolutionError
 from dopf.learn.constraints import ChanceConstraint, Constraint
+from dopf.learn.sampling import Sampler
 from dopf.learn.storage import P, fill, read_archive, save_tree, write_atomically
 from dopf.policies.economics import scales
 from dopf.progress import track
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
+from dopf.sim.policy import Policy
 from dopf.sim.rollout import rollout
 from dopf.sim.task import Task
 
@@ -80,7 +82,7 @@ def train(
         )
     if not policy.traceable:
         raise InputError(f"{type(policy).__name__} is not traceable, so it cannot be trained")
-    graph, params, rest = nnx.split(policy, nnx.Param, ...)
+    graph, params, rest = parts(policy)
     if not jax.tree.leaves(params):
         raise InputError(f"{type(policy).__name__} has no nnx.Param to train")
     duals = constraint.start(2 * task.network.size + len(task.rated))
@@ -97,13 +99,13 @@ def train(
         now, history = fill(now, arrays, path), about["history"]
 
     fixed = jax.device_put((task, rest, scales(task).cost))
-    length = 1 + horizon if policy.feedback else 1
+    sample, length = Sampler.of(task, data), 1 + horizon if policy.feedback else 1
     done = int(history[-1]["step"]) if history else 0
     every, measures, saved = max(steps // _RECORDS, 1), [], time.monotonic()
     for step in track(range(done, steps), label):
-        rows = data.windows(np.random.default_rng([seed, step]), batch, length)
+        rows, weights = sample(np.random.default_rng([seed, step]), batch, length)
         pace = step / steps, learning_rate
-        now, measured = _update(graph, constraint, now, *fixed, data[rows], *pace)
+        now, measured = _update(graph, constraint, now, *fixed, data[rows], weights, *pace)
         measures.append(measured)
         if (step + 1) % every and step + 1 < steps:
             continue
@@ -128,6 +130,11 @@ def train(
     return Training(nnx.merge(graph, now.params, rest, copy=True), history)
 
 
+def parts(policy: Policy) -> Any:
+    """A policy's structure, its parameters, and its other arrays."""
+    return nnx.split(policy, nnx.Param, ...)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _update(
     graph: Any,
@@ -137,13 +144,14 @@ def _update(
     rest: Any,
     cost_scale: Array,
     conditions: Conditions,
+    importance: Array,
     progress: Array,
     learning_rate: Array,
 ) -> tuple[_Progress, Array]:
     def loss(params: Any, duals: Any) -> tuple[Array, Array]:
         outcome = rollout(task, nnx.merge(graph, params, rest), conditions, settled=True)
         solved = outcome.flow.converged.ravel()
-        weights = solved / jnp.maximum(solved.sum(), 1)
+        weights = (importance * outcome.flow.converged).ravel() / len(solved)
         cost, violation = (
             weights @ jnp.where(solved, x.ravel(), 0) for x in (outcome.cost, outcome.violation)
         )

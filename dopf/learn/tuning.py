@@ -6,16 +6,18 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
+from dopf.errors import InputError
+from dopf.learn.sampling import Sampler
 from dopf.learn.storage import P
 from dopf.policies.economics import scales
 from dopf.progress import track
-from dopf.sim.batches import in_batches, score, take
+from dopf.sim.batches import score_all
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Policy
 from dopf.sim.rollout import drive
 from dopf.sim.task import Task
 
-_WINDOWS, _SETTLING, _SCORED = 32, 60, 60
+_TRAJECTORIES, _SETTLING, _SCORED = 32, 40, 40
 
 
 def tune(
@@ -28,25 +30,26 @@ def tune(
 ) -> P:
     """The candidate with the least cost plus priced violation, on trajectories from ``data``.
 
-    One p.u. of violation costs ``price`` times the task's range of cost. The candidates are of one
-    class, and differ only in their arrays.
+    One p.u. of violation costs ``price`` times the task's range of cost. Candidates that differ
+    only in their arrays share one compilation.
     """
-    rows = data.windows(np.random.default_rng(0), _WINDOWS, _SETTLING + _SCORED)
-    conditions, scored = jax.device_put(data[rows]), data[rows[:, _SETTLING:].ravel()]
-    task, price = jax.device_put(task), price * float(scales(task).cost)
+    if not candidates:
+        raise InputError("there are no candidates to tune among")
+    rows, weights = Sampler.of(task, data)(np.random.default_rng(0), _TRAJECTORIES, _SCORED)
+    # Each trajectory first holds its start, so that the set-points can get there from zero.
+    held = np.pad(rows, ((0, 0), (_SETTLING, 0)), mode="edge")
+    conditions, scored = jax.device_put(data[held]), data[rows.ravel()]
+    price *= float(scales(task).cost)
     losses = []
     for candidate in track(candidates, label):
-        given = jax.device_get(_dispatch(task, candidate, conditions)), scored
-
-        def loss(rows: np.ndarray, given: tuple = given) -> np.ndarray:
-            outcome = score(task, *take(given, rows))
-            return np.asarray(outcome.cost) + price * np.asarray(outcome.violation)
-
-        losses.append(in_batches(loss, _WINDOWS * _SCORED).mean())
+        outcome = score_all(task, _dispatch(task, candidate, conditions), scored)
+        losses.append(
+            np.mean(weights * (outcome.cost + price * outcome.violation).reshape(rows.shape))
+        )
     return candidates[int(np.argmin(np.nan_to_num(losses, nan=np.inf)))]
 
 
 @jax.jit
 def _dispatch(task: Task, policy: Policy, conditions: Conditions) -> Dispatch:
-    dispatch, _ = drive(task, policy, task.reset(policy, (_WINDOWS,)), conditions)[1]
-    return jax.tree.map(lambda x: x[:, _SETTLING:].reshape(_WINDOWS * _SCORED, -1), dispatch)
+    dispatch, _ = drive(task, policy, task.reset(policy, (_TRAJECTORIES,)), conditions)[1]
+    return jax.tree.map(lambda x: x[:, _SETTLING:].reshape(_TRAJECTORIES * _SCORED, -1), dispatch)

@@ -56,7 +56,9 @@ def cheapest(task: Task, conditions: Conditions, state: Any = None) -> Array:
         middle = (ends[0] + ends[1]) / 2
         return jnp.where(gains(middle), middle, ends[0]), jnp.where(gains(middle), ends[1], middle)
 
-    return project(limits, jax.lax.fori_loop(0, 54, halve, (near, far))[0])
+    inner = jax.lax.fori_loop(0, 54, halve, (near, far))[0]
+    # Halving stops a rounding error short of the bound.
+    return project(limits, jnp.where(jnp.abs(far - inner) <= 1e-14 * jnp.abs(far), far, inner))
 
 
 class Scales(PyTree):

@@ -7,7 +7,7 @@ from dopf.pytree import Array
 
 
 class Standardise(nnx.Module):
-    """Gives each feature zero mean and unit spread over ``samples``; a constant one becomes zero."""
+    """Zero mean and unit spread over ``samples``, per feature. A constant one becomes zero."""
 
     def __init__(self, samples: Array) -> None:
         samples = np.asarray(samples, float)

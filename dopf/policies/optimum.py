@@ -19,7 +19,8 @@ _PATIENCE = 5
 class Optimum(Policy):
     """The cheapest dispatch that holds every limit on the AC flow, or else the least violating.
 
-    The native layer solves a whole batch, and Ipopt takes the steps that it leaves open.
+    The native layer solves a batch, and Ipopt takes the steps that it leaves open. A single step
+    goes to Ipopt straight away, which needs no compilation.
     """
 
     feedback = False
@@ -27,6 +28,8 @@ class Optimum(Policy):
 
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
         shape = observation.conditions.shape
+        if not shape:
+            return _ipopt(task).solve(observation.conditions).dispatch
         rows = jax.tree.map(lambda x: np.reshape(x, (-1, x.shape[-1])), observation.conditions)
         native = jax.device_get(_solve(task, rows))
         x = np.stack([native.dispatch.p, native.dispatch.q], axis=1)

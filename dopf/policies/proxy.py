@@ -1,6 +1,7 @@
 """A neural network that stands in for the optimal power flow."""
 
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +32,11 @@ class Proxy(Policy):
         inputs = np.asarray(_inputs(data[data.spread(4096)]))
         self.standardise = Standardise(inputs)
         widths = (inputs.shape[-1], *hidden)
-        options = {"param_dtype": jnp.result_type(float), "precision": "highest", "rngs": rngs}
+        options: dict[str, Any] = {
+            "param_dtype": jnp.result_type(float),
+            "precision": "highest",
+            "rngs": rngs,
+        }
         self.layers = nnx.List(
             [nnx.Linear(*pair, **options) for pair in itertools.pairwise(widths)]
         )

@@ -5,19 +5,19 @@ import numpy as np
 
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import NoSolutionError
-from dopf.policies.economics import cheapest, scales
+from dopf.policies.economics import scales
+from dopf.policies.uncontrolled import own_choice
 from dopf.pytree import Array
-from dopf.sim.batches import in_batches, score_all, take
+from dopf.sim.batches import BATCH, in_batches, score_all, take
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
-
-_cheapest = jax.jit(cheapest)
 
 
 def usual_point(task: Task, data: Dataset) -> tuple[Array, Conditions]:
     """The mean conditions, and the devices' own choice of set-points in them, (2, devices)."""
     conditions = jax.tree.map(lambda leaf: leaf.mean(axis=0), data[data.spread(2048)])
-    return np.asarray(_cheapest(task, conditions, task.devices.initial_state())), conditions
+    own = jax.device_get(own_choice(task, take(take(conditions, None), np.zeros(BATCH, int))))
+    return np.stack([own.p[0], own.q[0]]), conditions
 
 
 def sensitivity(task: Task, x: Array, conditions: Conditions) -> tuple[Array, Array] | None:

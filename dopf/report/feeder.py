@@ -69,7 +69,7 @@ def feeder(comparison: Comparison) -> Figure:
         chosen = ranked[np.diff(bus[ranked], append=-1) != 0]
         for lines, dashes in ((tree, "-"), (loops, ":")):
             style = {"colors": "#9a9a9a", "linewidths": 0.4 if many else 1.0, "linestyles": dashes}
-            panel.add_collection(LineCollection(lines, zorder=1, rasterized=many, **style))  # type: ignore[arg-type]
+            panel.add_collection(LineCollection(lines, zorder=1, rasterized=many, **style))
         edges = np.where(excess[chosen] > 1e-6, LIMIT["color"], "#777777")  # type: ignore[call-overload]
         widths = np.where(excess[chosen] > 1e-6, 1.6, 0.4) * min(area / 60, 1)
         dots = panel.scatter(

@@ -52,7 +52,7 @@ def voltage_bands(comparison: Comparison) -> Figure:
         panel.fill_between(axis.x, low, high, color=colour[name], alpha=0.55, linewidth=0.6)
         for limits in (network.v_min[free], network.v_max[free]):
             if len(real := limits[(limits > 0) & np.isfinite(limits)]):
-                panel.axhline(np.median(real), **LIMIT)  # type: ignore[arg-type]
+                panel.axhline(np.median(real), **LIMIT)
         if (failed := axis.reduce(~evaluation.converged, np.logical_or)).any():
             panel.plot(axis.x[failed], np.ones(failed.sum()), "x", color=LIMIT["color"])
         share = np.mean(evaluation.violation > 1e-6)

@@ -67,8 +67,9 @@ def _why_no_flow(source: str, network: Any, method: Any) -> str:
             f"{problem}, nor at 2% of it: it is far beyond voltage collapse. Are the loads in kW?"
         )
     return (
-        f"{problem}, which is beyond voltage collapse. It has a solution up to about {share[last, 0]:.0%} "
-        f"of that load, where bus {network.node_names[weakest]} is down to {light.vm[last, weakest]:.2f} p.u."
+        f"{problem}, which is beyond voltage collapse. It has a solution up to about "
+        f"{share[last, 0]:.0%} of that load, where bus {network.node_names[weakest]} is down to "
+        f"{light.vm[last, weakest]:.2f} p.u."
     )
 
 

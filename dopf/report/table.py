@@ -6,11 +6,19 @@ from typing import Any
 COLUMNS = {
     "cost": ("cost", "{:.5g}", "mean per step, scored after the action"),
     "gap": ("gap", "{:.2%}", "summed absolute cost difference from the reference, over its sum"),
-    "violation": ("violation", "{:.2g}", "p.u. beyond the voltage limits, summed over nodes, mean per step"),
-    "max_violation": ("worst", "{:.2g}", "largest excess of a voltage limit (p.u.) or a rating (share of it)"),
+    "violation": (
+        "violation",
+        "{:.2g}",
+        "p.u. beyond the voltage limits, summed over nodes, mean per step",
+    ),
+    "max_violation": (
+        "worst",
+        "{:.2g}",
+        "largest excess of a voltage limit (p.u.) or a rating (share of it)",
+    ),
     "failed_flows": ("failed", "{:,}", "steps whose power flow has no solution"),
     "decision_ms": ("ms", "{:.2g}", "median time of one decision"),
-}  # fmt: skip
+}
 #: Metrics that only some policies have.
 FURTHER = {
     "contraction": "contraction factor {:.3f}",

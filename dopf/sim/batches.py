@@ -30,10 +30,12 @@ def in_batches(function: Callable[[Index], Any], count: int, description: str | 
     return join([jax.device_get(function(rows)) for rows in batches(count, description)], count)
 
 
-@jax.jit
+_score = jax.jit(lambda task, *given: task.score(*given))
+
+
 def score(task: Task, dispatch: Dispatch, conditions: Conditions, devices: Any = None) -> Outcome:
     """`Task.score`, compiled once for every policy of a run."""
-    return task.score(dispatch, conditions, devices)
+    return _score(task, dispatch, conditions, devices)
 
 
 def take(tree: Any, rows: Any) -> Any:

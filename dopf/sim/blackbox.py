@@ -60,7 +60,7 @@ def _ask(simulator: Simulator, nodes: Index, x: Array, load: Array) -> Array:
         size = load.shape[-1]
         loads = np.array(load, float).reshape(-1, 2, size)
         added = np.zeros_like(loads)
-        np.add.at(added, (..., nodes), np.reshape(x, (len(loads), 2, len(nodes))))
+        np.add.at(added.T, nodes, np.reshape(x, (len(loads), 2, len(nodes))).T)
         vm = np.asarray(simulator(loads[:, 0], loads[:, 1], added[:, 0], added[:, 1]), x.dtype)
         if vm.shape != (len(loads), size):
             raise InputError(f"the simulator answered {vm.shape}, not {(len(loads), size)}")

@@ -76,5 +76,5 @@ def with_lag(
     for name, seconds in times.items():
         if not isinstance(seconds, jax.Array) and not seconds > 0:
             raise InputError(f"{name} must be a positive number of seconds, not {seconds}")
-    leaves = (jnp.asarray(seconds, float) for seconds in times.values())
-    return ContinuousTask(task.model, task.devices, task.rated, *leaves, tolerance=tolerance)  # type: ignore[misc]
+    leaves = {name: jnp.asarray(seconds, float) for name, seconds in times.items()}
+    return ContinuousTask(task.model, task.devices, task.rated, **leaves, tolerance=tolerance)

@@ -1,7 +1,6 @@
 """Series as the conditions of a task: episodes in time, or independent samples."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,6 @@ from dopf.errors import InputError, listing
 from dopf.pytree import Array, Index
 from dopf.sim.columns import CONSTANT, Gather, assign_columns, used_columns
 from dopf.sim.task import Task
-
-#: How trajectories are built from independent samples; see `Dataset.windows`.
-_HOLD, _NEAR, _JUMP, _FAR = 0.2, 0.002, 0.002, 0.1
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -139,32 +135,6 @@ class Dataset:
             if len(days) < 5:
                 held = rows // max(len(self) // 25, 1) % 5 == 2
         return self.take(rows[~held]), self.take(rows[held])
-
-    def windows(self, rng: np.random.Generator, count: int, length: int) -> Index:
-        """The rows of random trajectories, (count, length).
-
-        A series gives consecutive rows, and holds the last one where an episode ends. Independent
-        samples are ranked along their main direction of variation. A trajectory then holds its
-        sample, steps to one of nearly the same rank or, rarely, jumps to a distant one.
-        """
-        # One start per stratum, which steadies a batch's mean.
-        first = ((np.arange(count) + rng.random(count)) * len(self) / count).astype(int)[:, None]
-        if self.timed:
-            last = np.searchsorted(self.episode, self.episode[first], side="right") - 1
-            return np.minimum(first + np.arange(length), last)
-        reach = rng.choice([0, _NEAR, _FAR], (count, length), p=[_HOLD, 1 - _HOLD - _JUMP, _JUMP])
-        reach = np.where(reach > 0, np.maximum(reach * len(self), 1.0), 0) * (np.arange(length) > 0)
-        rank = first + np.cumsum(np.round(reach * rng.normal(size=reach.shape)), axis=1).astype(int)
-        rank %= 2 * len(self)
-        return self._ranking[np.minimum(rank, 2 * len(self) - 1 - rank)]
-
-    @functools.cached_property
-    def _ranking(self) -> Index:
-        centred = self.values - self.values.mean(axis=0)
-        if not centred.any():
-            return np.arange(len(self))
-        direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
-        return np.argsort(centred @ (direction * np.sign(direction.sum() or 1)), kind="stable")
 
 
 def _place(index: pd.Index, row: int) -> str:

@@ -34,7 +34,7 @@ class Evaluation:
     node_band: Array  #: (nodes, 2): the same per node, over all the rows
 
     def metrics(self, reference: "Evaluation | None" = None) -> dict[str, Any]:
-        """``cost``, ``gap`` to the reference, ``violation``, ``max_violation``, ``failed_flows``."""
+        """The metrics of results.json. Without a reference, ``gap`` is None."""
         gap = None
         if reference is not None and (total := np.abs(reference.cost).sum()) > 0:
             gap = float(np.abs(self.cost - reference.cost).sum() / total)

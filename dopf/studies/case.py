@@ -2,7 +2,10 @@
 
 import dataclasses
 import hashlib
+import os
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +13,7 @@ import numpy as np
 from dopf.errors import InputError, InputWarning
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
+from dopf.studies.config import load_config
 from dopf.studies.equipment import equip, limited_network
 from dopf.studies.schema import Config
 from dopf.studies.series import collapsed_rows, read_frames, to_dataset
@@ -40,7 +44,12 @@ class Case:
         }
 
 
-def load_case(config: Config, training: bool = True) -> Case:
+def load_case(config: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Case:
+    """The task and the data of a built-in config or a TOML file, with overrides by dotted key."""
+    return read_case(load_config(config, settings))
+
+
+def read_case(config: Config, training: bool = True) -> Case:
     network = limited_network(config)
     periods = ("train", "validation", "test") if training else ("test",)
     sources = {name: source for name in periods if (source := getattr(config.data, name))}
@@ -52,8 +61,10 @@ def load_case(config: Config, training: bool = True) -> Case:
         for name, source in sources.items()
     }
     notes = [placement, *network.notes]
+    for note in dict.fromkeys(note for period in data.values() for note in period.notes):
+        names = [name for name, period in data.items() if note in period.notes]
+        notes.append(f"{' and '.join(names).capitalize()} data: {note}")
     for name, period in list(data.items()):
-        notes += [f"{name.capitalize()} data: {note}" for note in period.notes]
         if (collapsed := collapsed_rows(task, period)).any():
             fate = "are scored as they turn out" if name == "test" else "are left out"
             notes.append(

@@ -31,18 +31,19 @@ def equip(config: Config, network: Network, solar: bool) -> tuple[Config, Task, 
     """The config with any placed devices written in, the task, and a sentence on its devices."""
     if not config.devices and not network.generators.slack.all():
         task = Task.of(network)
-        buses = listing([network.node_names[node] for node in task.devices.node], most=40)
-        return config, task, f"The devices are the network's own generators, at {buses}."
+        where = listing([network.node_names[node] for node in task.devices.node], most=40)
+        return config, task, f"The devices are the network's own generators, at {where}."
     if config.devices:
         note = f"The devices are the config's, at {listing([d.bus for d in config.devices], 40)}."
     else:
         nodes, rating = choose_sites(network)
         buses, follows = [network.node_names[node] for node in nodes], "pv" if solar else None
-        placed = [Device(bus=bus, p_max=rating, availability=follows) for bus in buses]  # type: ignore[arg-type]
+        placed = [Device(bus=bus, p_max=rating, availability=follows) for bus in buses]
         config = config.model_copy(update={"devices": placed})
         note = (
             f"The network has no generators to control, so {len(nodes)} "
-            f"{'solar ' if solar else ''}inverters of {rating:g} MW were placed at {', '.join(buses)}."
+            f"{'solar ' if solar else ''}inverters of {rating:g} MW were placed at "
+            f"{', '.join(buses)}."
         )
     # The file's price of imports belongs with the file's generators, and not with these costs.
     free = Cost.quadratic(np.zeros(len(network.generators.names)))
@@ -80,7 +81,7 @@ def _inverters(listed: list[Device], network: Network) -> Inverters:
 
 
 def _completed(device: Device) -> Device:
-    """With the defaults filled in. A device that follows a column pays for what it leaves unused."""
+    """With the defaults filled in. A renewable device pays for what it leaves unused."""
     q_max = REACTIVE_SHARE * device.p_max if device.q_max is None else device.q_max
     renewable = device.availability is not None
     defaults = {

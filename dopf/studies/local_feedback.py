@@ -1,6 +1,7 @@
 """The learned local controller against droop, primal-dual control and the optimum."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -20,6 +21,7 @@ from dopf.policies.uncontrolled import Uncontrolled
 from dopf.pytree import Array
 from dopf.sim.batches import in_batches
 from dopf.sim.evaluation import Evaluation
+from dopf.sim.policy import Policy
 from dopf.sim.task import Task
 from dopf.studies.case import Case
 from dopf.studies.plan import Entry, Job, Plan, fit, training_task
@@ -28,7 +30,7 @@ from dopf.studies.schema import Config, Section
 
 class Controller(Section):
     hidden: tuple[PositiveInt, ...] = (16, 16)
-    max_contraction: float = Field(0.9, gt=0.5, lt=1)
+    max_contraction: float = Field(default=0.9, gt=0.5, lt=1)
 
 
 class Settings(Config):
@@ -45,8 +47,9 @@ def plan(case: Case) -> Plan:
         options = config.controller.model_dump()
         return LocalFeedback(known, case.train, rngs=nnx.Rngs(seed), **options)
 
-    def tuned(policy: Droop | PrimalDual, job: Job) -> Droop | PrimalDual:
-        return tune(task, policy.candidates(task), case.validation, label=f"tuning {job.label}")
+    def tuned(policy: Droop | PrimalDual, job: Job) -> Policy:
+        candidates: Sequence[Policy] = policy.candidates(task)
+        return tune(task, candidates, case.validation, label=f"tuning {job.label}")
 
     learned = Entry(
         controller,

@@ -14,7 +14,7 @@ from flax import nnx
 from dopf.errors import InputError
 from dopf.flow import FlowModel
 from dopf.learn.constraints import ChanceConstraint
-from dopf.learn.trainer import train
+from dopf.learn.trainer import parts, train
 from dopf.policies.projected import Projected
 from dopf.sim.blackbox import with_simulator
 from dopf.sim.evaluation import Evaluation
@@ -87,7 +87,7 @@ def fit(case: Case, task: Task, policy: Policy, job: Job, **options: Any) -> Pol
         task, single = jax.device_put(jax.device_get((task, policy)))
         task = task.replace(model=FlowModel.of(task.network, task.model.method))  # type: ignore[arg-type]
         trained = nnx.state(train(task, single, case.train, **options).policy, nnx.Param)
-    graph, params, rest = nnx.split(policy, nnx.Param, ...)
+    graph, params, rest = parts(policy)
     trained = jax.tree.map(lambda a, b: jax.device_put(np.asarray(b, a.dtype)), params, trained)
     return nnx.merge(graph, trained, rest, copy=True)
 

@@ -90,8 +90,8 @@ class Training(Section):
     batch: PositiveInt = 64
     horizon: NonNegativeInt = 3
     learning_rate: PositiveFloat = 3e-3
-    beta: float = Field(0.1, gt=0, lt=1)
-    lambda_: PositiveFloat | Literal["learned"] = Field(1e-4, alias="lambda")
+    beta: float = Field(default=0.1, gt=0, lt=1)
+    lambda_: PositiveFloat | Literal["learned"] = Field(default=1e-4, alias="lambda")
     model: Literal["ac", "lindistflow", "linear"] = "ac"
     simulator: str | None = None
     precision: Literal["float64", "float32"] = "float64"
@@ -106,8 +106,8 @@ class OwnPolicy(Section):
 class Config(Section):
     study: str
     network: str
-    seed: int = Field(0, ge=0, lt=2**31 - 1000)
-    seeds: int = Field(1, ge=1, le=1000)
+    seed: int = Field(default=0, ge=0, lt=2**31 - 1000)
+    seeds: int = Field(default=1, ge=1, le=1000)
     data: Data
     voltage: Voltage = Voltage()
     devices: list[Device] = Field(default_factory=list)

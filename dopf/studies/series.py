@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -11,7 +10,7 @@ from dopf.devices import Dispatch
 from dopf.errors import InputError, InputWarning, NoSolutionError, listing
 from dopf.io.align import align_series
 from dopf.io.series import read_series
-from dopf.policies.economics import cheapest
+from dopf.policies.uncontrolled import own_choice
 from dopf.pytree import Index
 from dopf.sim.batches import in_batches, score
 from dopf.sim.columns import used_columns
@@ -42,7 +41,7 @@ def _between(frame: pd.DataFrame, source: Series, name: str) -> pd.DataFrame:
     if not isinstance(frame.index, pd.DatetimeIndex):
         raise InputError(f"{name}: has no time column, so `start` and `end` cannot select from it")
     try:
-        part = frame.loc[source.start : source.end]  # type: ignore[misc]
+        part = frame.loc[source.start : source.end]
     except (TypeError, ValueError, KeyError):
         span = f"start = {source.start!r} and end = {source.end!r}"
         raise InputError(f"{name}: cannot select {span}; write dates as 2016-07-31") from None
@@ -79,9 +78,6 @@ def to_dataset(
     return data
 
 
-_cheapest = jax.jit(cheapest)
-
-
 def collapsed_rows(task: Task, data: Dataset) -> Index:
     """Which rows have no power flow, neither with the devices idle nor at their own choice.
 
@@ -94,7 +90,7 @@ def collapsed_rows(task: Task, data: Dataset) -> Index:
         converged = np.asarray(score(task, Dispatch.of(idle), conditions).flow.converged)
         if converged.all():
             return converged
-        own = Dispatch.of(np.asarray(_cheapest(task, conditions)))
+        own = own_choice(task, conditions)
         return converged | np.asarray(score(task, own, conditions).flow.converged)
 
     failed = ~in_batches(solved, len(data))

@@ -1,0 +1,75 @@
+"""Random trajectories from a data set, with the stressed rows drawn more often."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from dopf.policies.uncontrolled import own_choice
+from dopf.pytree import Array, Index
+from dopf.sim.batches import in_batches, score
+from dopf.sim.dataset import Dataset
+from dopf.sim.task import Task
+
+#: At least this share of the trajectories starts where the uncontrolled grid breaks a limit.
+_STRESSED = 0.6
+_STRETCHES = 4096
+#: Steps between independent samples: the chance of each kind, and its spread as a share of all.
+_CHANCES, _REACHES = (0.2, 0.798, 0.002), (0.0, 0.002, 0.1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampler:
+    """A series gives consecutive rows, and holds the last one where an episode ends.
+
+    Independent samples are ranked along their main direction of variation. A trajectory then
+    holds its sample, steps to one of nearly the same rank or, rarely, jumps to a distant one.
+    """
+
+    data: Dataset
+    order: Index  #: the rows by time, or by rank
+    chance: Array  #: of a start at each place in that order
+
+    @classmethod
+    def of(cls, task: Task, data: Dataset) -> "Sampler":
+        order = np.arange(len(data)) if data.timed else _ranking(data.values)
+        probes = data.spread(_STRETCHES)
+
+        def broken(rows: Index) -> Index:
+            conditions = data[order[probes[rows]]]
+            return (
+                np.asarray(score(task, own_choice(task, conditions), conditions).max_violation) > 0
+            )
+
+        stressed = np.interp(np.arange(len(data)), probes, in_batches(broken, len(probes))) > 0
+        share, chance = stressed.mean(), np.ones(len(data))
+        if 0 < share < _STRESSED:
+            chance = np.where(stressed, _STRESSED / share, (1 - _STRESSED) / (1 - share))
+        return cls(data, order, chance / chance.sum())
+
+    @functools.cached_property
+    def _cumulative(self) -> Array:
+        return np.cumsum(self.chance)
+
+    def __call__(self, rng: np.random.Generator, count: int, length: int) -> tuple[Index, Array]:
+        """Rows (count, length), and weights (count, 1) that make their mean the data's."""
+        size, episode = len(self.order), self.data.episode
+        # One start per stratum, which steadies a batch's mean.
+        strata = (np.arange(count) + rng.random(count)) / count
+        first = np.minimum(np.searchsorted(self._cumulative, strata), size - 1)[:, None]
+        weights = 1 / (size * self.chance[first])
+        if self.data.timed:
+            last = np.searchsorted(episode, episode[first], side="right") - 1
+            return np.minimum(first + np.arange(length), last), weights
+        reach = rng.choice(np.ceil(size * np.array(_REACHES)), (count, length), p=_CHANCES)
+        moves = np.round(reach * rng.normal(size=reach.shape)) * (np.arange(length) > 0)
+        rank = (first + np.cumsum(moves, axis=1).astype(int)) % (2 * size)
+        return self.order[np.minimum(rank, 2 * size - 1 - rank)], weights
+
+
+def _ranking(values: Array) -> Index:
+    centred = values - values.mean(axis=0)
+    if not centred.any():
+        return np.arange(len(values))
+    direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    return np.argsort(centred @ (direction * np.sign(direction.sum() or 1)), kind="stable")

@@ -1,0 +1,102 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from flax import nnx
+
+import dopf
+from dopf.learn.sampling import Sampler
+from tests import feeder
+
+CONSTRAINT = dopf.ChanceConstraint(beta=0.1, lambda_=1e-3)
+
+
+def train(policy=None, **options):
+    options = {"constraint": CONSTRAINT, "steps": 20, "batch": 16, "horizon": 1} | options
+    return dopf.train(feeder.task(), policy or feeder.controller(), feeder.data(), **options)
+
+
+def weights(policy):
+    return np.concatenate([np.ravel(x) for x in jax.tree.leaves(nnx.state(policy, nnx.Param))])
+
+
+def test_training_meets_the_chance_constraint_near_the_optimal_cost():
+    task, unseen = feeder.task(), feeder.data(seed=1)
+    training = train(
+        steps=1200, learning_rate=1e-2, watch=lambda p: {"factor": float(p.gains().factor)}
+    )
+    learned = dopf.evaluate(task, training.policy, unseen)
+    rows = np.arange(10, 240, 10)
+    best = dopf.IpoptSolver(task.network, task.devices).solve(unseen[rows]).objective
+    assert dopf.evaluate(task, dopf.Uncontrolled(), unseen).violation.mean() > 0.02
+    assert np.mean(learned.violation[10:] > 0) <= 0.1
+    assert learned.cost[rows].sum() < 1.1 * best.sum()
+    assert max(record["factor"] for record in training.history) <= 0.9
+
+
+def test_the_seed_decides_the_result():
+    start = feeder.controller()
+    first, again, other = (weights(train(start, seed=seed).policy) for seed in (0, 0, 1))
+    np.testing.assert_array_equal(first, again)
+    assert (first != other).any()
+    np.testing.assert_array_equal(weights(start), weights(feeder.controller()))
+
+
+def test_interrupted_training_resumes_to_the_same_result(tmp_path):
+    seen = []
+
+    def interrupt(policy):
+        seen.append(None)
+        if len(seen) == 7:
+            raise KeyboardInterrupt
+        return {}
+
+    path = tmp_path / "training.npz"
+    with pytest.raises(KeyboardInterrupt):
+        train(checkpoint=path, watch=interrupt)
+    resumed, whole = train(checkpoint=path, watch=interrupt), train()
+    assert len(seen) < 7 + 20
+    np.testing.assert_array_equal(weights(resumed.policy), weights(whole.policy))
+    assert resumed.history == whole.history
+    assert pd.read_json(path.with_suffix(".jsonl"), lines=True)["step"].tolist() == list(
+        range(1, 21)
+    )
+    with pytest.raises(dopf.InputError, match="other settings"):
+        train(checkpoint=path, steps=30)
+
+
+def test_divergence_stops_training():
+    policy = feeder.controller()
+    policy.output.bias[...] *= np.nan
+    with pytest.raises(dopf.NoSolutionError, match="diverged before step 1"):
+        train(policy)
+
+
+def test_a_learned_lambda_moves_to_the_value_at_risk():
+    constraint = dopf.ChanceConstraint(beta=0.2, lambda_=None)
+    excess, even = np.linspace(-0.1, 0.0, 1001)[:, None], np.full((1001, 1), 1 / 1001)
+
+    def slope(width):
+        duals = {"log_multiplier": np.zeros(1), "log_lambda": np.log([width])}
+        return jax.grad(constraint.loss)(duals, excess, even, 1.0)["log_lambda"]
+
+    assert slope(0.019) < 0 < slope(0.021)
+
+
+@pytest.mark.parametrize(("excess", "sign"), [(0.01, -1), (-0.01, 1)])
+def test_a_multiplier_rises_only_while_its_limit_is_broken(excess, sign):
+    gradient = jax.grad(CONSTRAINT.loss)(CONSTRAINT.start(1), np.array([[excess]]), 1.0, 1.0)
+    assert np.sign(gradient["log_multiplier"]) == sign
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_weighted_trajectories_have_the_mean_of_the_data(timed):
+    task, frame = feeder.task(), 0.6 * feeder.frame()
+    data = dopf.Dataset.of(
+        task, frame if timed else frame.sample(frac=1, random_state=0).reset_index(drop=True)
+    )
+    rows, importance = Sampler.of(task, data)(np.random.default_rng(0), 4000, 3)
+    load = data.values[rows, 0]
+    assert load.mean() > 1.03 * data.values[:, 0].mean()
+    assert (importance * load).mean() == pytest.approx(data.values[:, 0].mean(), rel=5e-3)
+    assert 0 < np.abs(np.diff(load)).mean() < 0.1 * load.std()
