@@ -9,23 +9,29 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 
-from dopf.flow import admittance, newton
+from dopf.flow import admittance, loops, newton
 from dopf.flow.impedance import Impedance
 from dopf.flow.implicit import implicit_tangent
-from dopf.flow.injection import Injection, squared
-from dopf.grid import Network
+from dopf.flow.injection import Injection, Slope
+from dopf.flow.loops import Attempt, Stop
+from dopf.flow.planar import Planar
+from dopf.flow.sweep import Sweep
+from dopf.grid import LoadModels, Network
 from dopf.pytree import Array, PyTree, static
 
-_MOST_ITERATIONS = 40
+#: Names the solution for `jax.checkpoint`: it is all that a gradient needs to have stored.
+SOLUTION = "dopf.flow.solution"
 
 
 class ACSolver(PyTree):
     """What is worked out once per network. It speeds the solve up, and carries no derivative."""
 
-    impedance: Impedance | None  #: None for Newton's method alone
+    impedance: Sweep | Impedance | None  #: None for Newton's method alone
     start: Array  #: (nodes, 1); the no-load voltage wherever there is an ``impedance``
     tolerance: float = static()
+    fallback: bool = static(default=True)  #: whether Newton's method backs the iteration up
 
     def __call__(
         self, network: Network, injection: Injection, guess: Array | None = None
@@ -40,80 +46,120 @@ class ACSolver(PyTree):
     ) -> Array:
         """Solve with the Jacobian of `newton.residual` at ``voltage``, or with its transpose."""
 
-        def direct(x: Array) -> Array:
+        def direct() -> Array:
             factors = newton.jacobian(network, injection, voltage)
             return factors.solve(jnp.where(admittance.free_nodes(network), x, 0), transposed)
 
-        impedance = self.impedance
-        if impedance is None:
-            return direct(x)
-        slope = injection.slope(network, voltage)
+        def rescue(attempt: Attempt) -> Attempt:
+            # A loop that runs once, because under vmap a branch runs even if no sample needs it.
+            return jax.lax.while_loop(
+                lambda state: ~state[1].all(),
+                lambda state: (state[0].where(state[1], direct()), jnp.ones_like(state[1])),
+                attempt,
+            )
 
-        def update(change: Array) -> Array:
-            return impedance(x + slope(change, transposed) - impedance.omitted * change, transposed)
+        if self.impedance is None:
+            return direct()
+        attempt = self._iterate_linearised(
+            injection.slope(network, voltage), Planar.of(x), transposed
+        )
+        return self._backed_up(attempt, rescue)[0].joined()
 
-        first = impedance(x, transposed)
-        change, settled = _settle(update, first, self.tolerance**2 * squared(first).max(0))
-        # A loop and not a branch, because under vmap a branch would always run.
-        return jax.lax.while_loop(
-            lambda state: state[1],
-            lambda state: (jnp.where(settled, state[0], direct(x)), False),
-            (change, ~settled.all()),
-        )[0]
+    def _iterate(self, network: Network, injection: Injection, guess: Planar | None) -> Attempt:
+        stop, start = Stop(self.tolerance, 40), Planar.of(self.start)
+        if isinstance(self.impedance, Sweep):
+            guess = None if guess is None else guess * (1 / self.start)
+            referred, settled = self.impedance.voltage(Planar.of(injection.power), guess, stop)
+            return referred.where(settled, 1.0) * start, settled
+        iterate = loops.widening(functools.partial(_voltage, stop))
+        samples = (
+            jax.tree.map(Planar.of, injection),
+            _spread(start, injection) if guess is None else guess,
+        )
+        voltage, settled = iterate((self.impedance, start, network.load_models), samples)
+        return voltage.where(settled, start), settled
+
+    def _iterate_linearised(self, slope: Slope, current: Planar, transposed: bool) -> Attempt:
+        # It contracts as fast as the flow's own iteration, so it settles wherever that one did.
+        stop = Stop(self.tolerance, 100, relative=True)
+        if isinstance(self.impedance, Sweep):
+            own, turns = slope.own, Planar.of(self.start)
+            own, turns = (own.conj(), turns.conj()) if transposed else (own, turns)
+            back = turns.conj()
+            change, settled = self.impedance.change(own * (back * back), current * back, stop)
+            return change * turns, settled
+        iterate = loops.widening(functools.partial(_change, stop, transposed))
+        return iterate(self.impedance, (slope, current))
+
+    def _backed_up(self, attempt: Attempt, rescue: Callable[[Attempt], Attempt]) -> Attempt:
+        if not self.fallback:
+            return attempt
+        return jax.lax.cond(attempt[1].all(), lambda attempt: attempt, rescue, attempt)
 
 
-def _settle(update: Callable[[Array], Array], x: Array, small: Array) -> tuple[Array, Array]:
-    """Iterate each sample until its squared step is ``small``; it then stays as it is."""
+def _voltage(
+    stop: Stop,
+    shared: tuple[Impedance, Planar, LoadModels | None],
+    samples: tuple[Injection, Planar],
+) -> Attempt:
+    (impedance, start, models), (injection, first) = shared, samples
+    return loops.settle(
+        lambda voltage: start + impedance(injection.planar_current(models, voltage).joined()),
+        first,
+        stop,
+    )
 
-    def iterate(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        x, size, count = state
-        moved = jnp.where(size > small, update(x), x)
-        return moved, squared(moved - x).max(0), count + 1
 
-    def unfinished(state: tuple[Array, Array, int]) -> Array:
-        return jnp.any(state[1] > small) & (state[2] < _MOST_ITERATIONS)
+def _change(
+    stop: Stop, transposed: bool, impedance: Impedance, samples: tuple[Slope, Planar]
+) -> Attempt:
+    slope, current = samples
+    return loops.settle(
+        lambda x: Planar.of(impedance((current + slope(x, transposed)).joined(), transposed)),
+        jax.tree.map(jnp.zeros_like, current),
+        stop,
+    )
 
-    size = jnp.full(x.shape[1], jnp.inf, x.real.dtype)
-    x, size, _ = jax.lax.while_loop(unfinished, iterate, (x, size, 0))
-    # A maximum can lose a NaN on some back ends; a sum cannot.
-    return x, (size <= small) & jnp.isfinite(squared(x).sum(0))
+
+def _spread(voltage: Array, injection: Injection) -> Planar:
+    """The voltages, with a column for each sample."""
+    return Planar.of(jnp.zeros_like(injection.power)) + voltage
 
 
 @jax.custom_jvp
 def _solve(
     solver: ACSolver, guess: Array | None, network: Network, injection: Injection
 ) -> tuple[Array, Array]:
-    impedance = solver.impedance
-    start = jnp.broadcast_to(solver.start, injection.power.shape)
-    voltage = start if guess is None else admittance.with_slack(network, guess)
-    settled = jnp.zeros(start.shape[1], bool)
-    if impedance is not None:
+    def by_newton(attempt: Attempt) -> Attempt:
+        voltage, wanted = attempt[0].joined(), ~attempt[1]
+        voltage, converged = newton.solve(network, injection, voltage, wanted, solver.tolerance)
+        return Planar.of(voltage).where(converged, solver.start), converged
 
-        def update(voltage: Array) -> Array:
-            current = injection.current(network, voltage) - impedance.omitted * voltage
-            return solver.start + impedance(current)
-
-        voltage, settled = _settle(update, voltage, solver.tolerance**2)
-        voltage = jnp.where(settled, voltage, start)
-    voltage, converged = newton.solve(network, injection, voltage, ~settled, solver.tolerance)
-    return jnp.where(converged, voltage, start), converged
+    first = None if guess is None else _spread(admittance.with_slack(network, guess), injection)
+    if solver.impedance is None:
+        first = _spread(solver.start, injection) if first is None else first
+        voltage, converged = by_newton((first, jnp.zeros_like(first.real[0], bool)))
+    else:
+        attempt = solver._iterate(network, injection, first)
+        voltage, converged = solver._backed_up(attempt, by_newton)
+    return voltage.joined(), converged
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     solver, _, network, injection = primals
     voltage, converged = _solve(*primals)
-
-    def sound(injection: Injection) -> Injection:
-        """Without the failed samples' powers, whose NaN would spread through shared parameters."""
-        return jax.tree.map(lambda power: jnp.where(converged, power, 0), injection)
-
-    change = implicit_tangent(
-        lambda v, given: jnp.where(converged, newton.residual(given[0], sound(given[1]), v), 0),
-        voltage,
-        (network, injection),
-        tangents[2:],
-        functools.partial(solver.solve_linearised, network, sound(injection), voltage),
+    # In parts, because a checkpoint cannot store complex numbers.
+    parts, converged = jax.tree.map(
+        lambda x: checkpoint_name(x, SOLUTION), (Planar.of(voltage), converged)
     )
+    voltage = parts.joined()
+
+    def residual(voltage: Array, given: tuple[Network, Injection]) -> Array:
+        mismatch = newton.residual(given[0], given[1].only(converged), voltage)
+        return Planar.of(mismatch).where(converged, 0.0).joined()
+
+    solve = functools.partial(solver.solve_linearised, network, injection.only(converged), voltage)
+    change = implicit_tangent(residual, voltage, (network, injection), tangents[2:], solve)
     unchanged = jax.custom_derivatives.zero_from_primal(converged, symbolic_zeros=True)
-    return (voltage, converged), (jnp.where(converged, change, 0), unchanged)
+    return (voltage, converged), (Planar.of(change).where(converged, 0.0).joined(), unchanged)

@@ -6,6 +6,7 @@ Voltages and currents are complex, in per unit, and shaped (nodes, samples) thro
 import jax.numpy as jnp
 import numpy as np
 
+from dopf.flow.planar import Planar
 from dopf.grid import Network
 from dopf.pytree import Array, Index
 
@@ -28,8 +29,9 @@ def with_slack(network: Network, voltage: Array) -> Array:
     """The voltages with the slack nodes at their set values."""
     if not network.source.stiff:
         return voltage
-    held = jnp.zeros((network.size, 1), voltage.dtype).at[network.source.node]
-    return jnp.where(free_nodes(network), voltage, held.set(source_voltage(network)))
+    which = np.zeros(network.size, int)
+    which[network.source.node] = np.arange(len(network.source.node))
+    return Planar.of(voltage).where(free_nodes(network), source_voltage(network)[which]).joined()
 
 
 def entries(network: Network) -> tuple[Index, Index, Array]:
@@ -75,4 +77,6 @@ def source_outflow(network: Network, voltage: Array) -> Array:
     rows, columns, values = entries(network)
     near = np.flatnonzero(np.isin(rows, network.source.node))
     belongs = network.source.node[:, None] == rows[near]
-    return jnp.matmul(belongs * values[near], voltage[columns[near]], precision="highest")
+    return jnp.matmul(
+        belongs * values[near], Planar.of(voltage)[columns[near]].joined(), precision="highest"
+    )

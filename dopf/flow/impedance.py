@@ -4,71 +4,42 @@ The slack nodes are grounded, so their currents are ignored and their voltages d
 None of this is differentiated: `dopf.flow.implicit` takes derivatives from the equations.
 """
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
+from dopf.flow import loops
 from dopf.flow.admittance import free_entries, free_nodes
 from dopf.flow.sparse import Factors
-from dopf.grid import Network, PiBranches, Tree
+from dopf.grid import Network
 from dopf.pytree import Array, Index, PyTree, static
 
 
-class Sweep(PyTree):
-    """A backward and a forward pass over a tree, one node at a time. Linear in the nodes.
+class SerialImpedance(PyTree):
+    """The sparse factors of the admittance matrix, applied one entry at a time. For CPUs."""
 
-    Transformers are removed by referring everything to the root's side. Shunts do not fit a sweep,
-    so they are ``omitted``, and whoever iterates treats them as injections.
-    """
-
-    order: Index = static()
-    parent: Index = static()  #: of each node of ``order``
-    series: Array  #: the referred impedance from each node to its parent
-    turns: Array  #: a node's voltage over its root's, with no current flowing
-    omitted: Array
+    targets: Index = static()
+    sources: Index = static()
+    weights: tuple[Array, Array]  #: of the matrix, and of its transpose
+    scale: Array
 
     @classmethod
-    def of(cls, network: Network, tree: Tree) -> "Sweep":
-        branches = network.branches
-        assert isinstance(branches, PiBranches)
-        free = free_nodes(network)[:, 0]
-        order, parent = tree.order.astype(np.int32), tree.parent[tree.order].astype(np.int32)
-        log_tap = (jnp.log(branches.ratio) + 1j * jnp.deg2rad(branches.shift))[tree.branch]
-        turns = jnp.exp(_add_rows(log_tap * free * np.where(tree.downward, -1, 1), order, parent))
-        referred = (branches.r + 1j * branches.x) / jnp.abs(turns[branches.to_node]) ** 2
-        near = (branches.g_from + 1j * branches.b_from) / branches.ratio**2
-        ends = jnp.concatenate([near, branches.g_to + 1j * branches.b_to])
-        shunt = jnp.asarray(network.shunt_g + 1j * network.shunt_b)
-        shunt = shunt.at[branches.terminal_node].add(ends)
-        return cls(
-            order, parent, (referred[tree.branch] * free)[:, None], turns[:, None], shunt[:, None]
-        )
+    def of(cls, network: Network) -> "SerialImpedance":
+        factors = SparseImpedance.of(network).factors
+        steps = factors.steps.transpose(1, 0, 2).reshape(3, -1)
+        targets, entry, sources = steps[:, steps[0] < network.size]
+        entries = factors.entries[:, 0, 0]
+        inverse = 1 / entries[: network.size]
+        plain, mirrored = (-entries[at] * inverse[sources] for at in (entry, factors.mirror[entry]))
+        return cls(targets, sources, (plain, mirrored), inverse[:, None] * free_nodes(network))
 
     def __call__(self, current: Array, transposed: bool = False) -> Array:
-        turns = self.turns.conj() if transposed else self.turns
-        through = _add_rows(turns.conj() * current, self.parent[::-1], self.order[::-1])
-        return turns * _add_rows(self.series * through, self.order, self.parent)
-
-
-def _add_rows(array: Array, targets: Index, sources: Index) -> Array:
-    """``array[target] += array[source]``, pair after pair."""
-
-    def row(array: Array, at: Array) -> Array:
-        return jax.lax.dynamic_index_in_dim(array, at, allow_negative_indices=False)
-
-    def add(array: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-        total = row(array, pair[0]) + row(array, pair[1])
-        update = jax.lax.dynamic_update_index_in_dim
-        return update(array, total, pair[0], 0, allow_negative_indices=False), None
-
-    return jax.lax.scan(add, array, (targets, sources))[0]
+        weights = self.weights[transposed]
+        return self.scale * loops.accumulate(current, self.targets, self.sources, weights)
 
 
 class DenseImpedance(PyTree):
-    """The matrix itself: one product per use, which suits small networks and GPUs."""
+    """The matrix itself: one product per use, which suits GPUs."""
 
     matrix: Array
-    omitted: float = static(default=0.0)
 
     @classmethod
     def of(cls, network: Network) -> "DenseImpedance":
@@ -82,11 +53,10 @@ class DenseImpedance(PyTree):
 
 
 class SparseImpedance(PyTree):
-    """The sparse factors of the admittance matrix."""
+    """The sparse factors, applied many entries at a time. For large networks on GPUs."""
 
     free: Index = static()
     factors: Factors
-    omitted: float = static(default=0.0)
 
     @classmethod
     def of(cls, network: Network) -> "SparseImpedance":
@@ -98,4 +68,11 @@ class SparseImpedance(PyTree):
         return self.factors.solve(jnp.where(self.free, current, 0), transposed)
 
 
-Impedance = Sweep | DenseImpedance | SparseImpedance
+Impedance = SerialImpedance | DenseImpedance | SparseImpedance
+
+
+def factorise(network: Network) -> Impedance:
+    """The form that suits the device."""
+    if loops.on_cpu():
+        return SerialImpedance.of(network)
+    return (DenseImpedance if network.size <= 2048 else SparseImpedance).of(network)

@@ -41,9 +41,8 @@ def implicit_tangent(
 
     def of_moving(*values: Array) -> Array:
         replaced = dict(zip(moving, values, strict=True))
-        return residual(
-            root, structure.unflatten(replaced.get(*pair) for pair in enumerate(leaves))
-        )
+        changed = [replaced.get(*pair) for pair in enumerate(leaves)]
+        return residual(root, jax.tree.unflatten(structure, changed))
 
     _, push = jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
     return solve_linear(

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.flow import sparse
+from dopf.flow.planar import Planar
 from dopf.grid import GROUND, LoadModels, Network
 from dopf.pytree import Array, Index, PyTree, static
 
@@ -14,9 +14,9 @@ def squared(z: Array) -> Array:
     return z.real**2 + z.imag**2
 
 
-def _inverse_conjugate(voltage: Array) -> Array:
+def _inverse_conjugate(voltage: Planar) -> Planar:
     # The floor serves grounded neutrals, which have no voltage and no load.
-    return voltage * (1 / (squared(voltage) + 1e-18))
+    return voltage.scaled(1 / (squared(voltage) + 1e-18))
 
 
 class Injection(PyTree):
@@ -29,44 +29,57 @@ class Injection(PyTree):
     def of(cls, network: Network, added: Array, load: Array) -> "Injection":
         """From complex MVA per node: ``added`` to the network's own generation, and the load."""
         units, models = network.generators, network.load_models
-        output = jnp.where(units.slack, 0, units.p + 1j * units.q)
-        generation = jnp.zeros(network.size, output.dtype).at[units.node].add(output)
-        power = (generation[:, None] + added - load) * (1 / network.base_mva)
+        net, own = Planar.of(added) - load, np.flatnonzero(~units.slack)
+        if len(own):
+            net += _summed(network.size, units.node[own], Planar(units.p, units.q)[own, None])
         if models is None:
-            return cls(power, None)
-        shared = load[models.node] * (1 / network.base_mva)
-        claimed = models.share_p[:, None] * shared.real + 1j * models.share_q[:, None] * shared.imag
-        claimed = jnp.broadcast_to(claimed, (len(claimed), power.shape[1]))
-        return cls(power.at[models.node].add(claimed), claimed)
+            return cls(net.scaled(1 / network.base_mva).joined(), None)
+        shares = Planar(models.share_p, models.share_q)[:, None]
+        net += jax.tree.map(
+            jnp.multiply, _summed(network.size, models.node, shares), Planar.of(load)
+        )
+        claimed = jax.tree.map(jnp.multiply, shares, Planar.of(load)[models.node])
+        power, claimed = (part.scaled(1 / network.base_mva).joined() for part in (net, claimed))
+        return cls(power, jnp.broadcast_to(claimed, (len(claimed), power.shape[1])))
+
+    def only(self, samples: Array) -> "Injection":
+        """With zero for the other samples, whose NaN would spread through shared parameters."""
+        return jax.tree.map(lambda power: Planar.of(power).where(samples, 0.0).joined(), self)
 
     def current(self, network: Network, voltage: Array, frozen: bool = False) -> Array:
         """The current into each node. ``frozen`` takes every load at its nominal power."""
-        current = self.power.conj() * _inverse_conjugate(voltage)
-        models = network.load_models
+        return self.planar_current(network.load_models, Planar.of(voltage), frozen).joined()
+
+    def planar_current(
+        self, models: LoadModels | None, voltage: Planar, frozen: bool = False
+    ) -> Planar:
+        """`current`, in the form that the iteration works with."""
+        current = _inverse_conjugate(voltage) * Planar.of(self.power).conj()
         if models is None:
             return current
         drawn = self._drawn(None if frozen else models, _across(models, voltage))
-        return _inject(models, current, -drawn)
+        return current - _at_nodes(models, len(voltage.real), drawn)
 
-    def _drawn(self, models: LoadModels | None, across: Array) -> Array:
-        load = self.element_load
-        assert load is not None
+    def _drawn(self, models: LoadModels | None, across: Planar) -> Planar:
+        load = Planar.of(self.element_load)
         if models is not None:
             p, q = models.response(jnp.sqrt(squared(across) + 1e-18) / models.v_nominal[:, None])
-            load = jax.lax.complex(load.real * p, load.imag * q)
-        return load.conj() * _inverse_conjugate(across)
+            load = Planar(load.real * p, load.imag * q)
+        return _inverse_conjugate(across) * load.conj()
 
     def slope(self, network: Network, voltage: Array) -> "Slope":
         """The derivative of `current` with respect to the voltage."""
-        own = -self.power.conj() * _inverse_conjugate(voltage) ** 2
-        models = network.load_models
+        inverse, models = _inverse_conjugate(Planar.of(voltage)), network.load_models
+        own = -(inverse * inverse * Planar.of(self.power).conj())
         if models is None:
             return Slope(None, None, own, None)
-        across = _across(models, voltage)
+        across = _across(models, Planar.of(voltage))
         _, change = jax.linearize(lambda u: -self._drawn(models, u), across)
-        real, imaginary = change(jnp.ones_like(across)), change(1j * jnp.ones_like(across))
-        blocks = jnp.stack([real - 1j * imaginary, real + 1j * imaginary], axis=1) / 2
-        return Slope(models.node, models.return_node, own, blocks)
+        one, zero = jnp.ones_like(across.real), jnp.zeros_like(across.real)
+        real, imaginary = change(Planar(one, zero)), change(Planar(zero, one))
+        turned = Planar(-imaginary.imag, imaginary.real)
+        elements = (real - turned).scaled(0.5), (real + turned).scaled(0.5)
+        return Slope(models.node, models.return_node, own, elements)
 
 
 class Slope(PyTree):
@@ -74,40 +87,50 @@ class Slope(PyTree):
 
     node: Index | None = static()
     return_node: Index | None = static()
-    own: Array  #: multiplies the conjugate of each node's own change
-    elements: Array | None  #: blocks, as in `dopf.flow.sparse`, across each load element
+    own: Planar  #: multiplies the conjugate of each node's own change
+    #: What multiplies the change across each load element, and what multiplies its conjugate.
+    elements: tuple[Planar, Planar] | None
 
-    def __call__(self, change: Array, transposed: bool = False) -> Array:
+    def __call__(self, change: Planar, transposed: bool = False) -> Planar:
         current = (self.own.conj() if transposed else self.own) * change.conj()
         if self.elements is None:
             return current
-        blocks = sparse.transpose(self.elements) if transposed else self.elements
-        return _inject(self, current, sparse.apply(blocks, _across(self, change)))
+        (plain, mirrored), across = self.elements, _across(self, change)
+        through = plain * across + (mirrored.conj() if transposed else mirrored) * across.conj()
+        return current + _at_nodes(self, len(change.real), through)
 
     def entries(self) -> tuple[Index, Index, Array]:
-        """Rows, columns and blocks of the map as a sparse matrix."""
-        nodes = np.arange(len(self.own))
-        own = jnp.stack([jnp.zeros_like(self.own), self.own], axis=1)
+        """Rows, columns and blocks of the map as a matrix for `dopf.flow.sparse`."""
+        nodes, own = np.arange(len(self.own.real)), self.own.joined()
+        own = jnp.stack([jnp.zeros_like(own), own], axis=1)
         if self.elements is None or self.node is None or self.return_node is None:
             return nodes, nodes, own
+        blocks = jnp.stack([part.joined() for part in self.elements], axis=1)
         delta = np.flatnonzero(self.return_node != GROUND)
-        one, other, blocks = self.node[delta], self.return_node[delta], self.elements[delta]
+        one, other = self.node[delta], self.return_node[delta]
         return (
             np.concatenate([nodes, self.node, other, one, other]),
             np.concatenate([nodes, self.node, other, other, one]),
-            jnp.concatenate([own, self.elements, blocks, -blocks, -blocks]),
+            jnp.concatenate([own, blocks, blocks[delta], -blocks[delta], -blocks[delta]]),
         )
 
 
-def _across(ends: LoadModels | Slope, voltage: Array) -> Array:
+def _across(ends: LoadModels | Slope, voltage: Planar) -> Planar:
     """The voltage across each load element."""
     assert ends.return_node is not None
-    grounded = (ends.return_node == GROUND)[:, None]
-    return voltage[ends.node] - jnp.where(grounded, 0, voltage[ends.return_node])
+    delta = ends.return_node != GROUND
+    if not delta.any():
+        return voltage[ends.node]
+    return voltage[ends.node] - voltage[ends.return_node * delta].where(delta[:, None], 0.0)
 
 
-def _inject(ends: LoadModels | Slope, current: Array, through: Array) -> Array:
-    """Add each element's current at its node, and take it from its return node."""
-    assert ends.return_node is not None
-    delta = np.flatnonzero(ends.return_node != GROUND)
-    return current.at[ends.node].add(through).at[ends.return_node[delta]].add(-through[delta])
+def _at_nodes(ends: LoadModels | Slope, size: int, through: Planar) -> Planar:
+    """Each element's current, added at its node and taken from its return node."""
+    assert ends.node is not None and ends.return_node is not None
+    delta, total = np.flatnonzero(ends.return_node != GROUND), _summed(size, ends.node, through)
+    return total - _summed(size, ends.return_node[delta], through[delta]) if len(delta) else total
+
+
+def _summed(size: int, nodes: Index, rows: Planar) -> Planar:
+    """The sum of the rows at each node."""
+    return jax.tree.map(lambda x: jnp.zeros((size, x.shape[1]), x.dtype).at[nodes].add(x), rows)

@@ -6,67 +6,95 @@ import numpy as np
 
 from dopf.errors import InputError
 from dopf.flow import admittance
+from dopf.flow.ac import ACSolver
+from dopf.flow.angle import angle
 from dopf.flow.impedance import Impedance
 from dopf.flow.implicit import solve_linear
 from dopf.flow.injection import Injection, squared
 from dopf.grid import Network, PiBranches
-from dopf.pytree import Array
+from dopf.pytree import Array, PyTree
 
 
-def _through(network: Network, impedance: Impedance, voltage: Array) -> Array:
-    """The outflow of the free nodes, in the network that ``impedance`` inverts."""
-    outflow = admittance.outflow(network, voltage) - impedance.omitted * voltage
-    return jnp.where(admittance.free_nodes(network), outflow, 0)
+def _through(network: Network, voltage: Array) -> Array:
+    """The outflow of the free nodes."""
+    return jnp.where(admittance.free_nodes(network), admittance.outflow(network, voltage), 0)
 
 
 def respond(network: Network, impedance: Impedance, current: Array) -> Array:
-    """``impedance(current)``, differentiable in the current and in the network."""
-    free = admittance.free_nodes(network)
+    """``impedance(current)``, differentiable in both."""
+    free, impedance = admittance.free_nodes(network), jax.lax.stop_gradient(impedance)
     silent = network.replace(source=network.source.replace(vm=0 * network.source.vm))
     return solve_linear(
-        lambda voltage: _through(silent, impedance, jnp.where(free, voltage, 0)),
+        lambda voltage: _through(silent, jnp.where(free, voltage, 0)),
         jnp.where(free, current, 0),
-        jax.lax.stop_gradient(impedance),
+        impedance,
     )
 
 
 def no_load_voltage(network: Network, impedance: Impedance) -> Array:
-    """The voltages with no injection anywhere, (nodes, 1)."""
+    """The voltages with no injection anywhere, (nodes, 1). Not for differentiating."""
 
     def refine(voltage: Array, _: None) -> tuple[Array, None]:
-        return voltage - respond(network, impedance, _through(network, impedance, voltage)), None
+        return voltage - impedance(_through(network, voltage)), None
 
     # Repeating the solve removes the rounding that near-zero impedances cause in the factors.
     start = admittance.with_slack(network, jnp.zeros((network.size, 1), complex))
     return jax.lax.scan(refine, start, length=3)[0]
 
 
+class Expansion(PyTree):
+    """The voltages that a linear model is built on, each (nodes, 1)."""
+
+    no_load: Array
+    around: Array  #: where powers turn into currents
+    solved: Array
+
+    @classmethod
+    def of(cls, network: Network, solver: ACSolver, loaded: bool) -> "Expansion":
+        """Around the network's own AC flow if ``loaded``, and else around no load."""
+        own = Injection.of(network, 0.0, (network.load_p + 1j * network.load_q)[:, None])
+        shares = np.array([0.0, 1.0] if loaded else [0.0])
+        voltage, solved = solver(network, jax.tree.map(lambda power: power * shares, own))
+        return cls(voltage[:, :1], voltage[:, -1:], solved.all())
+
+    def respond(
+        self, network: Network, impedance: Impedance, current: Array
+    ) -> tuple[Array, Array, Array]:
+        """The complex voltage, its change as a share of no load, and where that share has meaning.
+
+        It has none at a neutral, which has next to no voltage.
+        """
+        change, live = respond(network, impedance, current), squared(self.no_load) > 1e-4
+        return self.no_load + change, change * (1 / jnp.where(live, self.no_load, 1.0)), live
+
+
 def lindistflow(
-    network: Network, impedance: Impedance, injection: Injection
+    network: Network, impedance: Impedance, point: Expansion, injection: Injection
 ) -> tuple[Array, Array, Array]:
     """Squared magnitude, angle in radians, and the complex voltage to first order.
 
     The squared magnitude is expanded around no load. On a radial network that is
     ``v = v0 + R p + X q``, where the entries are twice the shared path's resistance or reactance.
     """
-    base = no_load_voltage(network, impedance)
-    current = injection.current(network, base, frozen=True) - impedance.omitted * base
-    change = respond(network, impedance, current)
-    relative = change / base
-    return squared(base) * (1 + 2 * relative.real), jnp.angle(base) + relative.imag, base + change
+    current = injection.current(network, point.around, frozen=True)
+    voltage, relative, live = point.respond(network, impedance, current)
+    vm_sq = squared(point.no_load) * (1 + 2 * relative.real)
+    vm_sq = jnp.where(live, vm_sq, squared(voltage) + 1e-30)
+    return vm_sq, angle(point.no_load) + relative.imag, voltage
 
 
 def multiphase(
-    network: Network, impedance: Impedance, injection: Injection, around: Array
+    network: Network, impedance: Impedance, point: Expansion, injection: Injection
 ) -> tuple[Array, Array]:
-    """Magnitude and complex voltage of the fixed-point linearisation at the voltages ``around``.
+    """Magnitude and complex voltage of the fixed-point linearisation.
 
     With ``h`` the no-load voltage and ``M = Z diag(conj(around))^-1``, the voltage is
     ``h + M conj(s)`` and its magnitude ``|h| + |h| Re(M conj(s) / h)``.
     """
-    base = no_load_voltage(network, impedance)
-    change = respond(network, impedance, injection.current(network, around))
-    return jnp.abs(base) * (1 + (change / base).real), base + change
+    current = injection.current(network, point.around)
+    voltage, relative, live = point.respond(network, impedance, current)
+    level, own = (jnp.sqrt(squared(v) + 1e-30) for v in (point.no_load, voltage))
+    return jnp.where(live, level * (1 + relative.real), own), voltage
 
 
 def lossless(network: Network) -> Network:
@@ -82,11 +110,11 @@ def lossless(network: Network) -> Network:
     return network.replace(branches=bare, shunt_g=nothing, shunt_b=nothing)
 
 
-def dc_branch_power(network: Network, angle: Array) -> Array:
+def dc_branch_power(network: Network, theta: Array) -> Array:
     """Per-unit active power into each branch's from end, for angles in radians."""
     bare, branches = lossless(network).branches, network.branches
     assert isinstance(branches, PiBranches) and isinstance(bare, PiBranches)
-    across = angle[bare.from_node] - angle[bare.to_node] - jnp.deg2rad(branches.shift)[:, None]
+    across = theta[bare.from_node] - theta[bare.to_node] - jnp.deg2rad(branches.shift)[:, None]
     return -bare.series_admittance().imag[:, None] * across
 
 
@@ -96,10 +124,10 @@ def dc(network: Network, impedance: Impedance, injection: Injection) -> tuple[Ar
     net = injection.current(network, jnp.ones((network.size, 1), complex), frozen=True).real
     net = net - network.shunt_g[:, None]
 
-    def surplus(angle: Array) -> Array:
-        sent = dc_branch_power(network, angle)
+    def surplus(theta: Array) -> Array:
+        sent = dc_branch_power(network, theta)
         return net.at[network.branches.terminal_node].add(jnp.concatenate([-sent, sent]))
 
-    angle = jnp.zeros((network.size, 1)).at[source.node].set(jnp.deg2rad(source.va)[:, None])
-    angle = angle + respond(lossless(network), impedance, surplus(angle) + 0j).imag
-    return angle, -surplus(angle)[source.node]
+    theta = jnp.zeros((network.size, 1)).at[source.node].set(jnp.deg2rad(source.va)[:, None])
+    theta = theta + respond(lossless(network), impedance, surplus(theta) + 0j).imag
+    return theta, -surplus(theta)[source.node]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from dopf.flow import admittance, linear
-from dopf.flow.impedance import SparseImpedance
+from dopf.flow.impedance import factorise
 from dopf.flow.injection import squared
 from dopf.flow.model import Flow
 from dopf.grid import Network
@@ -58,6 +58,6 @@ def ptdf(network: Network) -> Array:
     slack.
     """
     bare = linear.lossless(network)
-    impedance = SparseImpedance.of(jax.lax.stop_gradient(bare))
+    impedance = factorise(jax.lax.stop_gradient(bare))
     angle = linear.respond(bare, impedance, jnp.eye(network.size, dtype=complex)).imag
     return linear.dc_branch_power(bare, angle)

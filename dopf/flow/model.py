@@ -3,17 +3,20 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dopf.errors import InputError
-from dopf.flow import admittance, linear
-from dopf.flow.ac import ACSolver
-from dopf.flow.impedance import DenseImpedance, Impedance, SparseImpedance, Sweep
+from dopf.flow import admittance, linear, loops
+from dopf.flow.ac import SOLUTION, ACSolver
+from dopf.flow.angle import angle
+from dopf.flow.impedance import Impedance, factorise
 from dopf.flow.injection import Injection, squared
+from dopf.flow.planar import Planar
+from dopf.flow.sweep import Sweep
 from dopf.grid import Network, radial_tree
 from dopf.pytree import Array, PyTree, static
 
@@ -44,15 +47,32 @@ class FlowModel(PyTree):
     network: Network
     solver: ACSolver
     method: str = static()
+    expansion: linear.Expansion | None = None
 
     @classmethod
     def of(
-        cls, network: Network, method: Method = "auto", tolerance: float | None = None
+        cls,
+        network: Network,
+        method: Method = "auto",
+        tolerance: float | None = None,
+        *,
+        fallback: bool = True,
     ) -> "FlowModel":
+        """Prepare a network; the arguments are those of `power_flow`.
+
+        For derivatives with respect to the network, call this inside the differentiated function.
+        """
         if tolerance is None:
             tolerance = 1e-8 if jnp.result_type(float) == jnp.float64 else 1e-5
+        if not 0 < tolerance < 1:
+            raise InputError(f"the tolerance must be between 0 and 1 p.u., not {tolerance}")
         chosen = _choose(network, method)
-        return cls(network, _prepare(network, chosen, tolerance), chosen)
+        solver, expansion = _prepare(network, chosen, tolerance, fallback)
+        return cls(network, solver, chosen, expansion)
+
+    def without_fallback(self) -> "FlowModel":
+        """The same model with ``fallback=False``, for training, where compile time counts."""
+        return self.replace(solver=self.solver.replace(fallback=False))
 
     def __call__(
         self,
@@ -68,12 +88,14 @@ class FlowModel(PyTree):
         """The `Flow` of complex AC voltages, with the samples still on the last axis."""
         network, nodes = self.network, self.network.source.node
         supplied = admittance.source_outflow(network, voltage)
-        injection = jax.tree.map(lambda power: jnp.where(converged, power, 0), injection)
-        supplied -= injection.current(network, voltage, self.method == "lindistflow")[nodes]
-        power = network.base_mva * voltage[nodes] * supplied.conj()
+        frozen = self.method == "lindistflow"
+        at = voltage if self.expansion is None else self.expansion.around
+        own = injection.only(converged).planar_current(network.load_models, Planar.of(at), frozen)
+        supplied -= own[nodes].joined()
+        power = network.base_mva * Planar.of(at)[nodes].joined() * supplied.conj()
         return Flow(
             vm=jnp.sqrt(squared(voltage) + 1e-30),
-            va=jnp.rad2deg(jnp.arctan2(voltage.imag, voltage.real)),
+            va=jnp.rad2deg(angle(voltage)),
             losses=network.base_mva * network.branches.losses(voltage),
             source_p=power.real,
             source_q=power.imag,
@@ -82,9 +104,7 @@ class FlowModel(PyTree):
 
     def _solve(self, p: Array, q: Array, load_p: Array, load_q: Array) -> Flow:
         """One chunk. Samples come first here, and last inside, where that vectorises best."""
-        injection = Injection.of(
-            self.network, jax.lax.complex(p, q).T, jax.lax.complex(load_p, load_q).T
-        )
+        injection = Injection.of(self.network, Planar(p.T, q.T), Planar(load_p.T, load_q.T))
         if self.method in AC_METHODS:
             flow = self.read(injection, *self.solver(self.network, injection))
         else:
@@ -94,23 +114,20 @@ class FlowModel(PyTree):
 
     def _solve_linear(self, injection: Injection) -> Flow:
         network, impedance = self.network, self.solver.impedance
-        assert impedance is not None
-        finite = jnp.isfinite(injection.power.sum(0))
-        injection = jax.tree.map(lambda power: jnp.where(finite, power, 0), injection)
-        nothing = jnp.zeros(finite.shape)
-        if self.method == "dc":
-            angle, power = linear.dc(network, impedance, injection)
+        assert isinstance(impedance, Impedance)
+        finite = jnp.isfinite(squared(injection.power).sum(0))
+        injection, nothing = injection.only(finite), jnp.zeros(finite.shape)
+        if (point := self.expansion) is None:
+            theta, power = linear.dc(network, impedance, injection)
             power *= network.base_mva
-            return Flow(jnp.ones_like(angle), jnp.rad2deg(angle), nothing, power, 0 * power, finite)
+            return Flow(jnp.ones_like(theta), jnp.rad2deg(theta), nothing, power, 0 * power, finite)
         if self.method == "lindistflow":
-            vm_sq, angle, voltage = linear.lindistflow(network, impedance, injection)
+            vm_sq, theta, voltage = linear.lindistflow(network, impedance, point, injection)
             vm, solved = jnp.sqrt(jnp.where(vm_sq > 0, vm_sq, 1.0)), (vm_sq > 0).all(0)
-            flow = self.read(injection, voltage, finite & solved)
-            return flow.replace(vm=vm, va=jnp.rad2deg(angle), losses=nothing)
-        own = Injection.of(network, 0.0, (network.load_p + 1j * network.load_q)[:, None])
-        around, solved = self.solver(network, own)
-        vm, voltage = linear.multiphase(network, impedance, injection, around)
-        return self.read(injection, voltage, finite & solved).replace(vm=vm)
+            flow = self.read(injection, voltage, finite & solved & point.solved)
+            return flow.replace(vm=vm, va=jnp.rad2deg(theta), losses=nothing)
+        vm, voltage = linear.multiphase(network, impedance, point, injection)
+        return self.read(injection, voltage, finite & (vm > 0).all(0) & point.solved).replace(vm=vm)
 
 
 def power_flow(
@@ -122,6 +139,7 @@ def power_flow(
     load_q: Array | None = None,
     method: Method = "auto",
     tolerance: float | None = None,
+    fallback: bool = True,
 ) -> Flow:
     """Solve the power flow. Works under ``jit``, ``vmap``, ``grad`` and ``jvp``.
 
@@ -134,8 +152,12 @@ def power_flow(
             picks among them. ``"lindistflow"``, ``"linear"`` and ``"dc"`` are linear models.
         tolerance: The largest voltage step, in p.u., at which the iteration stops: by default
             1e-8 in float64 and 1e-5 in float32.
+        fallback: Whether Newton's method takes over the samples that ``"sweep"`` or ``"zbus"``
+            cannot settle, such as those close to voltage collapse. Without it they count as not
+            converged, and the flow compiles in about half the time.
     """
-    return _prepare_and_run(network, method, tolerance, *_powers(network, p, q, load_p, load_q))
+    powers = _powers(network, p, q, load_p, load_q)
+    return _prepare_and_run(network, method, tolerance, fallback, *powers)
 
 
 def _choose(network: Network, method: str) -> str:
@@ -143,8 +165,7 @@ def _choose(network: Network, method: str) -> str:
         raise InputError(f"unknown power-flow method '{method}'; use one of {get_args(Method)}")
     regulated, radial = len(network.regulated_nodes) > 0, radial_tree(network) is not None
     if method == "auto":
-        serial = radial and jax.default_backend() == "cpu"
-        return "newton" if regulated else "sweep" if serial else "zbus"
+        return "newton" if regulated else "sweep" if radial and loops.on_cpu() else "zbus"
     if regulated and method not in ("newton", "dc"):
         raise InputError(f"{network.name} has PV buses, which '{method}' cannot hold; use 'newton'")
     if method == "sweep" and not radial:
@@ -152,24 +173,26 @@ def _choose(network: Network, method: str) -> str:
     return method
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _prepare(network: Network, method: str, tolerance: float) -> ACSolver:
-    network = jax.lax.stop_gradient(network)
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _prepare(
+    network: Network, method: str, tolerance: float, fallback: bool
+) -> tuple[ACSolver, linear.Expansion | None]:
+    fixed = jax.lax.stop_gradient(linear.lossless(network) if method == "dc" else network)
+    tree = radial_tree(network) if method in ("sweep", "newton") else None
+    impedance: Sweep | Impedance | None = None
     if method == "newton" and network.start_vm is not None:
-        start = admittance.phasor(network.start_vm, network.start_va)[:, None]
-        return ACSolver(None, admittance.with_slack(network, start), tolerance)
-    if method == "dc":
-        network = linear.lossless(network)
-    tree = radial_tree(network) if method not in ("zbus", "linear") else None
-    impedance: Impedance
-    if tree is not None and len(tree.order):
-        impedance = Sweep.of(network, tree)
-    elif network.size <= (64 if jax.default_backend() == "cpu" else 2048):
-        impedance = DenseImpedance.of(network)
+        start = admittance.phasor(fixed.start_vm, fixed.start_va)[:, None]
+        start = admittance.with_slack(fixed, start)
+    elif tree is not None and len(tree.order):
+        impedance, start = Sweep.of(fixed, tree)
     else:
-        impedance = SparseImpedance.of(network)
-    start = linear.no_load_voltage(network, impedance)
-    return ACSolver(None if method == "newton" else impedance, start, tolerance)
+        impedance = factorise(fixed)
+        start = linear.no_load_voltage(fixed, impedance)
+    fallback = fallback and method != "lindistflow"
+    solver = ACSolver(None if method == "newton" else impedance, start, tolerance, fallback)
+    if method not in ("lindistflow", "linear"):
+        return solver, None
+    return solver, linear.Expansion.of(network, solver, loaded=method == "linear")
 
 
 def _powers(network: Network, *given: Array | None) -> list[Array]:
@@ -185,13 +208,22 @@ def _powers(network: Network, *given: Array | None) -> list[Array]:
                 f"{name} has shape {power.shape}, but its last axis must be the "
                 f"{network.size} nodes of {network.name}"
             )
+        if jnp.iscomplexobj(power):
+            raise InputError(f"{name} is complex; give active and reactive power apart")
         powers.append(power)
+    try:
+        np.broadcast_shapes(*(power.shape for power in powers))
+    except ValueError:
+        shapes = ", ".join(f"{name} {x.shape}" for name, x in zip(defaults, powers, strict=True))
+        raise InputError(f"the shapes do not broadcast to one batch: {shapes}") from None
     return powers
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _prepare_and_run(network: Network, method: Method, tolerance: float, *powers: Array) -> Flow:
-    return _run(FlowModel.of(network, method, tolerance), *powers)
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _prepare_and_run(
+    network: Network, method: Method, tolerance: float, fallback: bool, *powers: Array
+) -> Flow:
+    return _run(FlowModel.of(network, method, tolerance, fallback=fallback), *powers)
 
 
 @jax.jit
@@ -199,27 +231,32 @@ def _run(model: FlowModel, *powers: Array) -> Flow:
     nodes = model.network.size
     batch = jnp.broadcast_shapes(*(power.shape[:-1] for power in powers))
     count = math.prod(batch)
-    rows = [
-        jnp.broadcast_to(x.astype(float), (*batch, nodes)).reshape(count, nodes) for x in powers
-    ]
-    flow = _in_chunks(model._solve, rows, _chunk_size(nodes, count))
+
+    def rows(power: Array) -> Array:
+        """One row per sample, or one for them all."""
+        if power.size == nodes:
+            return power.reshape(1, nodes).astype(float)
+        return jnp.broadcast_to(power, (*batch, nodes)).reshape(count, nodes).astype(float)
+
+    # A gradient works everything else out again, which is faster than storing it.
+    policy = jax.checkpoint_policies.save_only_these_names(SOLUTION)
+    solve = jax.checkpoint(FlowModel._solve, policy=policy, prevent_cse=False)
+    flow = _in_chunks(functools.partial(solve, model), list(map(rows, powers)), count, nodes)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), flow)
 
 
-def _chunk_size(nodes: int, count: int) -> int:
-    """On a CPU, about as many samples as keep the voltages in the second-level cache."""
-    if jax.default_backend() != "cpu":
-        return count
-    return 256 if nodes <= 100 else 128 if nodes <= 400 else 64 if nodes <= 2000 else 8
-
-
-def _in_chunks(solve: Callable[..., Any], rows: list[Array], most: int) -> Any:
-    count = len(rows[0])
-    if count <= most:
+def _in_chunks(solve: Callable[..., Flow], rows: list[Array], count: int, nodes: int) -> Flow:
+    """On a CPU, solve about as many samples at a time as stay in the second-level cache."""
+    most = 256 if nodes <= 100 else 128 if nodes <= 400 else 64 if nodes <= 2000 else 8
+    if count <= most or not loops.on_cpu():
         return solve(*rows)
     chunks = -(-count // most)
     size = -(-count // chunks)
-    padding = ((0, chunks * size - count), (0, 0))
-    stacked = [jnp.pad(x, padding, mode="edge").reshape(chunks, size, -1) for x in rows]
-    results = jax.lax.map(lambda chunk: solve(*chunk), stacked)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+    spare = chunks * size - count
+
+    def stack(x: Array) -> Array:
+        return jnp.concatenate([x, x[:spare]]).reshape(chunks, size, nodes)
+
+    stacked = {at: stack(x) for at, x in enumerate(rows) if len(x) == count}
+    flow = jax.lax.map(lambda chunk: solve(*(chunk.get(*x) for x in enumerate(rows))), stacked)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], flow)

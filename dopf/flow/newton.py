@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.flow import admittance, sparse
+from dopf.flow import admittance, loops, sparse
 from dopf.flow.injection import Injection, squared
 from dopf.grid import Network
 from dopf.pytree import Array
@@ -87,7 +87,7 @@ def solve(
         going = size > small
         return (
             jnp.where(going, moved, voltage),
-            jnp.where(going, squared(step).max(0), size),
+            jnp.where(going, loops.largest(squared(step)), size),
             count + 1,
         )
 
@@ -96,4 +96,4 @@ def solve(
 
     size = jnp.where(wanted, jnp.inf, 0.0).astype(voltage.real.dtype)
     voltage, size, _ = jax.lax.while_loop(unfinished, improve, (voltage, size, 0))
-    return voltage, (size <= small) & jnp.isfinite(voltage.sum(0))
+    return voltage, size <= small

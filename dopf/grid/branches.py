@@ -78,9 +78,15 @@ class PiBranches(PyTree):
 
     def losses(self, voltage: Array) -> Array:
         """The active power that all the branches absorb, per sample."""
-        near, far = voltage[self.from_node] * (1 / self.tap()[:, None]), voltage[self.to_node]
-        parts = (self.series_admittance().real, near - far), (self.g_from, near), (self.g_to, far)
-        return jnp.sum(sum(g[:, None] * (v.real**2 + v.imag**2) for g, v in parts), axis=0)
+        turn = 1 / self.tap()[:, None]
+        (a, b), (c, d) = (
+            (voltage.real[n], voltage.imag[n]) for n in (self.from_node, self.to_node)
+        )
+        across = (a * turn.real - b * turn.imag - c) ** 2 + (a * turn.imag + b * turn.real - d) ** 2
+        shunt = jnp.concatenate([self.g_from / self.ratio**2, self.g_to])
+        shunt = jnp.zeros(len(voltage)).at[self.terminal_node].add(shunt)
+        level = voltage.real**2 + voltage.imag**2
+        return _dot(self.series_admittance().real, across) + _dot(shunt, level)
 
 
 class CoupledBranches(PyTree):
@@ -121,3 +127,7 @@ class CoupledBranches(PyTree):
 
 
 Branches = PiBranches | CoupledBranches
+
+
+def _dot(weights: Array, rows: Array) -> Array:
+    return jnp.matmul(weights, rows, precision="highest")
