@@ -12,9 +12,10 @@ from dopf.layers.native import interior
 from dopf.layers.native.assembly import Assembly
 from dopf.layers.native.interior import Iterate
 from dopf.layers.native.newton import NewtonSystem
+from dopf.layers.native.packing import pack, unpack
 from dopf.layers.native.precision import precision
-from dopf.layers.native.problem import VOLTAGE_UNIT, Point, Problem, Samples, select
-from dopf.layers.native.search import Found, Search, samples_last, where
+from dopf.layers.native.problem import VOLTAGE_UNIT, Point, Problem, Samples
+from dopf.layers.native.search import Found, Search
 from dopf.opf.solution import Solution, Status
 from dopf.pytree import Array
 
@@ -22,28 +23,39 @@ from dopf.pytree import Array
 _PASSES = 3
 
 
-def conclude(search: Search, samples: Samples, found: Found) -> Solution:
+class ACSolution(Solution):
+    """A `Solution` of the `ACLayer`. Prices are zero unless the status is ``OPTIMAL``."""
+
+    steps: Array  #: how many interior-point steps the sample took
+    memory: Array  #: what a warm start from this solution reads; its content is private
+
+
+def conclude(search: Search, samples: Samples, found: Found) -> ACSolution:
     """The solution: the values that were checked, with derivatives."""
-    problem = search.problem(samples, found.elastic)
-    point = _root(samples_last(found.iterate), found.stationary, problem)
-    dispatch = Dispatch(*point.power[:, : search.devices.size].swapaxes(1, 2))
-    if samples.target is None:
-        objective, supply = problem.objective, problem.supply(point)
-        cost = objective.unit * (objective.smooth(point.power, supply) + point.height.sum(0))
-        cost = jnp.where(found.stationary, cost, 0.0)
-    else:
-        limits = search.devices.limits(samples.conditions, samples.state)
-        clipped = Dispatch(*limits.project(samples.target.p, samples.target.q))
-        dispatch = where(found.direct, clipped, dispatch)
-    dispatch = _moving_as(found.dispatch, dispatch)
+    verdict = found.verdict
+    problem = search.problem(samples, verdict.elastic)
+    point, objective = _root(found.iterate, verdict.stationary, problem), problem.objective
+    power, supply = point.power[:, : search.devices.size], problem.supply(point)
     if samples.target is not None:
-        distance = (dispatch.p - samples.target.p) ** 2 + (dispatch.q - samples.target.q) ** 2
-        cost = jnp.where(found.status < Status.FAILED, distance.sum(-1) / 2, 0.0)
-    excess = jnp.where(found.status == Status.INFEASIBLE, VOLTAGE_UNIT * point.excess, 0.0)
-    priced = found.stationary & (found.status == Status.OPTIMAL)
-    prices = (jnp.where(priced, price, 0.0).T for price in problem.prices(point))
-    objective, violation = _moving_as((found.objective, found.violation), (cost, excess))
-    return Solution(dispatch, objective, violation, found.status, *prices)
+        limits = search.devices.limits(samples.conditions, samples.state)
+        p, q = limits.project(samples.target.p, samples.target.q)
+        power = jnp.where(verdict.direct, jnp.stack([p.T, q.T]), power)
+    power = _moving_as(found.power, power)
+    known = verdict.stationary if samples.target is None else verdict.status < Status.FAILED
+    cost = objective.unit * (objective.smooth(power, supply) + point.height.sum(0))
+    excess = jnp.where(verdict.status == Status.INFEASIBLE, VOLTAGE_UNIT * point.excess, 0.0)
+    priced = verdict.stationary & (verdict.status == Status.OPTIMAL)
+    price_p, price_q = (jnp.where(priced, price, 0.0).T for price in problem.prices(point))
+    return ACSolution(
+        dispatch=Dispatch(power[0].T, power[1].T),
+        objective=_moving_as(verdict.objective, jnp.where(known, cost, 0.0)),
+        violation=_moving_as(verdict.violation, excess),
+        status=verdict.status,
+        price_p=price_p,
+        price_q=price_q,
+        steps=found.steps,
+        memory=jnp.where(priced & ~verdict.elastic, pack(found.iterate.point), 0.0).T,
+    )
 
 
 @jax.custom_jvp
@@ -72,24 +84,24 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
         slack = iterate.slack * (iterate.point.dual / jnp.where(bounded, at.dual, 1.0))
         return plain.replace(dual=plain.dual + slack)
 
-    def solve(right: Point, _: bool) -> Point:
+    def packed(numbers: Array, problem: Problem) -> Array:
+        return pack(residual(unpack(numbers, point), problem))
+
+    def solve(right: Array, _: bool) -> Array:
         """The matrix is symmetric, so its transpose needs nothing else."""
         fixed, at = jax.lax.stop_gradient((problem, iterate))
-        damping = precision().damping * interior.magnitude(fixed, at.point)
-        system = NewtonSystem(Assembly(fixed), at.point, interior.yielding(fixed, at), damping)
-        product = jax.linearize(lambda x: residual(x, fixed), at.point)[1]
-        nothing = jax.tree.map(jnp.zeros_like, right)
+        size = interior.magnitude(fixed, at.point)
+        yielding = interior.yielding(fixed, at, size)
+        system = NewtonSystem(Assembly(fixed), at.point, yielding, precision().damping * size)
+        product = jax.linearize(lambda x: packed(x, fixed), pack(at.point))[1]
 
-        def refine(_: int, x: Point) -> Point:
-            return x.plus(1.0, system.solve(right.plus(-1.0, product(x))))
+        x, _, _ = system.solves(
+            _PASSES,
+            lambda x: unpack(right - product(x), point),
+            lambda x, step: (x + pack(step), None),
+            jnp.zeros_like(right),
+            None,
+        )
+        return jnp.where(stationary, x, 0.0)
 
-        return select(stationary, jax.lax.fori_loop(0, _PASSES, refine, nothing), nothing)
-
-    change = implicit_tangent(
-        lambda x, problem: residual(point.unpack(x), problem).packed(),
-        point.packed(),
-        problem,
-        tangents[2],
-        lambda x, transposed: solve(point.unpack(x), transposed).packed(),
-    )
-    return point, point.unpack(change)
+    return point, unpack(implicit_tangent(packed, pack(point), problem, tangents[2], solve), point)

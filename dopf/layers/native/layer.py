@@ -5,29 +5,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch
 from dopf.errors import InputError
 from dopf.flow import FlowModel
 from dopf.grid import Network
-from dopf.layers.native.derivatives import conclude
+from dopf.layers.native.derivatives import ACSolution, conclude
+from dopf.layers.native.packing import unpack
 from dopf.layers.native.problem import Samples
 from dopf.layers.native.ratings import Ratings
-from dopf.layers.native.search import Search, where
+from dopf.layers.native.search import Search, search_all
+from dopf.layers.native.start import Hint
 from dopf.opf.checks import flatten_samples
 from dopf.opf.solution import Solution
 from dopf.pytree import Array, PyTree
 
 
-class ACSolution(Solution):
-    """A `Solution` of the `ACLayer`."""
-
-    steps: Array  #: how many interior-point steps the sample took
-
-
 class ACLayer(PyTree):
-    """Projection and single-period optimal power flow on the AC equations, with derivatives."""
+    """Projection and single-period optimal power flow on the AC equations, with derivatives.
+
+    The layer is a pytree of pure JAX: it works under ``jit``, ``vmap``, ``grad``, ``jvp`` and
+    ``scan``. Whatever it marks as feasible has been checked on the AC flow.
+    """
 
     model: FlowModel
     devices: Devices
@@ -36,11 +35,24 @@ class ACLayer(PyTree):
 
     @classmethod
     def of(cls, network: Network, devices: Devices, *, smoothing: float = 0.0) -> "ACLayer":
+        """Prepare a network. For derivatives in its arrays, call this inside the function.
+
+        Args:
+            network: The grid, without the devices.
+            devices: What is dispatched.
+            smoothing: The weight of a logarithmic barrier on every limit, in the objective's unit
+                (MW² for a projection). The output then stays inside the limits and is smooth in
+                the inputs, and its objective is higher by about this much per binding limit.
+        """
         if not isinstance(smoothing, jax.core.Tracer) and not 0 <= smoothing < math.inf:
             raise InputError(f"smoothing must be zero or a positive number, not {smoothing}")
-        return cls(
-            FlowModel.of(network), devices, jnp.asarray(smoothing, float), Ratings.of(network)
-        )
+        for name, node in zip(devices.names, devices.node, strict=True):
+            if not 0 <= node < network.size:
+                raise InputError(
+                    f"device {name} is at node {node}, but {network.name} has {network.size} nodes"
+                )
+        smoothing = jnp.asarray(smoothing, float)
+        return cls(FlowModel.of(network), devices, smoothing, Ratings.of(network))
 
     @property
     def network(self) -> Network:
@@ -49,8 +61,12 @@ class ACLayer(PyTree):
     def solve(
         self, conditions: Conditions, *, state: Any = None, start: Solution | Dispatch | None = None
     ) -> ACSolution:
-        """The cheapest dispatch within every limit."""
-        return _run(self, conditions, None, state, start)
+        """The cheapest dispatch within every limit.
+
+        ``state`` is the devices' state, by default their initial one. ``start`` is a warm start:
+        a dispatch or, better, this layer's solution of a similar problem.
+        """
+        return _run(self, conditions, None, state, _hint(start))
 
     def project(
         self,
@@ -60,35 +76,94 @@ class ACLayer(PyTree):
         state: Any = None,
         start: Solution | Dispatch | None = None,
     ) -> ACSolution:
-        """The dispatch within every limit that is nearest to ``target``."""
-        return _run(self, conditions, target, state, start)
+        """The dispatch within every limit that is nearest to ``target``, in MW and Mvar."""
+        return _run(self, conditions, target, state, _hint(start))
+
+
+def _hint(start: Solution | Dispatch | None) -> Hint | None:
+    if isinstance(start, Solution):
+        return Hint(start.dispatch, start.memory if isinstance(start, ACSolution) else None)
+    if start is None or isinstance(start, Dispatch):
+        return start and Hint(start, None)
+    raise InputError(f"start must be a Solution or a Dispatch, not {type(start).__name__}")
 
 
 @jax.jit
 def _run(
-    layer: ACLayer, conditions: Conditions, target: Dispatch | None, state: Any, start: Any
+    layer: ACLayer, conditions: Conditions, target: Dispatch | None, state: Any, hint: Hint | None
 ) -> ACSolution:
-    shape, conditions, flat = flatten_samples(layer.network, layer.devices, conditions, target)
-    samples = Samples(conditions, state, None if target is None else flat)
-    count = math.prod(shape)
-    usable = jnp.all(
-        jnp.stack([jnp.isfinite(x).reshape(count, -1).all(1) for x in jax.tree.leaves(samples)]), 0
+    shape, samples = _flatten(layer, conditions, target, state)
+    if hint is not None:
+        hint = _flatten_hint(layer, hint, shape)
+    search = Search(layer.model, layer.devices, layer.smoothing, layer.ratings)
+    if math.prod(shape):
+        solution = _solve(search, samples, hint)
+    else:
+        one = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape[1:]), leaf.dtype), samples)
+        shapes = jax.eval_shape(_solve, search, one, None)
+        solution = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape[1:]), leaf.dtype), shapes)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), solution)
+
+
+def _solve(search: Search, samples: Samples, hint: Hint | None) -> ACSolution:
+    """For samples on one leading axis."""
+    (count,) = samples.conditions.shape
+    numbers = [jnp.isfinite(leaf).reshape(count, -1) for leaf in jax.tree.leaves(samples)]
+    usable = jnp.concatenate(numbers, axis=1).all(1)
+    # A NaN would reach the derivatives of shared arrays even through a zero cotangent.
+    samples = jax.tree.map(
+        lambda leaf: jnp.where(usable, leaf.T, jnp.zeros_like(leaf.T)).T, samples
     )
-    samples = where(usable, samples, jax.tree.map(jnp.zeros_like, samples))
-    search = Search(
-        *jax.tree.map(jnp.asarray, (layer.model, layer.devices, layer.smoothing)), layer.ratings
-    )
-    found = Search.run(*jax.lax.stop_gradient((search, samples)), usable)
-    size = search.chunk(count)
+    packed = search_all(*jax.lax.stop_gradient((search, samples, usable, hint)))
+    size, layout = search.chunk(count), search.layout(samples)
     chunks = -(-count // size)
 
     def stacked(leaf: Array) -> Array:
-        padding = [(0, chunks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, mode="edge").reshape(chunks, size, *leaf.shape[1:])
+        if chunks * size > count:
+            leaf = leaf[jnp.arange(chunks * size) % count]
+        return leaf.reshape(chunks, size, *leaf.shape[1:])
 
-    pieces = jax.lax.map(lambda x: conclude(search, *x), jax.tree.map(stacked, (samples, found)))
-    solution = jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], pieces)
-    solution = ACSolution(
-        **{k: v for k, v in vars(solution).items() if k[0] != "_"}, steps=found.steps
+    pieces = jax.lax.map(
+        lambda piece: conclude(search, piece[0], unpack(piece[1].T, layout)),
+        jax.tree.map(stacked, (samples, packed)),
     )
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), solution)
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], pieces)
+
+
+def _flatten(
+    layer: ACLayer, conditions: Conditions, target: Dispatch | None, state: Any
+) -> tuple[tuple[int, ...], Samples]:
+    """The common leading axes, and the inputs with those as one."""
+    shape, conditions, flat = flatten_samples(layer.network, layer.devices, conditions, target)
+    initial = layer.devices.initial_state()
+    leaves, structure = jax.tree.flatten(initial if state is None else state)
+    # What a state has in front of the initial one's axes are its samples.
+    ranks = [jnp.ndim(leaf) for leaf in jax.tree.leaves(initial)] or [1] * len(leaves)
+    fronts = [jnp.shape(x)[: max(jnp.ndim(x) - k, 0)] for x, k in zip(leaves, ranks, strict=True)]
+    try:
+        whole = jnp.broadcast_shapes(shape, *fronts)
+    except ValueError:
+        raise InputError(f"the state has leading axes {fronts}, and the rest {shape}") from None
+    conditions, flat = jax.tree.map(
+        lambda leaf: _merged(leaf.reshape(*shape, leaf.shape[1]), len(shape), whole),
+        (conditions, flat),
+    )
+    state = structure.unflatten(
+        _merged(leaf, len(front), whole) for leaf, front in zip(leaves, fronts, strict=True)
+    )
+    return whole, Samples(conditions, state, None if target is None else flat)
+
+
+def _flatten_hint(layer: ACLayer, hint: Hint, shape: tuple[int, ...]) -> Hint:
+    wanted = (*shape, layer.devices.size)
+    for given in map(jnp.shape, (hint.dispatch.p, hint.dispatch.q)):
+        fits = all(n in (1, m) for n, m in zip(given[::-1], wanted[::-1], strict=False))
+        if not fits or len(given) > len(wanted) or given[-1:] != wanted[-1:]:
+            raise InputError(f"start has a dispatch of shape {given}, but {wanted} is needed")
+    return jax.tree.map(lambda leaf: _merged(leaf.astype(float), leaf.ndim - 1, shape), hint)
+
+
+def _merged(leaf: Array, front: int, shape: tuple[int, ...]) -> Array:
+    """With its ``front`` leading axes broadcast to ``shape``, and made one."""
+    own = jnp.shape(leaf)[front:]
+    return jnp.broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own)

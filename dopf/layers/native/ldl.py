@@ -4,8 +4,6 @@ Matrices are (..., rows, columns, samples) and vectors (..., rows, samples). Pro
 as sums of slices, which XLA compiles to one loop that is vectorised over the samples.
 """
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,44 +42,37 @@ def _shear(block: Array) -> Array:
     Rows 0 and 1 are twins, as are rows 2 and 3. An active limit adds a huge matrix of rank one to
     either corner, and the inverse is only usable once that is confined to a single row.
     """
-    flat = block.reshape(len(block), 16, -1)
-    own, twin, between = (
-        _take(flat, np.array(at), 1) for at in ([0, 5, 10, 15], [5, 0, 15, 10], [1, 1, 11, 11])
+    upper = np.arange(4)[:, None] < 2
+    first, second, between = (
+        jnp.where(upper, block[:, None, i, j], block[:, None, i + 2, j + 2])
+        for i, j in ((0, 0), (1, 1), (0, 1))
     )
-    tie = np.array([[True], [False]] * 2)
-    weaker = (jnp.abs(own) < jnp.abs(twin)) | (tie & (jnp.abs(own) == jnp.abs(twin)))
-    return jnp.where(weaker & (jnp.abs(between) < 2 * jnp.abs(twin)), between / twin, 0.0)
+    leads = jnp.abs(first) >= jnp.abs(second)
+    larger, weaker = jnp.where(leads, first, second), leads == (np.arange(4)[:, None] % 2 == 1)
+    return jnp.where(weaker & (jnp.abs(between) < 2 * jnp.abs(larger)), between / larger, 0.0)
+
+
+def _exchanged(matrix: Array, axis: int, mask: int) -> Array:
+    """With index ``i`` of an axis of four taken from ``i ^ mask``."""
+    split = matrix.reshape(*matrix.shape[:axis], 2, 2, *matrix.shape[axis + 1 :])
+    return jnp.flip(split, [axis + k for k in (0, 1) if mask & (2 >> k)]).reshape(matrix.shape)
 
 
 def _sheared(shear: Array, matrix: Array) -> Array:
-    return matrix - shear[:, :, None] * _take(matrix, np.array([1, 0, 3, 2]), 1)
+    return matrix - shear[:, :, None] * _exchanged(matrix, 1, 1)
 
 
 def _invert(block: Array) -> tuple[Array, Array]:
-    """The inverses of (count, 4, 4, samples) by cofactors, which need no pivoting; determinants."""
-    pairs = list(itertools.combinations(range(4), 2))
-    # The twelve minors of the upper two rows and of the lower two.
-    corners = [
-        [4 * top + a, 4 * top + 4 + b, 4 * top + b, 4 * top + 4 + a]
-        for top in (0, 2)
-        for a, b in pairs
-    ]
-    flat = block.reshape(len(block), 16, -1)
-    a, d, b, c = (_take(flat, at, 1) for at in np.transpose(corners))
-    minors = a * d - b * c
-    terms = np.zeros((3, 2, 16), np.int32)
-    for row, column in itertools.product(range(4), repeat=2):
-        others = [k for k in range(4) if k != column]
-        for k, first in enumerate(others):
-            minor = pairs.index(tuple(j for j in others if j != first))
-            terms[k, :, 4 * column + row] = 4 * (row ^ 1) + first, minor + 6 * (row < 2)
-    one, two, three = (_take(flat, entry, 1) * _take(minors, minor, 1) for entry, minor in terms)
-    signs = (-1) ** np.add.outer(range(4), range(4)).reshape(16, 1)
-    determinant = sum(
-        sign * minors[:, k] * minors[:, 11 - k] for k, sign in enumerate((1, -1, 1, 1, -1, 1))
-    )
-    inverse = (one - two + three) * signs * (1 / determinant)[:, None]
-    return inverse.reshape(block.shape), determinant
+    """The inverses of (count, 4, 4, samples) by cofactors, which need no pivoting; determinants.
+
+    An exclusive or permutes four indices evenly, so the cofactor of ``(i, j)`` is the determinant
+    of the entries ``(i ^ m, j ^ n)`` for ``m`` and ``n`` from 1 to 3, with no sign.
+    """
+    rows = (_exchanged(block, 1, mask) for mask in (1, 2, 3))
+    (a, b, c), (d, e, f), (g, h, i) = ([_exchanged(x, 2, mask) for mask in (1, 2, 3)] for x in rows)
+    cofactors = a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
+    determinant = sum(block[:, 0, k] * cofactors[:, 0, k] for k in range(4))
+    return transpose(cofactors) * (1 / determinant)[:, None, None], determinant
 
 
 class Factors(PyTree):

@@ -5,10 +5,12 @@ rows' multipliers, the heights and each unit's power are eliminated where they s
 has the sparsity of the network, apart from the excess, which borders it.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
-from dopf.layers.native import plane
 from dopf.layers.native.assembly import Assembly
 from dopf.layers.native.ldl import Factors, apply, times, transpose
 from dopf.layers.native.problem import Point
@@ -30,42 +32,72 @@ class NewtonSystem:
             hessian += units.hessian(point.power, dual.units, weight.units)
         a, d = (hessian[:, k, k] + damping / units.size**2 for k in (0, 1))
         b = hessian[:, 0, 1]
-        determinant = a * d - b * b
-        self.inverse = plane.matrix(d, -b, -b, a) * (1 / determinant)[:, None, None]
-        coupling = assembly.coupling(point)
-        self.response = times(coupling, self.inverse)
+        # Each unit's two by two is factorised, since its inverse would lose an active cut's digits.
+        self.shear = b / a
+        rest = d - self.shear * b * (1 - 8 * jnp.finfo(b.dtype).eps)
+        self.inverse = 1 / jnp.stack([a, rest], axis=1)
+        by_p, by_q = jnp.unstack(assembly.coupling(point), axis=2)
+        coupling = jnp.stack([by_p, by_q - self.shear[:, None] * by_p], axis=2)
+        self.response = coupling * self.inverse[:, None]
         blocks = blocks.at[units.node].add(-times(self.response, transpose(coupling)))
         self.factors = Factors.of(assembly.plan, blocks)
 
         self._limits = jax.linearize(problem.limits, point)[1]
         self._pull = jax.linear_transpose(self._limits, point)
-        nothing, give = jax.tree.map(jnp.zeros_like, point), problem.give()
-        self.widening = jax.lax.cond(
-            problem.elastic.any(), lambda: self._fixed(nothing.replace(dual=give)), lambda: nothing
-        ).replace(excess=jnp.ones_like(point.excess))
-        self.stiffness = jnp.where(problem.elastic, -jnp.sum(give * self.widening.dual, 0), 1.0)
-        flips = jnp.sum(self.factors.determinant < 0, 0) + jnp.sum(determinant < 0, 0)
-        #: False if the step would lead to a saddle point. True does not rule one out.
-        self.convex = (flips % 2 == 0) & (self.stiffness > 0)
 
-    def solve(self, right: Point) -> Point:
-        step = self._fixed(right)
-        wanted = right.excess + jnp.sum(self.problem.give() * step.dual, 0)
-        return step.plus(
-            jnp.where(self.problem.elastic, wanted / self.stiffness, 0.0), self.widening
-        )
+    def solves(
+        self,
+        count: int,
+        right_of: Callable[[Array], Point],
+        follow: Callable[[Array, Point], tuple[Array, Any]],
+        given: Array,
+        result: Any,
+    ) -> tuple[Array, Any, Array]:
+        """``count`` times: solve for ``right_of(given)``; ``given, result = follow(given, step)``.
+
+        Returns the last of each, and which samples' matrices pass for convex. A step of the others
+        would lead to a saddle point.
+
+        All of it is one loop, so that the substitutions are compiled once. With elastic samples,
+        the first pass finds how hard the rows resist the excess, and each solve then takes two:
+        one to size the excess's change, and one to apply it.
+        """
+        give, elastic = self.problem.give(), self.problem.elastic
+        bordered = elastic.any()
+
+        def one_pass(k: Array, carry: tuple) -> tuple:
+            given, _, stiffness, excess = carry
+            probing, sizing = bordered & (k == 0), bordered & (k % 2 == 1)
+            right = jax.tree.map(lambda leaf: jnp.where(probing, 0.0, leaf), right_of(given))
+            step = self._fixed(right.replace(dual=right.dual + give * (excess + probing)))
+            pull = jnp.sum(give * step.dual, 0)
+            ahead, result = follow(given, step.replace(excess=excess))
+            return (
+                jnp.where(probing | sizing, given, ahead),
+                result,
+                jnp.where(probing & elastic, -pull, stiffness),
+                jnp.where(sizing & elastic, (right.excess + pull) / stiffness, 0.0),
+            )
+
+        carry = given, result, jnp.ones(elastic.shape), jnp.zeros(elastic.shape)
+        passes = jnp.where(bordered, 2 * count + 1, count)
+        given, result, stiffness, _ = jax.lax.fori_loop(0, passes, one_pass, carry)
+        pivots = jnp.concatenate([self.factors.determinant, *self.inverse.swapaxes(0, 1)])
+        return given, result, (jnp.prod(jnp.sign(pivots), axis=0) > 0) & (stiffness > 0)
 
     def _fixed(self, right: Point) -> Point:
         """Solve with the excess held, and its equation left out."""
         node = self.problem.units.node
         (pushed,) = self._pull(self._level(-self.weight * right.dual, right.height)[0])
-        power = (right.power - pushed.power).swapaxes(0, 1)
+        p, q = right.power - pushed.power
+        power = jnp.stack([p, q - self.shear * p], axis=1)
         nodal = (right.nodal - pushed.nodal).at[node].add(-apply(self.response, power))
         nodal = self.factors.solve(nodal)
-        power = apply(self.inverse, power) - apply(transpose(self.response), nodal[node])
-        step = right.replace(nodal=nodal, power=power.swapaxes(0, 1))
+        power = self.inverse * power - apply(transpose(self.response), nodal[node])
+        p, q = jnp.unstack(power, axis=1)
+        step = right.replace(nodal=nodal, power=jnp.stack([p - self.shear * q, q]))
         dual, height = self._level(self.weight * (self._limits(step) - right.dual), right.height)
-        return step.replace(dual=dual, height=height, excess=jnp.zeros_like(right.excess))
+        return step.replace(dual=dual, height=height)
 
     def _level(self, dual: Array, right: Array) -> tuple[Array, Array]:
         """The change of the multipliers once the heights have moved to meet their equations."""

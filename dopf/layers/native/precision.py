@@ -19,6 +19,6 @@ class Precision(NamedTuple):
 def precision() -> Precision:
     if jnp.result_type(float) == jnp.float64:
         return Precision(
-            gap=1e-11, residual=1e-8, softness=1e-11, damping=1e-9, gauge=1e-6, penalty=1e5
+            gap=1e-13, residual=1e-8, softness=1e-10, damping=1e-9, gauge=1e-6, penalty=1e5
         )
     return Precision(gap=1e-6, residual=1e-4, softness=1e-5, damping=1e-4, gauge=1e-3, penalty=1e2)

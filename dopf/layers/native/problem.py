@@ -10,7 +10,6 @@ Samples are on the last axis. Constraints and objective are scaled so that typic
 
 import functools
 import itertools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -48,21 +47,6 @@ class Point(PyTree):
     height: Array  #: (curves, samples): of each piecewise-linear cost
     excess: Array  #: (samples,): by how much every elastic limit is widened
     dual: Array  #: (rows, samples): the multipliers of the `Rows`
-
-    def __neg__(self) -> "Point":
-        return jax.tree.map(jnp.negative, self)
-
-    def packed(self) -> Array:
-        """Every number in one array, (numbers, samples)."""
-        leaves = jax.tree.leaves(self)
-        return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves])
-
-    def unpack(self, packed: Array) -> "Point":
-        """The point of this one's shape that holds these numbers."""
-        leaves, structure = jax.tree.flatten(self)
-        ends = np.cumsum([math.prod(leaf.shape[:-1]) for leaf in leaves])
-        parts = zip(jnp.split(packed, ends[:-1]), leaves, strict=True)
-        return structure.unflatten(part.reshape(leaf.shape) for part, leaf in parts)
 
     def plus(self, length: Array, step: "Point") -> "Point":
         return jax.tree.map(lambda here, change: here + length * change, self, step)

@@ -12,10 +12,12 @@ import numpy as np
 
 from dopf.devices import Devices, Dispatch
 from dopf.flow import FlowModel
-from dopf.layers.native import interior
+from dopf.layers.native import interior, start
 from dopf.layers.native.interior import Iterate
+from dopf.layers.native.packing import pack, unpack
 from dopf.layers.native.problem import Problem, Samples
 from dopf.layers.native.ratings import Ratings
+from dopf.layers.native.start import Hint
 from dopf.opf.checks import assess, feasibility_tolerance
 from dopf.opf.solution import Status
 from dopf.pytree import Array, PyTree
@@ -29,39 +31,44 @@ class _Round(NamedTuple):
 
 _ROUNDS = (
     _Round(0, False, 0.0),  # the target itself, within the devices' limits
-    _Round(40, False, 0.0),
-    _Round(80, True, 0.0),
-    _Round(200, True, 0.3),
+    _Round(30, False, 0.0),
+    _Round(50, True, 0.0),
+    _Round(100, True, 0.1),
 )
 
 
-class Found(PyTree):
-    """The best result so far, with the samples on the first axis."""
+class Verdict(PyTree):
+    """How an attempt ended, per sample."""
 
-    dispatch: Dispatch
+    status: Array
     objective: Array
     violation: Array
-    status: Array
-    steps: Array  #: over all the rounds
-    iterate: Iterate  #: finite even where it is not ``stationary``
     stationary: Array  #: whether the iterate meets the optimality conditions
     elastic: Array
     direct: Array  #: whether the dispatch is the target, put within the devices' limits
 
+    def beats(self, other: "Verdict") -> Array:
+        def score(verdict: Verdict) -> Array:
+            excess = verdict.violation - feasibility_tolerance() * verdict.stationary
+            return jnp.where(verdict.status == Status.INFEASIBLE, excess, verdict.objective)
 
-def samples_first(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
+        tied = self.status == other.status
+        return (self.status < other.status) | (tied & (score(self) < score(other)))
+
+    @property
+    def final(self) -> Array:
+        """Optimal, or as close to feasible as the search can come."""
+        closest = self.stationary & self.elastic & (self.status == Status.INFEASIBLE)
+        return (self.status == Status.OPTIMAL) | closest
 
 
-def samples_last(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+class Found(PyTree):
+    """The best result so far, with the samples on the last axis."""
 
-
-def where(chosen: Array, one: Any, other: Any) -> Any:
-    """Per sample on the first axis, the leaves of ``one`` or of ``other``."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), one, other
-    )
+    steps: Array  #: over all the rounds
+    verdict: Verdict
+    power: Array  #: (2, devices, samples): what was checked
+    iterate: Iterate  #: where it is not stationary, arbitrary numbers that are safe to evaluate
 
 
 class Search(PyTree):
@@ -81,75 +88,100 @@ class Search(PyTree):
             return count
         return min(count, 32 if self.model.network.size <= 100 else 16)
 
-    def run(self, samples: Samples, usable: Array) -> Found:
-        """Search for every ``usable`` sample. The others are marked as failed."""
-        count, size = len(usable), self.chunk(len(usable))
-        attempt = jax.jit(Search._attempt)
-        piece = jax.tree.map(lambda leaf: leaf[:size], (samples, usable))
+    def layout(self, samples: Samples) -> Found:
+        """The shapes and types of a `Found`."""
+
+        def example(search: Search, samples: Samples) -> Found:
+            flag = jnp.zeros(samples.conditions.shape, bool)
+            number, whole = flag.astype(float), flag.astype("int32")
+            iterate = start.blank(search.problem(samples, flag))
+            power = iterate.point.power[:, : self.devices.size]
+            return Found(whole, Verdict(whole, number, number, flag, flag, flag), power, iterate)
+
+        return jax.eval_shape(example, self, samples)
+
+    def _run(self, samples: Samples, usable: Array, hint: Hint | None) -> Array:
+        count, size, layout = len(usable), self.chunk(len(usable)), self.layout(samples)
         table = _Round(*map(jnp.asarray, zip(*_ROUNDS, strict=True)))
-        shapes = jax.eval_shape(attempt, self, *piece, jax.tree.map(lambda x: x[0], table))
-        blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), shapes)
-        blank = blank.replace(status=blank.status + np.int32(Status.FAILED + 1))
-
-        def one_round(number: Array, state: tuple[Found, Array]) -> tuple[Found, Array]:
-            found, unsettled = state
-            plan = jax.tree.map(lambda column: column[number], table)
-            (queue,) = jnp.nonzero(unsettled, size=count + size, fill_value=count)
-
-            def one_chunk(k: Array, found: Found) -> Found:
-                at = jax.lax.dynamic_slice_in_dim(queue, k * size, size)
-                read = jnp.where(at < count, at, at[0])
-                given, wanted, old = jax.tree.map(lambda x: x[read], (samples, usable, found))
-                best = _better(attempt(self, given, wanted & (at < count), plan), old)
-                return jax.tree.map(lambda x, new: x.at[at].set(new, mode="drop"), found, best)
-
-            found = jax.lax.fori_loop(0, -(-unsettled.sum() // size), one_chunk, found)
-            closest = found.stationary & found.elastic & (found.status == Status.INFEASIBLE)
-            return found, usable & (found.status != Status.OPTIMAL) & ~closest
-
         first = 1 if samples.target is None else 0
-        return jax.lax.fori_loop(first, len(_ROUNDS), one_round, (blank, usable | True))[0]
 
-    def _attempt(self, samples: Samples, wanted: Array, plan: _Round) -> Found:
-        problem = self.problem(samples, jnp.broadcast_to(plan.elastic, wanted.shape))
-        units, searching = problem.units, plan.steps > 0
-        voltage = jnp.broadcast_to(self.model.solver.start, problem.load.shape)
-        start = interior.begin(problem, voltage, units.inside(jnp.zeros_like(units.low), 0.25), 0.1)
-        barrier = self.smoothing / problem.objective.unit
+        def one_round(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            plan = jax.tree.map(lambda column: column[number], table)
+            queue, waiting = jnp.argsort(state[1]), jnp.sum(~state[1])
+
+            def one_chunk(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                place = k * size + jnp.arange(size)
+                # Spare lanes repeat the last sample, and so its result.
+                at = queue[jnp.minimum(place, waiting - 1)]
+                given = jax.tree.map(lambda leaf: leaf[at], (samples, usable, hint))
+                new, before = self._attempt(*given, plan), state[0][at].T
+                old = unpack(before, layout)
+                wins = new.verdict.beats(old.verdict) | (number == first)
+                best = jnp.where(wins, pack(new), before)
+                best = jnp.where(np.arange(len(best))[:, None] == 0, new.steps + old.steps, best)
+                closed = jnp.where(wins, new.verdict.final, old.verdict.final) | ~given[1]
+                return state[0].at[at].set(best.T), state[1].at[at].set(closed)
+
+            return jax.lax.fori_loop(0, -(-waiting // size), one_chunk, state)
+
+        state = jnp.zeros((count, len(jax.eval_shape(pack, layout)))), jnp.zeros(count, bool)
+        return jax.lax.fori_loop(first, len(_ROUNDS), one_round, state)[0]
+
+    def _attempt(self, samples: Samples, usable: Array, hint: Hint | None, plan: _Round) -> Found:
+        problem = self.problem(samples, jnp.broadcast_to(plan.elastic, usable.shape))
+        units, searching, count = problem.units, plan.steps > 0, self.devices.size
         iterate, stationary, steps = interior.minimise(
-            problem, start, wanted & searching, barrier, plan.steps, plan.caution
+            problem,
+            start.begin(problem, self.model.solver.start, hint),
+            usable & searching,
+            self.smoothing / problem.objective.unit,
+            plan.steps,
+            plan.caution,
         )
-        p, q = iterate.point.power[:, : self.devices.size].swapaxes(1, 2)
-        if samples.target is not None:
-            p, q = (
-                jnp.where(searching, *x) for x in ((p, samples.target.p), (q, samples.target.q))
-            )
-        dispatch = Dispatch(*self.devices.limits(samples.conditions, samples.state).project(p, q))
+        power = iterate.point.power[:, :count]
+        if problem.objective.target is not None:
+            power = jnp.where(searching, power, problem.objective.target)
+        limits = self.devices.limits(samples.conditions, samples.state)
+        dispatch = Dispatch(*limits.project(power[0].T, power[1].T))
         objective, violation = assess(
             self.model, self.devices, dispatch, samples.conditions, samples.target, samples.state
         )
-        flows = wanted & jnp.isfinite(violation) & jnp.isfinite(objective)
+        power = jnp.stack([dispatch.p.T, dispatch.q.T])
+        sound = usable & jnp.isfinite(violation + objective) & units.hold(power)
         optimal = stationary | (~searching & (self.smoothing == 0))
         status = jnp.where(optimal, Status.OPTIMAL, Status.FEASIBLE)
         status = jnp.where(violation <= feasibility_tolerance(), status, Status.INFEASIBLE)
-        stationary &= flows
-        return Found(
-            dispatch,
-            jnp.where(flows, objective, 0.0),
-            jnp.where(flows, violation, jnp.inf),
-            jnp.where(flows, status, Status.FAILED).astype("int32"),
-            steps,
-            where(stationary, samples_first(iterate), samples_first(start)),
-            stationary,
+        verdict = Verdict(
+            jnp.where(sound, status, Status.FAILED).astype("int32"),
+            jnp.where(sound, objective, 0.0),
+            jnp.where(sound, violation, jnp.inf),
+            stationary & sound,
             problem.elastic,
-            flows & ~searching,
+            sound & ~searching,
         )
+        numbers = pack(iterate)
+        harmless = 1 + np.linspace(0, 1, len(numbers))[:, None]
+        iterate = unpack(jnp.where(verdict.stationary, numbers, harmless), iterate)
+        return Found(steps, verdict, power, iterate)
 
 
-def _better(new: Found, old: Found) -> Found:
-    def score(found: Found) -> Array:
-        excess = found.violation - feasibility_tolerance() * found.stationary
-        return jnp.where(found.status == Status.INFEASIBLE, excess, found.objective)
+@jax.custom_batching.custom_vmap
+def search_all(search: Search, samples: Samples, usable: Array, hint: Hint | None) -> Array:
+    """A packed `Found` per sample, (samples, numbers). Those not ``usable`` are marked as failed."""
+    return search._run(samples, usable, hint)
 
-    wins = (new.status < old.status) | ((new.status == old.status) & (score(new) < score(old)))
-    return where(wins, new, old).replace(steps=new.steps + old.steps)
+
+@search_all.def_vmap
+def _(size: int, batched: list, search: Search, *given: Any) -> tuple[Array, bool]:
+    """Under `jax.vmap` the new axis joins the samples, so that the search keeps its speed."""
+
+    def spread(leaf: Array, has_axis: bool) -> Array:
+        return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+    given = jax.tree.map(spread, given, tuple(batched[1:]))
+    if any(jax.tree.leaves(batched[0])):
+        searches = jax.tree.map(spread, search, batched[0])
+        return jax.lax.map(lambda each: search_all(*each), (searches, *given)), True
+    count = given[1].shape[1]
+    merged = jax.tree.map(lambda leaf: leaf.reshape(size * count, *leaf.shape[2:]), given)
+    return search_all(search, *merged).reshape(size, count, -1), True

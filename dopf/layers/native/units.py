@@ -13,6 +13,7 @@ from dopf.devices import Conditions, Devices
 from dopf.flow.injection import squared
 from dopf.grid import Network
 from dopf.layers.native import plane
+from dopf.opf.checks import feasibility_tolerance
 from dopf.pytree import Array, Index, PyTree, static
 
 
@@ -73,6 +74,13 @@ class Units(PyTree):
         if self.cuts is not None:
             parts.append(self.cuts[0] * power[0] + self.cuts[1] * power[1] - self.cuts[2])
         return jnp.concatenate(parts).reshape(self.row_count, power.shape[-1])
+
+    def hold(self, power: Array) -> Array:
+        """Whether the devices' projected ``power`` is within their sets, which may be empty."""
+        power = jnp.pad(power, ((0, 0), (0, len(self.node) - power.shape[1]), (0, 0)))
+        crossed = ((self.low - self.high) / self.size).reshape(-1, power.shape[-1])
+        rows = jnp.concatenate([self.rows(power), crossed])
+        return jnp.all(rows <= feasibility_tolerance(), axis=0)
 
     def equalities(self) -> Array:
         """A fixed power has no lower bound, and equals its upper one."""

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import dopf
 from dopf.devices import Conditions, Dispatch, Inverters
+from dopf.flow import worst_excess
 from dopf.grid import Cost, Limits, Network
 from tests import networks
 
@@ -34,6 +36,24 @@ class Case(NamedTuple):
         )
 
 
+def excess(network, devices, dispatch, conditions):
+    """The worst excess per sample, by a tight Newton flow, or that of a device's limit in MW."""
+    p, q = np.asarray(dispatch.p), np.asarray(dispatch.q)
+    at_node = np.eye(network.size)[devices.node]
+    loads = {"load_p": conditions.load_p, "load_q": conditions.load_q}
+    flow = dopf.power_flow(
+        network, p @ at_node, q @ at_node, **loads, method="newton", tolerance=1e-10
+    )
+    limits = jax.device_get(devices.limits(conditions))
+    beyond = [limits.p_min - p, p - limits.p_max, limits.q_min - q, q - limits.q_max]
+    if limits.s_max is not None:
+        beyond.append(np.hypot(p, q) - limits.s_max)
+    if limits.cuts is not None:
+        beyond += [a * p + b * q - c for a, b, c in limits.cuts.transpose(1, 2, 0)]
+    worst = np.where(flow.converged, jax.jit(worst_excess)(network, flow), np.inf)
+    return np.maximum(worst, np.max(beyond, axis=(0, -1), initial=0.0))
+
+
 def inverters(node, rating, *, circle=False, cuts=False, storage=False):
     """Devices of ``rating`` MW. ``cuts`` narrows the reactive range as the active power rises."""
     node = np.asarray(node)
@@ -44,7 +64,7 @@ def inverters(node, rating, *, circle=False, cuts=False, storage=False):
         p_max=most,
         q_min=-0.6 * most,
         q_max=0.6 * most,
-        s_max=1.05 * most if circle else None,
+        s_max=1.02 * most if circle else None,
         cuts=np.stack(sides, axis=1) if cuts else None,
     )
     cost_p = Cost.quadratic(4 / most, np.linspace(5, 30, len(node)))
@@ -80,7 +100,7 @@ def rated(network, kind, margin):
 
 def under_voltage():
     network = banded(dopf.read_network("case33bw"))
-    return Case(network, scattered(network, 10, 1.0, circle=True), (0.6, 1.5))
+    return Case(network, scattered(network, 10, 1.5, circle=True), (0.6, 1.3))
 
 
 def reverse_flow():
