@@ -1,8 +1,9 @@
 """Long-running work: progress bars on stderr, which are off until asked for, and worker threads."""
 
 import contextlib
+import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent import futures
 from typing import TypeVar
 
@@ -31,7 +32,7 @@ def show_progress() -> Iterator[None]:
             _displays.pop()
 
 
-def track(items: Sequence[T], description: str | None) -> Iterator[T]:
+def track(items: Collection[T], description: str | None) -> Iterator[T]:
     """Iterate, with a bar if bars are on and there is a description."""
     display = _displays[-1] if _displays and description is not None else None
     if display is not None:
@@ -48,7 +49,9 @@ def track(items: Sequence[T], description: str | None) -> Iterator[T]:
 
 def side_by_side(jobs: Sequence[Callable[[], T]], workers: int = 2) -> list[T]:
     """Run jobs in threads. An error or an interrupt stops the others at their next `track` item."""
-    stop = threading.Event()
+    stop, interval = threading.Event(), sys.getswitchinterval()
+    # A training step is shorter than Python's usual 5 ms wait for the interpreter's lock.
+    sys.setswitchinterval(2e-4)
     with futures.ThreadPoolExecutor(
         workers, initializer=setattr, initargs=(_worker, "stop", stop)
     ) as pool:
@@ -58,5 +61,6 @@ def side_by_side(jobs: Sequence[Callable[[], T]], workers: int = 2) -> list[T]:
                 future.result()
         finally:
             stop.set()
+            sys.setswitchinterval(interval)
             pool.shutdown(cancel_futures=True)
     return [future.result() for future in started]

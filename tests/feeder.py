@@ -88,6 +88,6 @@ def directional(function, point, seed=0, step=1e-6):
         both(jax.tree.map(lambda x, d, h=h: np.asarray(x) + h * d, point, direction))[0]
         for h in (step, -step)
     )
-    gradient = both(jax.tree.map(np.asarray, point))[1]
+    gradient = jax.device_get(both(jax.tree.map(np.asarray, point))[1])
     exact = sum(map(np.vdot, jax.tree.leaves(gradient), jax.tree.leaves(direction)))
     return exact, (above - below) / (2 * step)

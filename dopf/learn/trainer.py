@@ -54,10 +54,10 @@ def train(
     data: Dataset,
     *,
     constraint: Constraint = ChanceConstraint(),  # noqa: B008 (it is frozen)
-    steps: int = 4000,
-    batch: int = 64,
+    steps: int = 3000,
+    batch: int = 32,
     horizon: int = 3,
-    learning_rate: float = 3e-3,
+    learning_rate: float = 1e-2,
     seed: int = 0,
     watch: Callable[[P], dict[str, float]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -98,19 +98,22 @@ def train(
             )
         now, history = fill(now, arrays, path), about["history"]
 
-    fixed = jax.device_put((task, rest, scales(task).cost))
+    thorough, *fixed = jax.device_put((task, rest, scales(task).cost))
+    # Newton's fallback doubles the time to compile, so it comes in only once flows have failed.
+    quick = thorough.replace(model=thorough.model.without_fallback())
+    taught = thorough if any(record["failed"] for record in history) else quick
     sample, length = Sampler.of(task, data), 1 + horizon if policy.feedback else 1
     done = int(history[-1]["step"]) if history else 0
     every, measures, saved = max(steps // _RECORDS, 1), [], time.monotonic()
     for step in track(range(done, steps), label):
         rows, weights = sample(np.random.default_rng([seed, step]), batch, length)
         pace = step / steps, learning_rate
-        now, measured = _update(graph, constraint, now, *fixed, data[rows], weights, *pace)
+        now, measured = _update(graph, constraint, now, taught, *fixed, data[rows], weights, *pace)
         measures.append(measured)
         if (step + 1) % every and step + 1 < steps:
             continue
         cost, violation, failed, size = np.mean(jax.device_get(measures), axis=0).tolist()
-        if not np.isfinite(cost + size) or failed == 1:
+        if not np.isfinite(cost + size) or (failed == 1 and taught is thorough):
             cause = "no flow converges" if np.isfinite(cost + size) else "a gradient is not finite"
             kept = f" The last good checkpoint is {path}." if path and path.exists() else ""
             raise NoSolutionError(
@@ -119,7 +122,7 @@ def train(
             )
         record = {"step": step + 1, "cost": cost, "violation": violation, "failed": failed}
         history.append(record | (watch(nnx.merge(graph, now.params, rest)) if watch else {}))
-        measures = []
+        measures, taught = [], thorough if failed else taught
         if path is not None:
             write_atomically(
                 path.with_suffix(".jsonl"), "".join(json.dumps(r) + "\n" for r in history)

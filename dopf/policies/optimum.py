@@ -9,44 +9,76 @@ import numpy as np
 from dopf.devices import Conditions, Dispatch
 from dopf.layers.native import ACLayer
 from dopf.opf.solution import Solution, Status
+from dopf.policies.uncontrolled import own_choice
+from dopf.progress import track
+from dopf.pytree import Array, Index
+from dopf.sim.batches import in_batches, score
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 
-#: Ipopt stops being asked about a batch after it has confirmed this many failures in a row.
-_PATIENCE = 5
+#: Up to this many steps times nodes, Ipopt is done before the native layer is compiled.
+_FEW = 60_000
+#: Ipopt is asked no further once it has failed to better the native layer so often in a row.
+_PATIENCE = 20
 
 
 class Optimum(Policy):
     """The cheapest dispatch that holds every limit on the AC flow, or else the least violating.
 
-    The native layer solves a batch, and Ipopt takes the steps that it leaves open. A single step
-    goes to Ipopt straight away, which needs no compilation.
+    Ipopt solves the steps. Where there are many, the native layer goes first, and Ipopt takes
+    those that it leaves open.
     """
 
     feedback = False
     traceable = False
 
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
-        shape = observation.conditions.shape
+        shape, given = observation.conditions.shape, jax.device_get(observation.conditions)
         if not shape:
-            return _ipopt(task).solve(observation.conditions).dispatch
-        rows = jax.tree.map(lambda x: np.reshape(x, (-1, x.shape[-1])), observation.conditions)
-        native = jax.device_get(_solve(task, rows))
-        x = np.stack([native.dispatch.p, native.dispatch.q], axis=1)
-        confirmed = 0
-        for row in np.flatnonzero(native.status != Status.OPTIMAL):
-            other = _ipopt(task).solve(rows[row])
-            if other.status < native.status[row]:
-                x[row] = other.dispatch.p, other.dispatch.q
-            confirmed = 0 if other.status < native.status[row] else confirmed + 1
-            if confirmed == _PATIENCE:
-                break
-        return Dispatch.of(x.reshape(*shape, *x.shape[1:]))
+            return _ipopt(task).solve(given).dispatch
+        steps = jax.tree.map(lambda x: x.reshape(np.prod(shape), x.shape[-1]), given)
+        p, q, status = _unconstrained(task, steps)
+        remaining = np.flatnonzero(status != Status.OPTIMAL)
+        native = len(remaining) * task.network.size > _FEW
+        if native:
+            found = in_batches(
+                lambda rows: _native(task, steps[remaining[rows]]),
+                len(remaining),
+                "optimum, native layer",
+            )
+            p[remaining], q[remaining], status[remaining] = found
+            remaining = np.flatnonzero(status != Status.OPTIMAL)
+        vain = 0
+        for row in track(remaining, "optimum, Ipopt" if len(remaining) > 20 else None):
+            if native and vain >= _PATIENCE:
+                continue
+            answer: Solution = _ipopt(task).solve(steps[row])
+            vain = 0 if answer.status < status[row] else vain + 1
+            if not vain:
+                p[row], q[row] = answer.dispatch.p, answer.dispatch.q
+        return Dispatch(*(x.reshape(*shape, -1) for x in (p, q)))
+
+
+def _unconstrained(task: Task, steps: Conditions) -> tuple[Array, Array, Index]:
+    """The devices' own choices, which are optimal where they break no limit, provided that the
+    limits are boxes and the source's power is free.
+    """
+    units, limits = task.network.generators, task.devices.limits(steps[0])
+    prices = jax.tree.leaves([cost.take(units.slack) for cost in (units.cost_p, units.cost_q)])
+    separable = limits.s_max is None and limits.cuts is None and not any(map(np.any, prices))
+
+    def attempt(rows: Index) -> tuple[Array, Array, Array]:
+        own = own_choice(task, steps[rows])
+        return own.p, own.q, score(task, own, steps[rows]).max_violation
+
+    p, q, excess = in_batches(attempt, steps.shape[0])
+    return p, q, np.where(separable & (excess == 0), Status.OPTIMAL, Status.FAILED)
 
 
 @jax.jit
-def _solve(task: Task, conditions: Conditions) -> Solution:
-    return ACLayer.of(task.network, task.devices).solve(conditions)
+def _native(task: Task, conditions: Conditions) -> tuple[Array, Array, Array]:
+    solution = ACLayer.of(task.network, task.devices).solve(conditions)
+    return solution.dispatch.p, solution.dispatch.q, solution.status
 
 
 @functools.lru_cache(maxsize=2)

@@ -121,8 +121,13 @@ _compiled_hold = jax.jit(_hold, static_argnums=3)
 def _each_alone(
     task: Task, policy: Policy, data: Dataset, steps: int, label: str | None
 ) -> tuple[Dispatch, Any]:
-    hold = _compiled_hold if policy.traceable else _hold
-    return in_batches(lambda rows: hold(task, policy, data[rows], steps), len(data), label)
+    if policy.traceable:
+        return in_batches(
+            lambda rows: _compiled_hold(task, policy, data[rows], steps), len(data), label
+        )
+    # A policy on the host has no shape to keep to, and can plan better with all that fits.
+    pieces = np.array_split(np.arange(len(data)), 1 + len(data) * task.network.size // 10**7)
+    return join([_hold(task, policy, data[rows], steps) for rows in pieces], len(data))
 
 
 def decision_timer(

@@ -87,9 +87,9 @@ class Continuous(Section):
 
 class Training(Section):
     steps: PositiveInt = 3000
-    batch: PositiveInt = 64
+    batch: PositiveInt = 32
     horizon: NonNegativeInt = 3
-    learning_rate: PositiveFloat = 3e-3
+    learning_rate: PositiveFloat = 1e-2
     beta: float = Field(default=0.1, gt=0, lt=1)
     lambda_: PositiveFloat | Literal["learned"] = Field(default=1e-4, alias="lambda")
     model: Literal["ac", "lindistflow", "linear"] = "ac"

@@ -1,0 +1,154 @@
+"""Whole runs on the six-bus feeder. They share one process, and so their compilations."""
+
+import json
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dopf
+from tests import feeder
+
+pytestmark = pytest.mark.xdist_group("runs")
+
+HOSTILE = "=<b>$x^$"
+CONFIG = f"""
+study = "local-feedback"
+network = "six.m"
+devices = [
+    {{ bus = 4, p_max = 0.6, q_max = 0.4, name = "{HOSTILE}" }},
+    {{ bus = 6, p_max = 0.6, q_max = 0.4 }},
+]
+data = {{ train = "train.csv", test = "test.csv" }}
+training = {{ steps = 300, batch = 16, horizon = 1, learning_rate = 0.02 }}
+controller = {{ hidden = [4] }}
+policies.fixed = {{ class = "mine:Fixed", options = {{ q = 0.25 }} }}
+"""
+MINE = """
+import dopf
+
+class Fixed(dopf.Policy):
+    feedback = False
+
+    def __init__(self, q):
+        self.q = q
+
+    def __call__(self, task, observation):
+        return dopf.Dispatch(0.0, self.q)
+"""
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    for name, text in {"six.m": feeder.CASE, "study.toml": CONFIG, "mine.py": MINE}.items():
+        (folder / name).write_text(text)
+    for seed, name in enumerate(["train.csv", "test.csv", "other.csv"]):
+        feeder.frame(seed=seed).to_csv(folder / name)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def run(home):
+    return dopf.run(home / "study.toml", out=home / "run")
+
+
+def scores(run):
+    return {name: m | {"decision_ms": 0} for name, m in run.results["policies"].items()}
+
+
+def test_the_results_have_every_policy_and_metric(run):
+    results = json.loads((run.folder / "results.json").read_text())
+    policies = results["policies"]
+    assert results["format"] == 1
+    assert 0 < results["seconds"]["train"] < results["seconds"]["total"]
+    assert list(policies) == ["none", "droop", "primal-dual", "local-feedback", "fixed", "optimum"]
+    common = {"cost", "gap", "violation", "max_violation", "failed_flows", "decision_ms"}
+    assert all(common <= set(metrics) for metrics in policies.values())
+    learned = policies["local-feedback"]
+    assert learned["violation"] < 0.05 * policies["none"]["violation"]
+    assert learned["contraction"] < 1
+    assert learned["tracking_error"] <= learned["tracking_bound"]
+    assert policies["fixed"]["cost"] == pytest.approx(2 * 0.25**2)
+    assert policies["optimum"]["max_violation"] < 1e-6
+    assert "report.html" in str(run)
+
+
+def test_the_metrics_follow_from_the_dispatch_files(run):
+    table = pd.read_csv(run.folder / "dispatch" / "droop.csv")
+    assert list(table) == ["episode", "step", "device", "bus", "p_mw", "q_mvar"]
+    added = np.zeros((2, 240, 6))
+    added[:, table["step"], table["bus"] - 1] = table["p_mw"], table["q_mvar"]
+    loads = feeder.data(seed=1)[:]
+    vm = dopf.power_flow(feeder.task().network, *added, load_p=loads.load_p, load_q=loads.load_q).vm
+    metrics = run.results["policies"]["droop"]
+    assert metrics["cost"] == pytest.approx((added**2).sum() / 240)
+    assert metrics["violation"] == pytest.approx(np.maximum(0.95 - vm, 0).sum() / 240)
+
+
+def test_the_report_stands_alone_and_names_stay_text(run):
+    page = (run.folder / "report.html").read_text()
+    assert [link[:10] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == 4 * ["data:image"]
+    assert "=&lt;b&gt;$x^$" in page and HOSTILE not in page
+    assert f",'{HOSTILE}," in (run.folder / "dispatch" / "none.csv").read_text()
+
+
+def test_a_run_folder_is_never_overwritten(home, run):
+    before = (run.folder / "results.json").read_bytes()
+    with pytest.raises(dopf.InputError, match="never overwritten"):
+        dopf.run(home / "study.toml", out=run.folder)
+    with pytest.raises(dopf.InputError, match="never overwritten"):
+        dopf.evaluate_run(run.folder, out=run.folder)
+    with pytest.raises(dopf.InputError, match="seed was 0 and is 1"):
+        dopf.run(home / "study.toml", {"seed": 1}, out=run.folder, resume=True)
+    assert dopf.run(home / "study.toml", out=run.folder, resume=True).results == run.results
+    assert (run.folder / "results.json").read_bytes() == before
+
+
+def test_an_unfinished_run_resumes_to_the_same_results(home, run):
+    copy = shutil.copytree(run.folder, home / "unfinished")
+    for name in ("results.json", "policies/local-feedback.npz", "training/local-feedback.npz"):
+        (copy / name).unlink()
+    with pytest.raises(dopf.InputError, match="not finished"):
+        dopf.open_run(copy)
+    assert scores(dopf.run(home / "study.toml", out=copy, resume=True)) == scores(run)
+
+
+def test_a_finished_run_is_evaluated_on_other_data_without_its_training_data(home, run):
+    (home / "train.csv").rename(home / "moved.csv")
+    try:
+        same = dopf.evaluate_run(run.folder, out=home / "same")
+        other = dopf.evaluate_run(run.folder, {"data.test": home / "other.csv"}, out=home / "other")
+        task, policy = dopf.open_run(run.folder).load("local-feedback")
+    finally:
+        (home / "moved.csv").rename(home / "train.csv")
+    assert scores(same) == scores(run)
+    cost = dopf.evaluate(task, policy, feeder.data(seed=2)).cost.mean()
+    assert cost == scores(other)["local-feedback"]["cost"] != scores(run)["local-feedback"]["cost"]
+
+
+def test_a_run_is_not_evaluated_on_another_feeder(home, run):
+    with pytest.raises(dopf.InputError, match="was made for six"):
+        dopf.evaluate_run(run.folder, {"devices.0.bus": 3}, out=home / "wrong")
+    assert not (home / "wrong").exists()
+
+
+def test_several_seeds_give_confidence_intervals(home, run):
+    several = dopf.run(home / "study.toml", {"seeds": 2}, out=home / "seeds")
+    learned = several.results["policies"]["local-feedback"]
+    first, second = (seed["cost"] for seed in learned["seeds"])
+    assert first == scores(run)["local-feedback"]["cost"] != second
+    assert learned["ci95"]["cost"] == pytest.approx(12.7062 * abs(first - second) / 2, rel=1e-5)
+    assert "+-" in str(several)
+
+
+def test_the_projected_proxy_holds_the_limits(home):
+    files = {"network": "six.m", "data.train": "train.csv", "data.test": "test.csv"}
+    settings = {key: home / name for key, name in files.items()}
+    settings |= {"training.steps": 200, "training.batch": 16, "proxy.hidden": [8]}
+    policies = dopf.run("safe-proxy", settings, out=home / "proxy").results["policies"]
+    assert list(policies) == ["proxy", "projected", "optimum"]
+    assert policies["projected"]["max_violation"] <= 1e-6
+    assert policies["projected"]["gap"] < 0.05
