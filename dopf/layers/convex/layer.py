@@ -47,7 +47,7 @@ class ConvexLayer:
         periods: int | None = None,
         extra: Part | Sequence[Part] = (),
         repair: bool = True,
-        tolerance: float = 1e-10,
+        tolerance: float = 1e-9,
     ) -> None:
         if model not in CONVEX:
             raise InputError(f"unknown convex model '{model}'; use one of {listing(list(CONVEX))}")

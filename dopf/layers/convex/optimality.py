@@ -6,7 +6,7 @@ and second-order cones. At its optimum ``Px + q + A'z = 0``, and the Jordan prod
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from dopf.pytree import Array, Index
 #: Added to the Jacobian's diagonal, for a variable or an equality that nothing determines.
 _REGULARISATION = 1e-14
 _INSIDE = 1e-13
+_POLISHED = 1e-8
+_MOST_STEPS = 4
 
 
 class Data(NamedTuple):
@@ -81,17 +83,27 @@ class Optimality:
         return jnp.concatenate([stationarity, jnp.where(self._equality, slack, product)])
 
     def polish(self, data: Data, x: Array, z: Array, s: Array, wanted: Array) -> tuple[Array, ...]:
-        """One Newton step on the conditions, kept if it lowers the `error`.
+        """Newton's method on the conditions, mostly one step; kept unless it spoils the `error`.
 
         On a curved cone an interior-point method is only as accurate as the square root of its
-        gap, which shows as noise in finite differences. The step squares that error.
+        gap, which shows as noise in finite differences. Each step squares that error.
         """
-        point = jnp.concatenate([x, z])
-        point -= self.solve(data, z, s, wanted, self.residual(point, data), transposed=False)
-        new_x, new_z = jnp.split(point, [self.size])
-        better = self.error(data, new_x, new_z) < self.error(data, x, z)
-        polished = new_x, self._inside(new_z), self._inside(self._slack(data, new_x))
-        return tuple(jnp.where(better, *pair) for pair in zip(polished, (x, z, s), strict=True))
+
+        def unfinished(state: tuple[tuple[Array, ...], Array, Array]) -> Array:
+            return wanted & (state[1] > _POLISHED) & (state[2] < _MOST_STEPS)
+
+        def step(state: tuple[tuple[Array, ...], Array, Array]) -> tuple[Any, Array, Array]:
+            x, z, s = state[0]
+            point = jnp.concatenate([x, z])
+            point -= self.solve(data, z, s, unfinished(state), self.residual(point, data), False)
+            x, z = jnp.split(point, [self.size])
+            moved = x, self._inside(z), self._inside(self._slack(data, x))
+            return moved, self.error(data, x, z), state[2] + 1
+
+        start = (x, z, s), jnp.asarray(jnp.inf, float), jnp.asarray(0, int)
+        polished, error, _ = jax.lax.while_loop(unfinished, step, start)
+        kept = error <= jnp.maximum(self.error(data, x, z), _POLISHED)
+        return tuple(jnp.where(kept, *pair) for pair in zip(polished, (x, z, s), strict=True))
 
     def solve(
         self, data: Data, z: Array, s: Array, wanted: Array, vector: Array, transposed: bool

@@ -43,13 +43,20 @@ class BranchFlow(Formulation):
         self.reach = reach = _reach(network, branches, model.node_power / model.unit)
         self.voltage_sq = program.variable("voltage_sq", network.size)
         flow = Phasor.variable(program, "flow", np.zeros(count, complex))
-        current_sq = program.variable("current_sq", count)
+        # Nothing would press a switch's cone shut, and the solver could not tell where it stands.
+        switch = (np.abs(z) < 1e-5) & (np.abs(z) * reach**2 < 1e-8)
+        if branches.rated == "current":
+            switch &= ~np.isfinite(branches.rating).reshape(2, -1).any(axis=0)
+        self.lossy = np.flatnonzero(~switch)
+        current_sq = program.variable("current_sq", len(self.lossy))
         self.near_sq = times(branches.ratio**-2, program.take(self.voltage_sq, branches.from_node))
         self.far_sq = program.take(self.voltage_sq, branches.to_node)
-        legs = [2 * flow.real, 2 * flow.imag, self.near_sq - current_sq]
-        program.within("relaxed_current", legs, self.near_sq + current_sq)
+        lossy, near_sq = flow.take(self.lossy), program.take(self.near_sq, self.lossy)
+        legs = [2 * lossy.real, 2 * lossy.imag, near_sq - current_sq]
+        program.within("relaxed_current", legs, near_sq + current_sq)
 
-        self.sent, self.current_sq = flow.scaled(reach), times(reach**2, current_sq)
+        self.sent = flow.scaled(reach)
+        self.current_sq = times(reach**2, program.spread(current_sq, self.lossy, count))
         self.received = self.sent - self._real(self.current_sq).scaled(z)
         drop = 2 * self.sent.scaled(z.conj()).real - times(np.abs(z) ** 2, self.current_sq)
         program.equal("voltage_drop", self.far_sq - self.near_sq + drop)
@@ -121,8 +128,9 @@ class BranchFlow(Formulation):
         voltage_sq = jnp.maximum(values["voltage_sq"], 1e-12)
         near_sq = voltage_sq[..., self.branches.from_node] / self.branches.ratio**2
         flow_sq = values["flow_real"] ** 2 + values["flow_imag"] ** 2
-        invented = (values["current_sq"] - flow_sq / near_sq) * self.reach**2
-        gap = self.model.unit * jnp.sum(np.abs(self.impedance) * invented, axis=-1)
+        invented = values.get("current_sq", 0.0) - (flow_sq / near_sq)[..., self.lossy]
+        weight = (np.abs(self.impedance) * self.reach**2)[self.lossy]
+        gap = self.model.unit * jnp.sum(weight * invented, axis=-1)
         return GridState(jnp.sqrt(voltage_sq), None, jnp.maximum(gap, 0.0))
 
 
