@@ -41,12 +41,12 @@ def add_limits(model: Model, limits: Callable[[Inputs], Limits]) -> None:
     def finite(values: Array) -> Array:
         return np.flatnonzero(np.isfinite(program.evaluate(lambda _: values, devices.size)).all(0))
 
-    if nominal.s_max is not None and len(rows := finite(nominal.s_max)):
+    if nominal.s_max is not None and len(circled := finite(nominal.s_max)):
         read = _field(limits, "s_max", unit)
         radius = program.parameter(
-            "s_max", len(rows), lambda x: program.evaluate(read, devices.size, x)[:, rows]
+            "s_max", len(circled), lambda x: program.evaluate(read, devices.size, x)[:, circled]
         )
-        parts = [program.take(x, rows) for x in (model.p_per_unit, model.q_per_unit)]
+        parts = [program.take(x, circled) for x in (model.p_per_unit, model.q_per_unit)]
         program.within("s_max", parts, radius)
     if nominal.cuts is None:
         return

@@ -60,6 +60,21 @@ def test_the_relaxation_is_exact_on_a_loaded_feeder(kind):
     assert state.gap < 1e-6
 
 
+@pytest.mark.parametrize("name", ["ac", "linear"])
+def test_a_three_phase_switch_does_not_upset_the_solver(name):
+    network = networks.three_phase(buses=3, stiff=False)
+    branches = network.branches
+    closed = np.where(branches.terminal_branch[branches.entry_terminal] == 0, 1e6, 1.0)
+    network = network.replace(
+        branches=branches.replace(g=closed * branches.g, b=closed * branches.b)
+    )
+    network, devices = cases.limited(network), cases.inverters(network)
+    dispatch, state, _ = solve(network, devices, name)
+    p, q = (at_nodes(network, devices, power) for power in (dispatch.p, dispatch.q))
+    flow = dopf.power_flow(network, p, q, method="auto" if name == "ac" else name)
+    np.testing.assert_allclose(state.vm, flow.vm, atol=1e-7)
+
+
 @pytest.mark.parametrize("name", ["socp", "dc"])
 def test_single_phase_formulations_refuse_a_multiphase_network(name):
     with pytest.raises(InputError, match="multiphase network"):

@@ -37,7 +37,7 @@ def by_slsqp(network, devices, conditions):
             room.append(limits.s_max**2 - dispatch.p**2 - dispatch.q**2)
             a, b, c = limits.cuts[:, 0].T
             room.append(c - a * dispatch.p - b * dispatch.q)
-        return cost / 100, jax.numpy.concatenate(room)
+        return cost / 100, jax.numpy.concatenate(room).clip(max=1.0)
 
     bounds = optimize.Bounds(np.r_[limits.p_min, limits.q_min], np.r_[limits.p_max, limits.q_max])
     found = optimize.minimize(
@@ -56,7 +56,7 @@ def meshed_case():
     network = cases.limited(networks.meshed(size=8, loops=2, pv=1, transformers=True), 0.95)
     devices = cases.inverters(network)
     rating = devices.rating.replace(
-        s_max=np.array([0.5, 2.0, 2.0]), cuts=np.tile([1.0, 1.0, 1.0], (3, 1, 1))
+        s_max=np.array([0.5, 2.0, np.inf]), cuts=np.tile([1.0, 1.0, 1.0], (3, 1, 1))
     )
     devices = devices.replace(rating=rating, curtailment=np.full(3, 20.0))
     idle = branch_flows(network, dopf.power_flow(network))

@@ -3,7 +3,7 @@
 cvxpylayers compiles the problem to a cone program and sets up Moreau for it. Its own call hides
 that form and returns whatever Moreau left behind, so the solver is called here, and the optimality
 conditions are checked on the whole answer. The derivatives come from those conditions too:
-Moreau's own are damped where a constraint responds weakly, as a voltage does to power.
+Moreau's own are percents off on a feeder, whose conditions are nearly singular.
 """
 
 import functools
@@ -47,7 +47,7 @@ class ConeSolver:
         wanted = [*problem.variables(), *(c.dual_variables[0] for c in linear)]
         precision = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
         settings = {"direct_solve_method": "qdldl", **precision}
-        # Left to itself Moreau takes an active-set method for a small QP, whose answer is not interior.
+        # For a small QP Moreau would pick an active-set method, whose answer is not interior.
         options = {"solver": "ipm", "device": "cpu", "max_iter": 80, "ipm_settings": settings}
         layer = CvxpyLayer(problem, self.parameters, wanted, solver="MOREAU", solver_args=options)
         context: Any = layer.ctx

@@ -143,7 +143,7 @@ class Optimality:
         return point + jnp.where(self._equality | self._leg, 0.0, shift)
 
     def _plan_jacobian(self) -> None:
-        """Where each term of ``[[P, A'], [-Z A, S]]`` goes, in an order that keeps the LU sparse."""
+        """Where each term of ``[[P, A'], [-Z A, S]]`` goes, ordered for a sparse LU."""
         size, (a_row, a_column) = self.size, self._A
         total, cone_rows = size + len(self._head), len(self._head)
         meets = selection(self._column, cone_rows) @ selection(a_row, cone_rows).T

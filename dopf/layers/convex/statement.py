@@ -92,7 +92,7 @@ class Statement:
         return self.solver.parameters
 
     def __call__(self, inputs: Inputs, usable: Array) -> ConvexAnswer:
-        """Solve one sample. One that is not ``usable`` is replaced by the nominal one, and masked."""
+        """Solve one sample. The nominal one stands in for one that is not ``usable``."""
         program, solver, model = self.program, self.solver, self.model
         given = [program.evaluate(self._reads[id(x)], x.shape[1], inputs) for x in self.parameters]
         usable &= jnp.stack([jnp.isfinite(value).all() for value in given]).all()

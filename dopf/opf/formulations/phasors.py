@@ -5,11 +5,14 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
-from dopf.grid import GROUND, LoadModels, PiBranches
+from dopf.grid import GROUND, CoupledBranches, LoadModels, PiBranches
 from dopf.opf.formulations.base import Formulation
 from dopf.opf.model import Model
 from dopf.opf.program import Expression, Program, selection
 from dopf.pytree import Array, Index
+
+#: The admittance, in the solver's units, beyond which a branch is written as an impedance.
+_STIFF = 1e3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,10 +84,11 @@ class Circuit(Formulation):
         """The current into each terminal, and its value at the voltages ``model.around``."""
         branches, size, around = self.network.branches, self.network.size, self.model.around
         if not isinstance(branches, PiBranches):
-            values = self.rebase * (np.asarray(branches.g) + 1j * np.asarray(branches.b))
-            shape = len(branches.terminal_node), size
-            matrix = sparse.csr_array((values, branches.pattern), shape)
-            return self.voltage.mapped(matrix), matrix @ around
+            soft, ends, gain, across = _split_admittance(branches, size, self.rebase)
+            start = gain * (across @ around)
+            series = Phasor.variable(self.program, "series", start)
+            (self.voltage.mapped(across) - series.scaled(1 / gain)).vanish("voltage_drop")
+            return self.voltage.mapped(soft) + series.mapped(ends), soft @ around + ends @ start
         # With the series current as an unknown, a branch may have no impedance at all.
         tap = branches.ratio * np.exp(1j * np.deg2rad(branches.shift))
         near = sparse.diags_array(1 / tap) @ selection(branches.from_node, size)
@@ -113,6 +117,53 @@ class Circuit(Formulation):
             program.times(np.asarray(models.share_q), program.take(self.load_q, models.node)),
         )
         return net + claimed.mapped(selection(models.node, size).T), claimed
+
+
+def _split_admittance(
+    branches: CoupledBranches, size: int, rebase: float
+) -> tuple[sparse.csr_array, sparse.csr_array, Array, sparse.csr_array]:
+    """The map from voltages to terminal currents, as ``soft + ends @ diag(gain) @ across``.
+
+    A switch or a regulator has an admittance of a million or more, which no solver can balance
+    against rounding in the voltages. Each large singular value of a branch's block therefore gets
+    a current of its own, and enters the equations as a small impedance.
+    """
+    count, values = len(branches.terminal_node), rebase * (branches.g + 1j * branches.b)
+    terminal, node = branches.pattern
+    owner = branches.terminal_branch[terminal]
+    stiff = np.unique(owner[np.abs(values) > _STIFF])
+    kept = ~np.isin(owner, stiff)
+    soft = [(values[kept], terminal[kept], node[kept])]
+    nothing = np.zeros(0, int)
+    ends, across, gain = [(nothing, nothing, nothing)], [(nothing, nothing, nothing)], []
+    for branch in stiff:
+        own = owner == branch
+        (rows, row), (columns, column) = (
+            np.unique(x[own], return_inverse=True) for x in (terminal, node)
+        )
+        block = sparse.coo_array((values[own], (row, column))).toarray()
+        left, sizes, right = np.linalg.svd(block, full_matrices=False)
+        large = sizes > 1.0
+        modes = len(gain) + np.arange(large.sum())
+        soft.append(_entries(left[:, ~large] * sizes[~large] @ right[~large], rows, columns))
+        ends.append(_entries(left[:, large], rows, modes))
+        across.append(_entries(right[large], modes, columns))
+        gain += sizes[large].tolist()
+
+    def assemble(parts: list[tuple[Array, Index, Index]], *shape: int) -> sparse.csr_array:
+        entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((entries + 0j, (rows, columns)), shape)
+
+    return (
+        assemble(soft, count, size),
+        assemble(ends, count, len(gain)),
+        np.array(gain),
+        assemble(across, len(gain), size),
+    )
+
+
+def _entries(block: Array, rows: Index, columns: Index) -> tuple[Array, Index, Index]:
+    return block.ravel(), np.repeat(rows, len(columns)), np.tile(columns, len(rows))
 
 
 def across_elements(models: LoadModels, size: int) -> sparse.csr_array:
