@@ -27,6 +27,7 @@ New CapControl.bank capacitor=bank element=line.two type=voltage ptratio=60 on=1
 New Capacitor.delta bus1=mid kv=12.47 kvar=150 conn=delta
 New Fault.leak bus1=spur.3 phases=1 r=5000
 New Transformer.dy buses=[mid shop.1.2.3.4] conns=[delta wye] kvs=[12.47 0.48] kvas=[500 500]
+~ normhkva=600
 New Reactor.earth phases=1 bus1=shop.4 r=0.5 x=0
 New Transformer.dd buses=[far mill] conns=[delta delta] kvs=[12.47 4.16] kvas=[900 900]
 New Transformer.pole phases=1 windings=3 buses=[spur.1 home.1.0 home.0.2] kvs=[7.2 0.12 0.12]

@@ -64,8 +64,8 @@ def read_conversion(engine: Any, nodes: Nodes, refusals: Refusals) -> tuple[list
             if kind != "Load" or engine.Solution.Year():
                 own = _scaled_to(drawn, own, nodes)
             solved.append((name, own, drawn))
-            if kind != "Load" and _is_limited(engine, own, nodes):
-                refusals.add("inverters at their current limit", [name])
+            if kind != "Load" and _is_irregular(engine, own, nodes):
+                refusals.add("the output beyond Vminpu or Vmaxpu of", [name])
             if kind != "Load" and _is_constant_power(own, nodes):
                 units.extend(_as_units(engine, kind, own))
             else:
@@ -136,15 +136,21 @@ def _scaled_to(drawn: complex, draws: list[Draw], nodes: Nodes) -> list[Draw]:
     ]
 
 
-def _is_limited(engine: Any, draws: list[Draw], nodes: Nodes) -> bool:
-    """Whether a unit that limits its current is outside the band where it has constant power."""
+def _is_irregular(engine: Any, draws: list[Draw], nodes: Nodes) -> bool:
+    """Whether a unit is outside its voltage band, and follows a law there that no load has.
+
+    Some limit their current, and OpenDSS cuts a single-phase delta unit to a third.
+    """
     value = engine.Properties.Value
+    if not draws or not draws[0].power or draws[0].law.model == 2:
+        return False
     if engine.CktElement.Name().startswith("Generator"):
-        limits = value("model") == "7"
+        limited = value("model") == "7"
     else:
-        limits = value("limitcurrent").lower() in ("yes", "true")
-    working = [draw for draw in draws if draw.power]
-    return limits and bool(working) and _levels(working, nodes).min() < working[0].law.vminpu
+        limited = value("limitcurrent").lower() in ("yes", "true")
+    cut = engine.CktElement.NumPhases() == 1 and value("conn").lower() in ("delta", "ll")
+    levels, law = _levels(draws, nodes), draws[0].law
+    return ((limited or cut) and 0 < levels.min() < law.vminpu) or (cut and levels[0] > law.vmaxpu)
 
 
 def _is_constant_power(draws: list[Draw], nodes: Nodes) -> bool:

@@ -12,6 +12,8 @@ from dopf.pytree import Array, Index
 
 #: What OpenDSS fills in, as normal and emergency amperes, for a line that states no rating.
 _PLACEHOLDER_AMPERES = (400.0, 600.0)
+#: And for a transformer, 150% of its kVA in an emergency and 110% normally.
+_PLACEHOLDER_MARGIN = 1.5 / 1.1
 
 
 class Block(NamedTuple):
@@ -25,7 +27,7 @@ class Block(NamedTuple):
 
 def read_blocks(engine: Any, nodes: Nodes, notes: list[str]) -> list[Block]:
     """Lines, transformers, capacitors, reactors and faults, as they stand."""
-    element, blocks, unrated = engine.CktElement, [], 0
+    element, blocks, unrated, overloadable = engine.CktElement, [], 0, 0
     for kind in classes(engine, "TPDClass"):
         for name in each(engine, kind):
             at, amperes = nodes.of_element(engine), element.NormalAmps()
@@ -35,11 +37,15 @@ def read_blocks(engine: Any, nodes: Nodes, notes: list[str]) -> list[Block]:
             elif kind == "Line" or (kind == "Reactor" and "NormAmps" in engine.Element.ToJSON()):
                 rated[:] = amperes > 0
             elif kind in ("Transformer", "AutoTrans"):
+                if np.isclose(element.EmergAmps(), amperes * _PLACEHOLDER_MARGIN):
+                    amperes, overloadable = element.EmergAmps(), overloadable + 1
                 rated[: element.NumPhases()] = amperes > 0
             rating = np.where(rated, amperes * nodes.base_kv[at] / 1e3, np.inf)
             blocks.append(Block(name, at, nodes.admittance(engine, at), rating))
     if unrated:
         notes.append(f"{unrated} lines have OpenDSS's default of 400 A, which counts as no rating.")
+    if overloadable:
+        notes.append(f"{overloadable} transformers state no limit; they get 150% of their kVA.")
     return blocks
 
 

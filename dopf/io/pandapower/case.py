@@ -113,7 +113,11 @@ def _refuse_unmodelled(net: Any, origin: str) -> None:
 
 
 def _check_references(net: Any, origin: str) -> None:
-    problems = []
+    problems = [
+        f"{name} must be a positive number, not {net[name]!r}"
+        for name in ("sn_mva", "f_hz")
+        if not (isinstance(net[name], int | float | np.number) and 0 < net[name] < np.inf)
+    ]
     ends = BRANCH_ENDS | dict.fromkeys((*AT_ONE_BUS, "switch"), ("bus",))
     for kind in "bus", *ends:
         if (repeated := net[kind].index.duplicated()).any():

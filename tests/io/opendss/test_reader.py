@@ -48,6 +48,13 @@ def test_the_standard_feeders_match_opendss(reference_data, name):
     assert np.abs(phasors(dopf.power_flow(network)) - solved_by_opendss(path, network)).max() < 1e-5
 
 
+def test_ieee13_is_within_its_limits_at_nominal_load():
+    network = dopf.read_network("ieee13")
+    flow = dopf.power_flow(network)
+    assert ((network.v_min < flow.vm) & (flow.vm < network.v_max)).all()
+    assert 0.5 < dopf.branch_flows(network, flow).loading.max() < 1
+
+
 def test_the_notes_give_the_state_of_the_controls(network):
     notes = " ".join(network.notes)
     assert "taps that OpenDSS settles on: reg +" in notes
@@ -70,7 +77,8 @@ def test_only_stated_ratings_count(network):
 
     assert ratings("Line.one") == pytest.approx(0.3 * 12.47 / 3**0.5)
     assert ratings("Reactor.jumper") == pytest.approx(0.25 * 12.47 / 3**0.5)
-    assert ratings("Transformer.dd")[:3] == pytest.approx(1.1 * 0.9 / 3)
+    assert ratings("Transformer.dd")[:3] == pytest.approx(1.5 * 0.9 / 3)
+    assert ratings("Transformer.dy")[:3] == pytest.approx(0.6 / 3)
     assert np.isinf([*ratings("Line.two"), *ratings("Capacitor.delta")]).all()
 
 
@@ -98,9 +106,10 @@ def test_what_is_not_modelled_is_refused_in_one_message(read):
     assert "idle" not in message
 
 
-def test_a_generator_at_its_current_limit_is_refused(read):
-    with pytest.raises(dopf.InputError, match=r"current limit: Generator\.weak"):
-        read("New Generator.weak bus1=end kv=15 kw=300 pf=1 model=7")
+@pytest.mark.parametrize("settings", ["bus1=end model=7", "bus1=end.1.2 phases=1 conn=delta"])
+def test_a_generator_that_follows_no_load_law_is_refused(read, settings):
+    with pytest.raises(dopf.InputError, match=r"Vmaxpu of: Generator\.weak"):
+        read(f"New Generator.weak {settings} kv=15 kw=300 pf=1")
 
 
 def test_load_behind_an_open_switch_is_left_out_with_a_warning(read):

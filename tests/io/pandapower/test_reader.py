@@ -141,6 +141,12 @@ def test_bad_tables_are_explained(net, table, column, value, message):
         dopf.read_network(net)
 
 
+def test_a_base_that_is_no_number_is_explained(net):
+    net.f_hz = "50 Hz"
+    with pytest.raises(dopf.InputError, match="f_hz must be a positive number, not '50 Hz'"):
+        dopf.read_network(net)
+
+
 def test_unsupplied_load_is_a_warning_if_switched_off_and_else_an_error(net):
     pp.create_load(net, 41, 1, name="dark")
     with pytest.warns(dopf.InputWarning, match=r"40, 41.*load 5 \(dark\)"):
