@@ -117,4 +117,5 @@ def _judge(
     limits = devices.limits(inputs.conditions, inputs.state)
     dispatch = Dispatch(*limits.project(jnp.asarray(found.p), jnp.asarray(found.q)))
     target = inputs.target if projecting else None
-    return dispatch, *assess(flow, devices, dispatch, inputs.conditions, target, inputs.state)
+    objective, violation = assess(flow, devices, dispatch, inputs.conditions, target, inputs.state)
+    return dispatch, objective, violation

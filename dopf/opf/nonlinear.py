@@ -94,7 +94,8 @@ class NonlinearProgram(Program):
         """Run Ipopt on the result of `numbers`, from the values of an earlier answer if given."""
         solver, floor = self._compiled
         parameters, lower, upper = (np.asarray(part, float) for part in numbers)
-        starts = ((start or {}).get(name, own) for name, (_, own) in self._variables.items())
+        given = start or {}
+        starts = (given.get(name, own) for name, (_, own) in self._variables.items())
         first = np.concatenate([values.T.ravel() for values in starts])
         found = solver(x0=first, p=parameters, lbx=lower, ubx=upper, lbg=floor, ubg=0)
         detail = solver.stats()["return_status"]
@@ -123,7 +124,7 @@ class NonlinearProgram(Program):
         )
         floor = np.concatenate([np.full(rows.numel(), low) for rows, low in self._constraints])
         problem = {"x": x, "p": p, "f": casadi.SX(self.objective()), "g": casadi.densify(g)}
-        options = {"print_time": False, "show_eval_warnings": False, "ipopt": _OPTIONS}
+        options: Any = {"print_time": False, "show_eval_warnings": False, "ipopt": _OPTIONS}
         return casadi.nlpsol("opf", "ipopt", problem, options), floor
 
 

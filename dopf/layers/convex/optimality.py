@@ -117,7 +117,7 @@ class Optimality:
         def on_host(*arrays: Array) -> Array:
             shape = np.shape(arrays[-1])
             flat = (np.asarray(a).reshape(np.size(arrays[-2]), a.shape[-1]) for a in arrays)
-            return self._solve(*flat, transposed=transposed).reshape(shape)
+            return self._solve(transposed, *flat).reshape(shape)
 
         arrays = jax.lax.stop_gradient((data.P, data.A, z, s, wanted[None]))
         result = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
@@ -160,7 +160,7 @@ class Optimality:
         self._pattern = (places % total).astype(np.int32), starts.astype(np.int32)
 
     def _solve(
-        self, p: Array, a: Array, z: Array, s: Array, wanted: Array, vector: Array, transposed: bool
+        self, transposed: bool, p: Array, a: Array, z: Array, s: Array, wanted: Array, vector: Array
     ) -> Array:
         result = np.zeros_like(vector)
         samples = np.flatnonzero(wanted[:, 0] & vector.any(axis=1))

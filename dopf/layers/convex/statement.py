@@ -71,7 +71,7 @@ class Statement:
                 self.grid_costs |= any(id(x) in grid for term in terms for x in term.variables())
 
         problem = program.problem()
-        if not problem.is_dcp(dpp=True):
+        if not problem.is_dpp():
             raise InputError(
                 "the added constraints and costs must be convex by CVXPY's rules, and keep its "
                 "rules for parameters (DPP)"

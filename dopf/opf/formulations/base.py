@@ -1,7 +1,7 @@
 """What every formulation offers to a problem, and the equations that all of them share."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -161,7 +161,7 @@ class Formulation(abc.ABC):
         program, unit = self.program, self.model.unit
         units, p, q = self.slack_generators()
         limits = units.limits
-        sides = [
+        sides: list[tuple[Any, ...]] = [
             ("p_min", "least active power", "MW", -1, 0, -limits.p_min),
             ("p_max", "greatest active power", "MW", 1, 0, limits.p_max),
         ]

@@ -135,7 +135,8 @@ def _split_admittance(
     kept = ~np.isin(owner, stiff)
     soft = [(values[kept], terminal[kept], node[kept])]
     nothing = np.zeros(0, int)
-    ends, across, gain = [(nothing, nothing, nothing)], [(nothing, nothing, nothing)], []
+    ends, across = [(nothing, nothing, nothing)], [(nothing, nothing, nothing)]
+    gain: list[float] = []
     for branch in stiff:
         own = owner == branch
         (rows, row), (columns, column) = (
