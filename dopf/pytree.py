@@ -68,7 +68,9 @@ class PyTree:
 
         def unflatten(structure: Structure, children: Any) -> Any:
             tree = object.__new__(cls)
-            vars(tree).update(zip(fixed, structure.values, strict=True), _structure=structure)
+            # Fresh views: JAX remembers how it converted an array, even once the precision changes.
+            values = (x.view() if isinstance(x, np.ndarray) else x for x in structure.values)
+            vars(tree).update(zip(fixed, values, strict=True), _structure=structure)
             vars(tree).update(zip(leaves, children, strict=True))
             return tree
 

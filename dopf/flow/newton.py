@@ -95,5 +95,8 @@ def solve(
         return jnp.any(state[1] > small) & (state[2] < 30)
 
     size = jnp.where(wanted, jnp.inf, 0.0).astype(voltage.real.dtype)
+    # A power whose square overflows would give a step of zero, and pass for converged.
+    powers = squared(jnp.concatenate(jax.tree.leaves(injection)))
+    size = jnp.where(jnp.isfinite(powers).all(0), size, jnp.nan)
     voltage, size, _ = jax.lax.while_loop(unfinished, improve, (voltage, size, 0))
     return voltage, size <= small

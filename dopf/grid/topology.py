@@ -46,9 +46,9 @@ def _tree(structure: Structure) -> Tree | None:
     order, above = csgraph.depth_first_order(graph, size, directed=False)
     if len(order) != size + 1:
         return None
-    parent = np.where(above[:-1] == size, np.arange(size), above[:-1])
+    parent = np.where(above[:-1] == size, np.arange(size, dtype=np.int32), above[:-1])
     child = np.where(parent[to_node] == from_node, to_node, from_node)
-    branch, downward = np.zeros(size, int), np.zeros(size, bool)
+    branch, downward = np.zeros(size, np.int32), np.zeros(size, bool)
     branch[child], downward[child] = np.arange(len(child)), child == to_node
     order = order[1:]
     return Tree(order[parent[order] != order], parent, branch, downward)

@@ -106,12 +106,11 @@ def test_the_smallest_networks_match_the_closed_form(size):
 
 @pytest.mark.parametrize("network", [networks.radial(size=200), networks.meshed(pv=2)], ids=repr)
 def test_single_precision(network):
-    def run():
-        return jax.vjp(lambda p: power_flow(network, p, fallback=False).vm, p)
-
     p, _ = networks.injections(network)
+    # JAX remembers how it converted a NumPy array, so each precision gets its own copies.
+    own, own_p = jax.tree.map(np.copy, (network, p))
     with jax.enable_x64(False):
-        vm, pull = run()
+        vm, pull = jax.vjp(lambda p: power_flow(own, p, fallback=False).vm, own_p)
         slope = pull(np.ones_like(vm))[0]
     exact = [power_flow(network, p * k, fallback=False).vm for k in (1, 1.01, 0.99)]
     assert vm.dtype == slope.dtype == np.float32
