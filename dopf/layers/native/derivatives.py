@@ -13,7 +13,6 @@ from dopf.layers.native.assembly import Assembly
 from dopf.layers.native.interior import Iterate
 from dopf.layers.native.newton import NewtonSystem
 from dopf.layers.native.packing import pack, unpack
-from dopf.layers.native.precision import precision
 from dopf.layers.native.problem import VOLTAGE_UNIT, Point, Problem, Samples
 from dopf.layers.native.search import Found, Search
 from dopf.opf.solution import Solution, Status
@@ -33,7 +32,7 @@ class ACSolution(Solution):
 def conclude(search: Search, samples: Samples, found: Found) -> ACSolution:
     """The solution: the values that were checked, with derivatives."""
     verdict = found.verdict
-    problem = search.problem(samples, verdict.elastic)
+    problem = search.problem(samples, verdict.mode)
     point, objective = _root(found.iterate, verdict.stationary, problem), problem.objective
     power, supply = point.power[:, : search.devices.size], problem.supply(point)
     if samples.target is not None:
@@ -54,7 +53,7 @@ def conclude(search: Search, samples: Samples, found: Found) -> ACSolution:
         price_p=price_p,
         price_q=price_q,
         steps=found.steps,
-        memory=jnp.where(priced & ~verdict.elastic, pack(found.iterate.point), 0.0).T,
+        memory=jnp.where(priced & ~verdict.mode.elastic, pack(found.iterate.point), 0.0).T,
     )
 
 
@@ -92,7 +91,7 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
         fixed, at = jax.lax.stop_gradient((problem, iterate))
         size = interior.magnitude(fixed, at.point)
         yielding = interior.yielding(fixed, at, size)
-        system = NewtonSystem(Assembly(fixed), at.point, yielding, precision().damping * size)
+        system = NewtonSystem(Assembly(fixed), at.point, yielding, interior.least_damping(size))
         product = jax.linearize(lambda x: packed(x, fixed), pack(at.point))[1]
 
         x, _, _ = system.solves(

@@ -36,6 +36,11 @@ def magnitude(problem: Problem, point: Point) -> Array:
     return jnp.max(problem.of_network() * jnp.abs(point.dual), axis=0, initial=1.0)
 
 
+def least_damping(size: Array) -> Array:
+    """What is always added to the curvature of the powers, for multipliers of this ``size``."""
+    return precision().inertia + precision().damping * size
+
+
 def yielding(problem: Problem, iterate: Iterate, size: Array, extra: Array = 0.0) -> Array:
     """How far each row moves per unit of its multiplier, in the Newton system."""
     damping = (problem.damping() + problem.of_network() * extra) * (1 / size)
@@ -59,7 +64,7 @@ def minimise(
         size, gap = magnitude(problem, point), jnp.sum(slack * point.dual, 0) / count
         goal = jnp.maximum(barrier, 0.01 * tolerance.gap * size)
         # While the gap is wide, damping stands in for the barrier of a power with no bounds.
-        damping = state.damping + tolerance.damping * size + 0.1 * jnp.maximum(gap - goal, 0.0)
+        damping = state.damping + least_damping(size) + 0.1 * jnp.maximum(gap - goal, 0.0)
         # Rounding can make a convex system look otherwise, so the rows are damped with the powers.
         extra = jnp.minimum(state.damping / size, tolerance.damping**0.5)
         system = NewtonSystem(
@@ -94,7 +99,7 @@ def minimise(
         _, (step, change, shrink, fall), convex = system.solves(2, right_of, aim, *first)
 
         reads = problem.holds_voltage()[:, None] & (np.arange(4) < 2)[:, None]
-        # A product keeps a NaN, wherever in the step it is; a maximum may lose it.
+        # A maximum can lose a NaN, so it is made infinite first.
         moved = jnp.max(jnp.nan_to_num(jnp.abs(step.nodal) * reads, nan=jnp.inf), axis=(0, 1))
         shifted = jnp.max(jnp.abs(step.power) / problem.units.size, axis=(0, 1), initial=0.0)
         keep = 1 - jnp.clip(gap / size, tolerance.residual, 0.05) - caution / 2

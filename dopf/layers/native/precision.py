@@ -12,6 +12,7 @@ class Precision(NamedTuple):
     residual: float  #: the largest error left in the equations
     softness: float  #: how far a device's limit gives way per unit of its multiplier
     damping: float  #: the least that is added to the diagonal of the Newton system
+    inertia: float  #: added for the powers besides; one with no curvature would amplify rounding
     gauge: float  #: a rating that would need more damping than this gets a gauge instead
     penalty: float  #: the price of excess, where the network's limits are elastic
 
@@ -19,6 +20,14 @@ class Precision(NamedTuple):
 def precision() -> Precision:
     if jnp.result_type(float) == jnp.float64:
         return Precision(
-            gap=1e-13, residual=1e-8, softness=1e-10, damping=1e-9, gauge=1e-6, penalty=1e5
+            gap=1e-13,
+            residual=1e-8,
+            softness=1e-10,
+            damping=1e-9,
+            inertia=1e-7,
+            gauge=1e-6,
+            penalty=1e5,
         )
-    return Precision(gap=1e-6, residual=1e-4, softness=1e-5, damping=1e-4, gauge=1e-3, penalty=1e2)
+    return Precision(
+        gap=1e-6, residual=1e-4, softness=1e-5, damping=1e-4, inertia=3e-4, gauge=1e-3, penalty=1e2
+    )

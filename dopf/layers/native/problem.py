@@ -39,6 +39,13 @@ class Samples(PyTree):
     target: Dispatch | None  #: None to minimise the cost
 
 
+class Mode(PyTree):
+    """How the problem is restated for a sample that was not solved as it stands."""
+
+    elastic: Array  #: whether the network's limits give way, at a high price
+    tether: Array  #: see `Units.of`; infinite for none
+
+
 class Point(PyTree):
     """The unknowns and multipliers; also a step in them, or the residual of their equations."""
 
@@ -89,17 +96,17 @@ class Problem(PyTree):
     units: Units
     objective: Objective
     load: Array  #: (nodes, samples), complex MVA
-    elastic: Array  #: (samples,): whether the network's limits give way, at a high price
+    elastic: Array  #: (samples,)
 
     @classmethod
     def of(
-        cls, network: Network, devices: Devices, ratings: Ratings, samples: Samples, elastic: Array
+        cls, network: Network, devices: Devices, ratings: Ratings, samples: Samples, mode: Mode
     ) -> "Problem":
         conditions = samples.conditions
-        units = Units.of(network, devices, conditions, samples.state)
+        units = Units.of(network, devices, conditions, samples.state, mode.tether)
         objective = Objective.of(network, devices, units, conditions, samples.state, samples.target)
         load = jax.lax.complex(conditions.load_p, conditions.load_q).T
-        return cls(network, ratings, units, objective, load, elastic)
+        return cls(network, ratings, units, objective, load, mode.elastic)
 
     @property
     def slots(self) -> int:

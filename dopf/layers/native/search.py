@@ -15,7 +15,7 @@ from dopf.flow import FlowModel
 from dopf.layers.native import interior, start
 from dopf.layers.native.interior import Iterate
 from dopf.layers.native.packing import pack, unpack
-from dopf.layers.native.problem import Problem, Samples
+from dopf.layers.native.problem import VOLTAGE_UNIT, Mode, Problem, Samples
 from dopf.layers.native.ratings import Ratings
 from dopf.layers.native.start import Hint
 from dopf.opf.checks import assess, feasibility_tolerance
@@ -26,14 +26,18 @@ from dopf.pytree import Array, PyTree
 class _Round(NamedTuple):
     steps: Any  #: the most that may be taken
     elastic: Any
+    tether: Any
     caution: Any  #: the least share of the gap that a step aims to leave
 
 
 _ROUNDS = (
-    _Round(0, False, 0.0),  # the target itself, within the devices' limits
-    _Round(30, False, 0.0),
-    _Round(50, True, 0.0),
-    _Round(100, True, 0.1),
+    _Round(0, False, np.inf, 0.0),  # the target itself, within the devices' limits
+    _Round(30, False, np.inf, 0.0),
+    _Round(50, True, np.inf, 0.0),
+    _Round(100, True, np.inf, 0.1),
+    # Huge powers can lead past the nose of the power flow, to voltages that the check never finds.
+    _Round(50, True, 0.5, 0.1),
+    _Round(50, True, 0.1, 0.1),
 )
 
 
@@ -44,8 +48,9 @@ class Verdict(PyTree):
     objective: Array
     violation: Array
     stationary: Array  #: whether the iterate meets the optimality conditions
-    elastic: Array
     direct: Array  #: whether the dispatch is the target, put within the devices' limits
+    final: Array  #: optimal, or as close to feasible as the search can come
+    mode: Mode
 
     def beats(self, other: "Verdict") -> Array:
         def score(verdict: Verdict) -> Array:
@@ -54,12 +59,6 @@ class Verdict(PyTree):
 
         tied = self.status == other.status
         return (self.status < other.status) | (tied & (score(self) < score(other)))
-
-    @property
-    def final(self) -> Array:
-        """Optimal, or as close to feasible as the search can come."""
-        closest = self.stationary & self.elastic & (self.status == Status.INFEASIBLE)
-        return (self.status == Status.OPTIMAL) | closest
 
 
 class Found(PyTree):
@@ -79,8 +78,8 @@ class Search(PyTree):
     smoothing: Array
     ratings: Ratings
 
-    def problem(self, samples: Samples, elastic: Array) -> Problem:
-        return Problem.of(self.model.network, self.devices, self.ratings, samples, elastic)
+    def problem(self, samples: Samples, mode: Mode) -> Problem:
+        return Problem.of(self.model.network, self.devices, self.ratings, samples, mode)
 
     def chunk(self, count: int) -> int:
         """On a CPU, about as many samples as keep the Newton system in the second-level cache."""
@@ -94,9 +93,11 @@ class Search(PyTree):
         def example(search: Search, samples: Samples) -> Found:
             flag = jnp.zeros(samples.conditions.shape, bool)
             number, whole = flag.astype(float), flag.astype("int32")
-            iterate = start.blank(search.problem(samples, flag))
+            mode = Mode(flag, number)
+            iterate = start.blank(search.problem(samples, mode))
             power = iterate.point.power[:, : self.devices.size]
-            return Found(whole, Verdict(whole, number, number, flag, flag, flag), power, iterate)
+            verdict = Verdict(whole, number, number, flag, flag, flag, mode)
+            return Found(whole, verdict, power, iterate)
 
         return jax.eval_shape(example, self, samples)
 
@@ -119,7 +120,7 @@ class Search(PyTree):
                 wins = new.verdict.beats(old.verdict) | (number == first)
                 best = jnp.where(wins, pack(new), before)
                 best = jnp.where(np.arange(len(best))[:, None] == 0, new.steps + old.steps, best)
-                closed = jnp.where(wins, new.verdict.final, old.verdict.final) | ~given[1]
+                closed = new.verdict.final | ~given[1]
                 return state[0].at[at].set(best.T), state[1].at[at].set(closed)
 
             return jax.lax.fori_loop(0, -(-waiting // size), one_chunk, state)
@@ -128,7 +129,8 @@ class Search(PyTree):
         return jax.lax.fori_loop(first, len(_ROUNDS), one_round, state)[0]
 
     def _attempt(self, samples: Samples, usable: Array, hint: Hint | None, plan: _Round) -> Found:
-        problem = self.problem(samples, jnp.broadcast_to(plan.elastic, usable.shape))
+        mode = Mode(*(jnp.broadcast_to(x, usable.shape) for x in (plan.elastic, plan.tether)))
+        problem = self.problem(samples, mode)
         units, searching, count = problem.units, plan.steps > 0, self.devices.size
         iterate, stationary, steps = interior.minimise(
             problem,
@@ -148,16 +150,19 @@ class Search(PyTree):
         )
         power = jnp.stack([dispatch.p.T, dispatch.q.T])
         sound = usable & jnp.isfinite(violation + objective) & units.hold(power)
-        optimal = stationary | (~searching & (self.smoothing == 0))
+        solved, tolerance = stationary & (plan.tether == np.inf), feasibility_tolerance()
+        optimal = solved | (~searching & (self.smoothing == 0))
         status = jnp.where(optimal, Status.OPTIMAL, Status.FEASIBLE)
-        status = jnp.where(violation <= feasibility_tolerance(), status, Status.INFEASIBLE)
+        status = jnp.where(violation <= tolerance, status, Status.INFEASIBLE)
+        foreseen = violation <= 1.1 * VOLTAGE_UNIT * iterate.point.excess + tolerance
         verdict = Verdict(
-            jnp.where(sound, status, Status.FAILED).astype("int32"),
-            jnp.where(sound, objective, 0.0),
-            jnp.where(sound, violation, jnp.inf),
-            stationary & sound,
-            problem.elastic,
-            sound & ~searching,
+            status=jnp.where(sound, status, Status.FAILED).astype("int32"),
+            objective=jnp.where(sound, objective, 0.0),
+            violation=jnp.where(sound, violation, jnp.inf),
+            stationary=sound & stationary,
+            direct=sound & ~searching,
+            final=sound & ((status == Status.OPTIMAL) | (solved & foreseen)),
+            mode=mode,
         )
         numbers = pack(iterate)
         harmless = 1 + np.linspace(0, 1, len(numbers))[:, None]

@@ -28,7 +28,10 @@ class Units(PyTree):
     cuts: Array | None  #: (3, cuts, units, samples): ``a p + b q <= c``, scaled by ``size``
 
     @classmethod
-    def of(cls, network: Network, devices: Devices, conditions: Conditions, state: Any) -> "Units":
+    def of(
+        cls, network: Network, devices: Devices, conditions: Conditions, state: Any, tether: Array
+    ) -> "Units":
+        """``tether`` keeps each device's powers within that multiple of the network's load."""
         limits, held = devices.limits(conditions, state), network.regulated_nodes
         shape = (*conditions.shape, devices.size)
 
@@ -38,13 +41,18 @@ class Units(PyTree):
 
         low = jnp.stack([column(limits.p_min, 0.0), column(limits.q_min, -np.inf)])
         high = jnp.stack([column(limits.p_max, 0.0), column(limits.q_max, np.inf)])
+        reach = jax.lax.stop_gradient(_reach(network, conditions))
+        far = jnp.where(np.arange(low.shape[1])[:, None] < devices.size, tether * reach, np.inf)
+        low, high = (
+            jnp.where(low < -far, jnp.minimum(-far, high), low),
+            jnp.where(high > far, jnp.maximum(far, low), high),
+        )
         width, curvature, cuts = (high - low).max(0), None, None
         if limits.s_max is not None:
             radius = column(limits.s_max, np.inf)
             low, high = (jnp.where(radius > 0, bound, 0.0) for bound in (low, high))
             width = jnp.minimum(width, 2 * radius)
             curvature = 1 / jnp.where(radius > 0, radius, jnp.inf)
-        reach = _reach(network, conditions)
         size = jax.lax.stop_gradient(jnp.clip(width, 1e-3 * reach, reach))
         if limits.cuts is not None:
             given = jnp.broadcast_to(limits.cuts, (*shape, *limits.cuts.shape[-2:])).T

@@ -1,7 +1,10 @@
 """The layer's surface: shapes, transformations, precision, and the remaining kinds of network."""
 
+import os
+import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -47,11 +50,21 @@ def test_three_phase_projections_agree_with_ipopt():
 
 
 def test_current_limits_in_float32():
-    case = cases.current_limits()
-    target, conditions = case.draw(64)
-    with jax.enable_x64(False):
-        found = jax.device_get(ACLayer.of(case.network, case.devices).project(target, conditions))
+    """In a process of its own, because JAX's caches mix up the two precisions."""
+    code = """
+import pickle, sys, jax
+from dopf.layers.native import ACLayer
+from tests.layers.native import cases
+case = cases.current_limits()
+found = ACLayer.of(case.network, case.devices).project(*case.draw(64))
+pickle.dump((case, jax.device_get(found)), sys.stdout.buffer)
+"""
+    root, plain = Path(__file__).parents[3], os.environ | {"JAX_ENABLE_X64": "0"}
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=root, env=plain)
+    case, found = pickle.loads(output)
     assert found.dispatch.p.dtype == np.float32
+    case = jax.tree.map(np.float64, case)
+    target, conditions = case.draw(64)
     dispatch = jax.tree.map(np.float64, found.dispatch)
     assert (
         cases.excess(case.network, case.devices, dispatch, conditions)[found.feasible].max() < 1e-4
@@ -86,7 +99,7 @@ def test_gradient_of_a_vmapped_rollout_with_state_and_warm_starts():
 
     wishes, direction = np.array([[1.0, 1.5], [0.7, 2.0]]), np.array([[1.0, -2.0], [0.5, 1.0]])
     difference = (total(wishes + 1e-6 * direction)[0] - total(wishes - 1e-6 * direction)[0]) / 2e-6
-    assert np.vdot(total(wishes)[1], direction) == pytest.approx(difference, abs=1e-5)
+    assert np.vdot(total(wishes)[1], direction) == pytest.approx(float(difference), abs=1e-5)
 
 
 def test_without_devices_it_reports_the_flow():

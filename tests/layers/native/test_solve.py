@@ -78,10 +78,10 @@ def test_derivatives_in_costs_and_conditions_match_finite_differences():
     _, change = compiled(*given, direction)
     up, down = (
         compiled(*jax.tree.map(lambda x, d, step=step: x + step * d, given, direction), STILL)[0]
-        for step in (1e-6, -1e-6)
+        for step in (1e-5, -1e-5)
     )
     for read in (lambda s: s.dispatch.p, lambda s: s.objective, lambda s: s.price_p):
-        np.testing.assert_allclose(read(change), (read(up) - read(down)) / 2e-6, 1e-4, 1e-4)
+        np.testing.assert_allclose(read(change), (read(up) - read(down)) / 2e-5, 1e-4, 1e-4)
 
 
 @pytest.mark.parametrize("name", ["ieee37", "solar33"])
