@@ -25,20 +25,23 @@ class Schedule(NamedTuple):
     substitute: Index  #: (rows, 3, width): x[target] -= entry * inverse(pivot) * x[pivot]
 
 
-def schedule(size: int, rows: Index, columns: Index) -> Schedule:
-    """Plan the elimination of a matrix with these entries, pivoting on the diagonal."""
-    return _schedule(Structure(size, rows, columns))
+def schedule(size: int, rows: Index, columns: Index, serial: bool = False) -> Schedule:
+    """Plan the elimination of a matrix with these entries, pivoting on the diagonal.
+
+    A ``serial`` plan has the fewest operations, and the other kind the fewest rows.
+    """
+    return _schedule(Structure(size, rows, columns, serial))
 
 
 @functools.lru_cache(maxsize=32)
 def _schedule(pattern: Structure) -> Schedule:
-    size, rows, columns = pattern.values
+    size, rows, columns, serial = pattern.values
     given = list(zip(rows.tolist(), columns.tolist(), strict=True))
     stored = {(node, node): node for node in range(size)}
     level = [0] * size
     factor: dict[int, list[tuple[int, ...]]] = {}
     forward: dict[int, list[tuple[int, ...]]] = {}
-    pivots = _minimum_degree(size, given)
+    pivots = _minimum_degree(size, given, allowance=0 if serial else 1)
     for pivot, later in pivots:
         for node in later:
             stored[node, pivot] = len(stored)
@@ -62,7 +65,9 @@ def _schedule(pattern: Structure) -> Schedule:
     )
 
 
-def _minimum_degree(size: int, entries: list[tuple[int, int]]) -> list[tuple[int, list[int]]]:
+def _minimum_degree(
+    size: int, entries: list[tuple[int, int]], allowance: int
+) -> list[tuple[int, list[int]]]:
     """Each pivot in order, with its remaining neighbours.
 
     Every round removes an independent set of nodes of nearly the least degree. Allowing one more
@@ -75,7 +80,7 @@ def _minimum_degree(size: int, entries: list[tuple[int, int]]) -> list[tuple[int
             neighbours[column].add(row)
     pivots = []
     while neighbours:
-        most = min(map(len, neighbours.values())) + 1
+        most = min(map(len, neighbours.values())) + allowance
         sparse = [node for node, near in neighbours.items() if len(near) <= most]
         touched: set[int] = set()
         for pivot in sorted(sparse, key=lambda node: len(neighbours[node])):

@@ -23,7 +23,8 @@ class SerialImpedance(PyTree):
 
     @classmethod
     def of(cls, network: Network) -> "SerialImpedance":
-        factors = SparseImpedance.of(network).factors
+        rows, columns, values = free_entries(network)
+        factors = Factors.of(network.size, rows, columns, values[:, None, None], serial=True)
         steps = factors.steps.transpose(1, 0, 2).reshape(3, -1)
         targets, entry, sources = steps[:, steps[0] < network.size]
         entries = factors.entries[:, 0, 0]

@@ -48,9 +48,11 @@ class Factors(PyTree):
     entries: Array
 
     @classmethod
-    def of(cls, size: int, rows: Index, columns: Index, blocks: Array) -> "Factors":
+    def of(
+        cls, size: int, rows: Index, columns: Index, blocks: Array, serial: bool = False
+    ) -> "Factors":
         """Factorise the matrix that has the sum of ``blocks`` at ``(rows, columns)``."""
-        plan = schedule(size, rows, columns)
+        plan = schedule(size, rows, columns, serial)
         entries = jnp.zeros((len(plan.mirror), *blocks.shape[1:]), blocks.dtype)
 
         def eliminate(entries: Array, row: Array) -> tuple[Array, None]:
