@@ -3,6 +3,7 @@
 import difflib
 import importlib.util
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from dopf.io.pandapower import convert_net, is_net, read_pandapower
 
 MAX_NETWORK_BYTES = 1 << 29
 
-_READERS = {
+_READERS: dict[str, Callable[[Path], Network]] = {
     ".m": read_matpower,
     ".mat": read_matpower,
     ".dss": read_opendss,
@@ -24,13 +25,25 @@ _READERS = {
 }
 
 
-def read_network(source: str | os.PathLike[str] | Network | Any) -> Network:
+def read_network(
+    source: str | os.PathLike[str] | Network | Any, *, control_load: float | None = None
+) -> Network:
     """Read a network and validate it.
 
     ``source`` is a built-in name, ``"matpower:NAME"`` for a case of the ``matpower`` package, the
     path of a MATPOWER (``.m``, ``.mat``), OpenDSS (``.dss``) or pandapower (``.json``) file, a
     pandapower net, or a `Network`. What the reader assumed is in the result's ``notes``.
+
+    The regulators and capacitors of an OpenDSS script stay where they settle: at the script's own
+    load, or at ``control_load`` times it.
     """
+    if control_load is not None:
+        if (
+            not isinstance(source, str | os.PathLike)
+            or network_path(source).suffix.lower() != ".dss"
+        ):
+            raise InputError(f"{source}: control_load applies only to an OpenDSS script")
+        return validate(read_opendss(network_path(source), control_load), str(source))
     if isinstance(source, Network):
         return validate(source)
     if is_net(source):

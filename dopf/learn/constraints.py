@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from dopf.errors import InputError
 from dopf.pytree import Array
@@ -25,24 +26,30 @@ class ChanceConstraint:
     under ``beta * lambda``.
 
     Args:
+        beta: By default a tenth of the share of the training rows on which the uncontrolled grid
+            breaks a limit. A fixed 0.1 would ask nothing of a feeder that is at risk less often.
         lambda_: Its final value: it starts wide, and narrows over the first half of training.
             None learns one per limit, which makes the condition one on the CVaR.
     """
 
-    beta: float = 0.1
+    beta: float | None = None
     lambda_: float | None = 1e-4
 
     def __post_init__(self) -> None:
-        if not 0 < self.beta < 1:
+        if self.beta is not None and not 0 < self.beta < 1:
             raise InputError(f"beta is a probability between 0 and 1, not {self.beta}")
         if self.lambda_ is not None and not self.lambda_ > 0:
             raise InputError(f"lambda must be positive, not {self.lambda_}")
 
-    def start(self, limits: int) -> Any:
-        """Logarithms, so that one step size suits multipliers of every size."""
-        duals = {"log_multiplier": jnp.zeros(limits)}
+    def start(self, limits: int, stressed: float) -> Any:
+        """Logarithms, so that one step size suits multipliers of every size. ``beta`` stays."""
+        beta = self.beta or max(0.1 * stressed, 1e-3)
+        duals = {
+            "beta": np.array(beta, jnp.result_type(float)),
+            "log_multiplier": jnp.zeros(limits),
+        }
         if self.lambda_ is None:
-            duals["log_lambda"] = jnp.full(limits, math.log(_FIRST_LAMBDA))
+            duals["log_lambda"] = jnp.zeros(limits) + math.log(_FIRST_LAMBDA)
         return duals
 
     def loss(self, duals: Any, excess: Array, weights: Array, progress: Array) -> Array:
@@ -53,8 +60,10 @@ class ChanceConstraint:
             wide = max(_FIRST_LAMBDA / self.lambda_, 1.0)
             width = self.lambda_ * wide ** jnp.maximum(1 - 2 * progress, 0)
 
+        beta = jax.lax.stop_gradient(duals["beta"])
+
         def risk(excess: Array, width: Array) -> Array:
-            return jnp.sum(weights * jax.nn.relu(width + excess), axis=0) - self.beta * width
+            return jnp.sum(weights * jax.nn.relu(width + excess), axis=0) - beta * width
 
         fixed, log_multiplier = jax.lax.stop_gradient, duals["log_multiplier"]
         now = risk(excess, fixed(width))
@@ -64,7 +73,7 @@ class ChanceConstraint:
 
     def clip(self, duals: Any) -> Any:
         """A slack limit can come back quickly, and one that cannot be met does not take over."""
-        bounds = {"log_multiplier": (-4.0, 9.0), "log_lambda": (-14.0, 0.0)}
+        bounds = {"beta": (0.0, 1.0), "log_multiplier": (-4.0, 9.0), "log_lambda": (-14.0, 0.0)}
         return {name: jnp.clip(value, *bounds[name]) for name, value in duals.items()}
 
 
@@ -78,7 +87,7 @@ class Penalty:
         if not self.weight >= 0:
             raise InputError(f"the penalty's weight cannot be {self.weight}")
 
-    def start(self, limits: int) -> Any:
+    def start(self, limits: int, stressed: float) -> Any:
         return {}
 
     def loss(self, duals: Any, excess: Array, weights: Array, progress: Array) -> Array:

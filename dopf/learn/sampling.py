@@ -29,6 +29,7 @@ class Sampler:
     data: Dataset
     order: Index  #: the rows by time, or by rank
     chance: Array  #: of a start at each place in that order
+    stressed: float  #: the share of the rows on which the uncontrolled grid breaks a limit
 
     @classmethod
     def of(cls, task: Task, data: Dataset) -> "Sampler":
@@ -45,7 +46,7 @@ class Sampler:
         share, chance = stressed.mean(), np.ones(len(data))
         if 0 < share < _STRESSED:
             chance = np.where(stressed, _STRESSED / share, (1 - _STRESSED) / (1 - share))
-        return cls(data, order, chance / chance.sum())
+        return cls(data, order, chance / chance.sum(), float(share))
 
     @functools.cached_property
     def _cumulative(self) -> Array:

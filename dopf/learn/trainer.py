@@ -39,6 +39,7 @@ class Training(Generic[P]):
 
     policy: P
     #: ``step``, and the means of ``cost``, ``violation`` and ``failed`` since the last record.
+    #: Under a chance constraint, ``beta`` too.
     history: list[dict[str, float]]
 
 
@@ -85,8 +86,9 @@ def train(
     graph, params, rest = parts(policy)
     if not jax.tree.leaves(params):
         raise InputError(f"{type(policy).__name__} has no nnx.Param to train")
-    duals = constraint.start(2 * task.network.size + len(task.rated))
-    now = _Progress(params, duals, _ADAM.init((params, duals)))
+    sample, length = Sampler.of(task, data), 1 + horizon if policy.feedback else 1
+    duals = constraint.start(2 * task.network.size + len(task.rated), sample.stressed)
+    now = _Progress(params, duals, jax.jit(_ADAM.init)((params, duals)))
     history: list[dict[str, float]] = []
     path = None if checkpoint is None else Path(checkpoint)
     settings = [repr(constraint), steps, batch, horizon, learning_rate, seed, len(data)]
@@ -102,7 +104,6 @@ def train(
     # Newton's fallback doubles the time to compile, so it comes in only once flows have failed.
     quick = thorough.replace(model=thorough.model.without_fallback())
     taught = thorough if any(record["failed"] for record in history) else quick
-    sample, length = Sampler.of(task, data), 1 + horizon if policy.feedback else 1
     done = int(history[-1]["step"]) if history else 0
     every, measures, saved = max(steps // _RECORDS, 1), [], time.monotonic()
     for step in track(range(done, steps), label):
@@ -121,6 +122,7 @@ def train(
                 f"A lower learning rate may help.{kept}"
             )
         record = {"step": step + 1, "cost": cost, "violation": violation, "failed": failed}
+        record |= {"beta": float(duals["beta"])} if "beta" in duals else {}
         history.append(record | (watch(nnx.merge(graph, now.params, rest)) if watch else {}))
         measures, taught = [], thorough if failed else taught
         if path is not None:

@@ -29,7 +29,9 @@ def render_report(comparison: Comparison, versions: dict[str, str]) -> str:
         ),
     ]
     if comparison.histories:
-        sections.append(("Training", "Means over the training batches.", figures.training_curves))
+        betas = [h[0]["beta"] for h in comparison.histories.values() if "beta" in h[0]]
+        under = f", under a chance constraint with beta = {betas[0]:.2g}" if betas else ""
+        sections.append(("Training", f"Means over the batches{under}.", figures.training_curves))
     with matplotlib.rc_context(RC):
         drawn = [(title, caption, data_url(draw(comparison))) for title, caption, draw in sections]
     periods = {"Training": case.train, "Validation": case.validation, "Test": case.test}

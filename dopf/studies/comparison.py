@@ -3,12 +3,14 @@
 import dataclasses
 import functools
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from dopf.errors import InputWarning
 from dopf.learn.storage import load_policy, save_policy
 from dopf.progress import side_by_side
 from dopf.sim.evaluation import Evaluation, decision_timer, evaluate
@@ -91,6 +93,9 @@ def compare(
             f"On {beyond:,} of {len(case.test):,} test rows no dispatch was found that holds every "
             f"limit, so '{plan.reference}' is the least violating one there."
         )
+        if not case.task.network.balanced and case.config.control_load is None:
+            notes[-1] += " Regulators may be set for a heavier load; see the key control_load."
+        warnings.warn(notes[-1], InputWarning, stacklevel=2)
     return Comparison(
         case,
         plan,

@@ -71,14 +71,15 @@ def training_task(case: Case) -> Task:
     path = network_path(case.config.network)
     if path.suffix.lower() != ".dss":
         raise InputError(f"{path}: training.simulator = 'opendss' needs an OpenDSS network")
-    return with_simulator(task, OpenDSSSimulator(path))
+    return with_simulator(task, OpenDSSSimulator(path, control_load=case.config.control_load))
 
 
 def fit(case: Case, task: Task, policy: Policy, job: Job, **options: Any) -> Policy:
     """`train` as the config says."""
     settings = case.config.training
     width = None if settings.lambda_ == "learned" else settings.lambda_
-    options.setdefault("constraint", ChanceConstraint(settings.beta, width))
+    beta = None if settings.beta == "auto" else settings.beta
+    options.setdefault("constraint", ChanceConstraint(beta, width))
     options |= settings.model_dump(include={"steps", "batch", "horizon", "learning_rate"})
     options |= {"seed": job.seed, "checkpoint": job.checkpoint, "label": f"training {job.label}"}
     if settings.precision == "float64":

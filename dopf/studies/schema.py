@@ -90,7 +90,7 @@ class Training(Section):
     batch: PositiveInt = 32
     horizon: NonNegativeInt = 3
     learning_rate: PositiveFloat = 1e-2
-    beta: float = Field(default=0.1, gt=0, lt=1)
+    beta: Annotated[float, Field(gt=0, lt=1)] | Literal["auto"] = "auto"
     lambda_: PositiveFloat | Literal["learned"] = Field(default=1e-4, alias="lambda")
     model: Literal["ac", "lindistflow", "linear"] = "ac"
     simulator: str | None = None
@@ -106,6 +106,7 @@ class OwnPolicy(Section):
 class Config(Section):
     study: str
     network: str
+    control_load: PositiveFloat | None = None
     seed: int = Field(default=0, ge=0, lt=2**31 - 1000)
     seeds: int = Field(default=1, ge=1, le=1000)
     data: Data

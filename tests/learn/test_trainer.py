@@ -77,7 +77,7 @@ def test_a_learned_lambda_moves_to_the_value_at_risk():
     excess, even = np.linspace(-0.1, 0.0, 1001)[:, None], np.full((1001, 1), 1 / 1001)
 
     def slope(width):
-        duals = {"log_multiplier": np.zeros(1), "log_lambda": np.log([width])}
+        duals = constraint.start(1, 1.0) | {"log_lambda": np.log([width])}
         return jax.grad(constraint.loss)(duals, excess, even, 1.0)["log_lambda"]
 
     assert slope(0.019) < 0 < slope(0.021)
@@ -85,7 +85,7 @@ def test_a_learned_lambda_moves_to_the_value_at_risk():
 
 @pytest.mark.parametrize(("excess", "sign"), [(0.01, -1), (-0.01, 1)])
 def test_a_multiplier_rises_only_while_its_limit_is_broken(excess, sign):
-    gradient = jax.grad(CONSTRAINT.loss)(CONSTRAINT.start(1), np.array([[excess]]), 1.0, 1.0)
+    gradient = jax.grad(CONSTRAINT.loss)(CONSTRAINT.start(1, 1.0), np.array([[excess]]), 1.0, 1.0)
     assert np.sign(gradient["log_multiplier"]) == sign
 
 

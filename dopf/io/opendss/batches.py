@@ -27,8 +27,8 @@ _PREFIX = "dopf_"
 class Batches:
     """A circuit with frozen controls, whose powers are set for each sample."""
 
-    def __init__(self, path: Path, tolerance: float) -> None:
-        self._engine, self.network, draws = open_circuit(path)
+    def __init__(self, path: Path, tolerance: float, control_load: float | None = None) -> None:
+        self._engine, self.network, draws = open_circuit(path, control_load)
         network, engine = self.network, self._engine
         # Each phase of each element becomes a load of its own, so that nodes vary independently.
         for kind in "Load", *UNIT_CLASSES:

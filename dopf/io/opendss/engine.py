@@ -17,7 +17,7 @@ _WITH_INTERFACE = {"Load", "Vsource", "Transformer", "RegControl", "CapControl"}
 _SHARED_SWITCHES = threading.Lock()
 
 
-def load(path: Path, notes: list[str]) -> Any:
+def load(path: Path, notes: list[str], control_load: float | None = None) -> Any:
     """A new engine, with the script run and its controls settled. `release` it after use."""
     package = require("opendssdirect", "opendss", f"{path}: reading an OpenDSS script")
     folder = tempfile.TemporaryDirectory(prefix="dopf-", ignore_cleanup_errors=True)
@@ -29,6 +29,8 @@ def load(path: Path, notes: list[str]) -> Any:
             script.run(path)
             notes.extend(script.notes())
             _settle(engine, path, notes)
+            if control_load is not None:
+                _settle_at(engine, path, notes, control_load)
         except BaseException as error:
             release(engine)
             if isinstance(error, engine.DSSException):
@@ -114,6 +116,19 @@ def _settle(engine: Any, path: Path, notes: list[str]) -> None:
         f"{path}: OpenDSS finds no power flow, so the state of the circuit is unknown; "
         "is the load beyond what the feeder can carry?"
     )
+
+
+def _settle_at(engine: Any, path: Path, notes: list[str], share: float) -> None:
+    """Let the controls settle at a share of the script's load, and hold them there."""
+    if not 0 < share < math.inf:
+        raise InputError(f"{path}: control_load must be a positive share of the load, not {share}")
+    own = engine.Solution.LoadMult()
+    engine.Solution.LoadMult(own * share)
+    _settle(engine, path, [])
+    engine.Text.Command("set controlmode=off")
+    engine.Solution.LoadMult(own)
+    _settle(engine, path, [])
+    notes.append(f"Regulators and capacitors settle at {share:g} times the script's load.")
 
 
 def _complete_bases(engine: Any, notes: list[str]) -> None:

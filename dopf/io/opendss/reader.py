@@ -20,17 +20,17 @@ from dopf.io.opendss.script import engine_message
 from dopf.pytree import Array, Index
 
 
-def read_opendss(path: Path) -> Network:
+def read_opendss(path: Path, control_load: float | None = None) -> Network:
     """Read a script, with its controls in the state that OpenDSS settles on."""
-    engine, network, _ = open_circuit(path)
+    engine, network, _ = open_circuit(path, control_load)
     release(engine)
     return network
 
 
-def open_circuit(path: Path) -> tuple[Any, Network, list[Draw]]:
+def open_circuit(path: Path, control_load: float | None = None) -> tuple[Any, Network, list[Draw]]:
     """The engine that holds the circuit, its network, and the draws behind its `LoadModels`."""
     notes: list[str] = []
-    engine = load(path, notes)
+    engine = load(path, notes, control_load)
     try:
         return engine, *_network(engine, path, notes)
     except BaseException as error:

@@ -34,7 +34,13 @@ class OpenDSSSimulator:
 
     network: Network
 
-    def __init__(self, source: str | os.PathLike[str], *, tolerance: float = 1e-8) -> None:
+    def __init__(
+        self,
+        source: str | os.PathLike[str],
+        *,
+        control_load: float | None = None,
+        tolerance: float = 1e-8,
+    ) -> None:
         from dopf.io.networks import network_path  # which imports this package
 
         path = network_path(source)
@@ -44,7 +50,7 @@ class OpenDSSSimulator:
         self._worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self._stop = weakref.finalize(self, _stop, self._worker)
         self._lock = threading.Lock()
-        network, messages = self._ask((path, float(tolerance)))
+        network, messages = self._ask((path, float(tolerance), control_load))
         self.network = validate(network, str(path))
         for message in messages:
             if isinstance(message, InputWarning):

@@ -67,3 +67,16 @@ def test_a_scripts_error_reaches_the_caller(tmp_path):
 def test_it_needs_an_opendss_script():
     with pytest.raises(dopf.InputError, match=r"\.dss script"):
         OpenDSSSimulator("case33bw")
+
+
+def test_controls_can_settle_at_a_lighter_load():
+    peak, simulator = dopf.read_network("ieee13"), OpenDSSSimulator("ieee13", control_load=0.25)
+    light = dopf.read_network("ieee13", control_load=0.25)
+    assert light.notes == simulator.network.notes
+    np.testing.assert_allclose(light.load_p, peak.load_p)
+    given = 0.25 * peak.load_p, 0.25 * peak.load_q, 0 * peak.load_p, 0 * peak.load_p
+    vm = [dopf.power_flow(n, load_p=given[0], load_q=given[1]).vm for n in (peak, light)]
+    np.testing.assert_allclose(simulator(*given), vm[1], atol=1e-7)
+    assert vm[1].max() < 1.05 < vm[0].max()
+    with pytest.raises(dopf.InputError, match="only to an OpenDSS script"):
+        dopf.read_network("case33bw", control_load=0.25)
