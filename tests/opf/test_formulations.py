@@ -50,10 +50,12 @@ def test_the_relaxation_is_exact_on_a_loaded_feeder(kind):
     steps = Cost(np.zeros((3, 3)), np.tile([1.0, 6.0], (3, 1)), np.tile([0.0, -2.5], (3, 1)))
     devices = devices.replace(cost_p=steps.replace(polynomial=devices.cost_p.polynomial))
     idle = dopf.branch_flows(network, dopf.power_flow(network))
-    network = cases.rated(network, 0, 0.6 * np.hypot(idle.p, idle.q)[0], kind)
+    network = cases.rated(network, 0, 0.4 * np.hypot(idle.p, idle.q)[0], kind)
     exact, truth, prices = solve(network, devices, "ac", periods=2)
     relaxed, state, duals = solve(network, devices, "socp", periods=2)
-    assert prices.max() > 25, "the rating must bind"
+    p, q = (at_nodes(network, devices, power) for power in (exact.p, exact.q))
+    loading = dopf.branch_flows(network, dopf.power_flow(network, p, q)).loading
+    assert loading.max() == pytest.approx(1, abs=1e-6)
     np.testing.assert_allclose([relaxed.p, relaxed.q], [exact.p, exact.q], atol=2e-4)
     np.testing.assert_allclose(state.vm, truth.vm, atol=1e-5)
     np.testing.assert_allclose(duals, prices, rtol=1e-3)
@@ -64,10 +66,11 @@ def test_the_relaxation_is_exact_on_a_loaded_feeder(kind):
 def test_a_three_phase_switch_does_not_upset_the_solver(name):
     network = networks.three_phase(buses=3, stiff=False)
     branches = network.branches
-    closed = np.where(branches.terminal_branch[branches.entry_terminal] == 0, 1e6, 1.0)
-    network = network.replace(
-        branches=branches.replace(g=closed * branches.g, b=closed * branches.b)
-    )
+    near, far = branches.terminal_node[branches.entry_terminal], branches.entry_node
+    switch = 1e7 * (network.phase[near] == network.phase[far]) * np.where(near == far, 1, -1)
+    first = branches.terminal_branch[branches.entry_terminal] == 0
+    g, b = np.where(first, switch, branches.g), np.where(first, 0.0, branches.b)
+    network = network.replace(branches=branches.replace(g=g, b=b))
     network, devices = cases.limited(network), cases.inverters(network)
     dispatch, state, _ = solve(network, devices, name)
     p, q = (at_nodes(network, devices, power) for power in (dispatch.p, dispatch.q))
