@@ -8,6 +8,7 @@ exact, so both give the same dispatch; the largest difference is listed. Every t
 limit, so the native layer searches for every sample. Only its time includes a check on the AC flow.
 """
 
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -19,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 from scipy import sparse
-from timing import compare, setting, table
+from timing import compare, cores, setting, table
 
 import dopf
 from dopf.devices import Conditions, Dispatch, Inverters
@@ -32,6 +33,8 @@ from tests import networks
 from tests.layers.native import cases
 
 jax.config.update("jax_enable_x64", True)
+# Moreau's callback waits on XLA's thread pool, and so hangs if that has a single thread.
+os.environ.setdefault("PJRT_NPROC", str(max(cores(), 2)))
 
 BATCH = 256
 #: From the targets (2, samples, devices) and the loads (2, samples, nodes) to the dispatch.
