@@ -95,8 +95,8 @@ class NonlinearProgram(Program):
         solver, floor = self._compiled
         parameters, lower, upper = (np.asarray(part, float) for part in numbers)
         given = start or {}
-        starts = (given.get(name, own) for name, (_, own) in self._variables.items())
-        first = np.concatenate([values.T.ravel() for values in starts])
+        starts = (np.asarray(given.get(name, own)) for name, (_, own) in self._variables.items())
+        first = np.concatenate([np.ravel(values, order="F") for values in starts])
         found = solver(x0=first, p=parameters, lbx=lower, ubx=upper, lbg=floor, ubg=0)
         detail = solver.stats()["return_status"]
         outcomes: dict[str, Any] = {
