@@ -49,7 +49,8 @@ def certify(rate: Array, gain: Array, corners: Array, most: float) -> Gains:
 
 def _largest_norm(matrices: Array) -> Array:
     held = jax.lax.stop_gradient(matrices)
-    values, vectors = jnp.linalg.eigh(jnp.matmul(held.mT, held, precision="highest"))
+    # One by one: a batched LAPACK call waits on XLA's thread pool, where two at once deadlock.
+    values, vectors = jax.lax.map(jnp.linalg.eigh, jnp.matmul(held.mT, held, precision="highest"))
     worst = jnp.argmax(values[:, -1])
     return jnp.linalg.norm(jnp.matmul(matrices[worst], vectors[worst, :, -1], precision="highest"))
 

@@ -71,9 +71,14 @@ def compare(
     names = sorted(plan.entries, key=lambda name: not plan.entries[name].learned)
     repeats = {name: case.config.seeds if plan.entries[name].learned else 1 for name in names}
     jobs = [(name, repeat) for name in names for repeat in range(repeats[name])]
-    done = dict(
-        zip(jobs, side_by_side([functools.partial(trial, *job) for job in jobs]), strict=True)
-    )
+    simulated = case.config.training.simulator is not None
+    entries = plan.entries
+    alone = [
+        job for job in jobs if entries[job[0]].alone or (simulated and entries[job[0]].learned)
+    ]
+    shared = [job for job in jobs if job not in alone]
+    results = side_by_side([functools.partial(trial, *job) for job in shared])
+    done = dict(zip(shared, results, strict=True)) | {job: trial(*job) for job in alone}
     trials = {name: [done[name, k] for k in range(repeats[name])] for name in plan.entries}
 
     reference = trials[plan.reference][0].evaluation

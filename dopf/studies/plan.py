@@ -41,6 +41,7 @@ class Entry:
     build: Callable[[int], Policy]  #: from a seed; stored arrays are loaded into this
     fit: Callable[[Any, Job], Policy] | None = None
     learned: bool = False  #: if so, it is fitted once per seed
+    alone: bool = False  #: it runs code that may not be safe beside another thread
     #: Further metrics, from the policy, its evaluation and the reference's.
     measure: Callable[[Any, Evaluation, Evaluation], dict[str, float]] | None = None
     describe: Callable[[Any], str] | None = None  #: a sentence on the fitted policy
@@ -126,5 +127,5 @@ def _own_entry(case: Case, name: str, own: OwnPolicy) -> Entry:
         return Projected(policy) if own.projected else policy
 
     if not jax.tree.leaves(nnx.state(build(0), nnx.Param)):
-        return Entry(build)
-    return Entry(build, functools.partial(fit, case, training_task(case)), learned=True)
+        return Entry(build, alone=True)
+    return Entry(build, functools.partial(fit, case, training_task(case)), learned=True, alone=True)

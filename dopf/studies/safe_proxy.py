@@ -51,7 +51,12 @@ def plan(case: Case) -> Plan:
     penalised = functools.partial(fit, case, taught, constraint=Penalty(config.proxy.penalty))
     entries = {
         "proxy": Entry(proxy, penalised, learned=True),
-        "projected": Entry(lambda seed: Projected(proxy(seed), layer), through_layer, learned=True),
+        "projected": Entry(
+            lambda seed: Projected(proxy(seed), layer),
+            through_layer,
+            learned=True,
+            alone=layer is not None,
+        ),
         "optimum": Entry(lambda _: Optimum()),
     }
     return Plan("Safe OPF proxy", entries, reference="optimum", featured="projected")
