@@ -60,8 +60,8 @@ class Assembly:
             taps.append(self.loads)
         rows, columns, values = self._linear()
         coupled = [tap.slot[np.stack(tap.pairs())] for tap in taps]
-        pattern = np.concatenate([[rows, columns], *coupled], axis=1)
-        self.plan = schedule(problem.slots, *pattern, late=problem.ratings.gauges)
+        ends = np.concatenate([[rows, columns], *coupled], axis=1)
+        self.plan = schedule(problem.slots, ends[0], ends[1], late=problem.ratings.gauges)
 
         constant = jnp.zeros((len(self.plan.stored), 4, 4, 1))
         jacobian = plane.rotation(values[:, None])
@@ -131,8 +131,8 @@ class Assembly:
         if problem.objective.target is None:
             reads_voltage = np.arange(len(self.source.slot)) >= len(slope)
             ends = voltage[network.source.node], point.unknown[meter_slots(network)]
-            coefficients = network.base_mva * np.stack([reads_voltage, ~reads_voltage])[..., None]
-            blocks = self._add_power(blocks, self.source, *coefficients, *ends, slope, bend)
+            weights = network.base_mva * np.stack([reads_voltage, ~reads_voltage])[..., None]
+            blocks = self._add_power(blocks, self.source, weights, ends, slope, bend)
         if len(self.ratings.slot):
             blocks = self._add_ratings(blocks, point, dual.ratings, weight.ratings)
         if network.load_models is not None:
@@ -168,17 +168,17 @@ class Assembly:
         self,
         blocks: Array,
         taps: _Taps,
-        in_voltage: Array,
-        in_current: Array,
-        voltage: Array,
-        current: Array,
+        weights: Array,
+        ends: tuple[Array, Array],
         slope: Array,
         bend: plane.Form,
     ) -> Array:
         """Add a function of powers ``v conj(i)``, given its ``slope`` and ``bend`` in them.
 
-        A tap's change ``dx`` moves its power by ``in_voltage conj(i) dx + v conj(in_current dx)``.
+        ``ends`` are ``(v, i)`` per power and ``weights`` are ``(a, b)`` per tap, whose change
+        ``dx`` moves its power by ``a conj(i) dx + v conj(b dx)``.
         """
+        (in_voltage, in_current), (voltage, current) = weights, ends
         one, other, position = taps.stored(self.plan)
         owner = taps.owner[one]
         change = plane.rotation(in_voltage * current[taps.owner].conj())
@@ -195,8 +195,8 @@ class Assembly:
         problem, taps = self.problem, self.ratings
         scale, (near, current) = problem.ratings.scale(problem.network), problem.terminals(point)
         slope, bend = plane.ring_derivatives(scale * near * current.conj(), dual, weight)
-        coefficients = (scale[taps.owner] * x for x in (self.reads_voltage, self.reads_current))
-        return self._add_power(blocks, taps, *coefficients, near, current, slope, bend)
+        weights = [scale[taps.owner] * x for x in (self.reads_voltage, self.reads_current)]
+        return self._add_power(blocks, taps, weights, (near, current), slope, bend)
 
     def _add_loads(
         self, blocks: Array, models: LoadModels, point: Point, voltage: Array, injection: Injection

@@ -37,6 +37,8 @@ class ACLayer(PyTree):
     def of(cls, network: Network, devices: Devices, *, smoothing: float = 0.0) -> "ACLayer":
         """Prepare a network. For derivatives in its arrays, call this inside the function.
 
+        Otherwise call it outside ``jit``: if the ratings are traced, every branch counts as rated.
+
         Args:
             network: The grid, without the devices.
             devices: What is dispatched.
@@ -51,8 +53,9 @@ class ACLayer(PyTree):
                 raise InputError(
                     f"device {name} is at node {node}, but {network.name} has {network.size} nodes"
                 )
-        smoothing = jnp.asarray(smoothing, float)
-        return cls(FlowModel.of(network), devices, smoothing, Ratings.of(network))
+        return cls(
+            FlowModel.of(network), devices, jnp.asarray(smoothing, float), Ratings.of(network)
+        )
 
     @property
     def network(self) -> Network:
@@ -84,7 +87,7 @@ def _hint(start: Solution | Dispatch | None) -> Hint | None:
     if isinstance(start, Solution):
         return Hint(start.dispatch, start.memory if isinstance(start, ACSolution) else None)
     if start is None or isinstance(start, Dispatch):
-        return start and Hint(start, None)
+        return None if start is None else Hint(start, None)
     raise InputError(f"start must be a Solution or a Dispatch, not {type(start).__name__}")
 
 
@@ -148,9 +151,8 @@ def _flatten(
         lambda leaf: _merged(leaf.reshape(*shape, leaf.shape[1]), len(shape), whole),
         (conditions, flat),
     )
-    state = structure.unflatten(
-        _merged(leaf, len(front), whole) for leaf, front in zip(leaves, fronts, strict=True)
-    )
+    leaves = [_merged(leaf, len(front), whole) for leaf, front in zip(leaves, fronts, strict=True)]
+    state = jax.tree.unflatten(structure, leaves)
     return whole, Samples(conditions, state, None if target is None else flat)
 
 

@@ -71,7 +71,7 @@ def _invert(block: Array) -> tuple[Array, Array]:
     rows = (_exchanged(block, 1, mask) for mask in (1, 2, 3))
     (a, b, c), (d, e, f), (g, h, i) = ([_exchanged(x, 2, mask) for mask in (1, 2, 3)] for x in rows)
     cofactors = a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
-    determinant = sum(block[:, 0, k] * cofactors[:, 0, k] for k in range(4))
+    determinant: Array = sum(block[:, 0, k] * cofactors[:, 0, k] for k in range(4))
     return transpose(cofactors) * (1 / determinant)[:, None, None], determinant
 
 

@@ -20,7 +20,6 @@ def unpack(packed: Array, like: Any) -> Any:
     """The inverse of `pack`. The number of samples in ``like`` does not matter."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape[:-1]) for leaf in leaves])
-    return structure.unflatten(
-        part.reshape(*leaf.shape[:-1], packed.shape[1]).astype(leaf.dtype)
-        for part, leaf in zip(jnp.split(packed, ends[:-1]), leaves, strict=True)
-    )
+    parts = zip(jnp.split(packed, ends[:-1]), leaves, strict=True)
+    shaped = [x.reshape(*leaf.shape[:-1], packed.shape[1]).astype(leaf.dtype) for x, leaf in parts]
+    return jax.tree.unflatten(structure, shaped)

@@ -35,7 +35,7 @@ class Form:
 
     @classmethod
     def along(cls, direction: Array, lengthwise: Array, crosswise: Array = 0.0) -> "Form":
-        """With these eigenvalues, times the squared length of ``direction``, along and across it."""
+        """With these eigenvalues along and across ``direction``, times its squared length."""
         mean, half = (lengthwise + crosswise) / 2, (lengthwise - crosswise) / 2
         return cls(mean * squared(direction), half * direction.conj() ** 2)
 
@@ -54,7 +54,7 @@ def ring(w: Array) -> Array:
 
 
 def ring_derivatives(w: Array, multiplier: Array, weight: Array) -> tuple[Array, Form]:
-    """``multiplier`` times the gradient and Hessian of `ring`, plus ``weight`` times its square."""
+    """The gradient and Hessian of ``multiplier * ring(w)``, with the weighted squared gradient."""
     square = squared(w)
     bend = jax.lax.rsqrt(jnp.maximum(square, 0.25))
     straight = jnp.where(square > 0.25, multiplier * bend, 0.0)

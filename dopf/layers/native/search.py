@@ -114,13 +114,14 @@ class Search(PyTree):
                 place = k * size + jnp.arange(size)
                 # Spare lanes repeat the last sample, and so its result.
                 at = queue[jnp.minimum(place, waiting - 1)]
-                given = jax.tree.map(lambda leaf: leaf[at], (samples, usable, hint))
-                new, before = self._attempt(*given, plan), state[0][at].T
+                own, wanted, advice = jax.tree.map(lambda leaf: leaf[at], (samples, usable, hint))
+                new, before = self._attempt(own, wanted, advice, plan), state[0][at].T
                 old = unpack(before, layout)
                 wins = new.verdict.beats(old.verdict) | (number == first)
                 best = jnp.where(wins, pack(new), before)
+                # The first number is the steps, which add up whichever wins.
                 best = jnp.where(np.arange(len(best))[:, None] == 0, new.steps + old.steps, best)
-                closed = new.verdict.final | ~given[1]
+                closed = new.verdict.final | ~wanted
                 return state[0].at[at].set(best.T), state[1].at[at].set(closed)
 
             return jax.lax.fori_loop(0, -(-waiting // size), one_chunk, state)
@@ -172,7 +173,7 @@ class Search(PyTree):
 
 @jax.custom_batching.custom_vmap
 def search_all(search: Search, samples: Samples, usable: Array, hint: Hint | None) -> Array:
-    """A packed `Found` per sample, (samples, numbers). Those not ``usable`` are marked as failed."""
+    """A packed `Found` per sample, (samples, numbers). Those not ``usable`` have failed."""
     return search._run(samples, usable, hint)
 
 
