@@ -156,6 +156,9 @@ def _print_json(summary: dict[str, Any]) -> None:
 def _configure_jax() -> None:
     """Through the environment, which JAX reads if a command imports it."""
     os.environ["JAX_ENABLE_X64"] = "1"
+    # With a single thread in XLA's pool, a host callback can wait for itself.
+    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) == 1:
+        os.environ.setdefault("PJRT_NPROC", "2")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
         cache = Path(home) / "dopf"

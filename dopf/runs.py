@@ -6,7 +6,9 @@ import importlib.metadata
 import json
 import os
 import platform
+import re
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from typing import Any
 import jax
 
 import dopf
-from dopf.errors import InputError, listing
+from dopf.errors import InputError, InputWarning, listing
 from dopf.learn.storage import FORMAT, load_policy, write_atomically
 from dopf.report.page import render_report
 from dopf.report.table import as_text
@@ -27,6 +29,7 @@ from dopf.studies.folder import RunFolder
 from dopf.studies.plan import Plan, with_own_policies
 
 PathLike = str | os.PathLike[str]
+_TRAINING_KEY = re.compile(r"(seeds?|training|controller|proxy|data\.train|data\.validation)(\.|$)")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -76,15 +79,13 @@ def run(
     """
     began, name = time.perf_counter(), Path(config).stem
     checked = load_config(config, settings)
-    if out is not None:
-        folder = RunFolder(Path(out))
-    else:
-        folder = RunFolder.latest(name) if resume else RunFolder.fresh(name)
-    if not resume:
+    folder = RunFolder(Path(out)) if out is not None else RunFolder.latest(name) if resume else None
+    if folder is not None and not resume:
         folder.check_unused()
     with _float64():
         case = read_case(checked)
         plan = _plan(case)
+        folder = folder or RunFolder.fresh(name)
         (folder.resume if resume else folder.begin)(case)
         return (
             open_run(folder.path) if folder.finished else _finish(case, plan, folder, None, began)
@@ -97,15 +98,24 @@ def evaluate_run(
     """A finished run's policies on other data, as ``dopf evaluate`` does, in a new folder."""
     began, source = time.perf_counter(), RunFolder(Path(folder))
     source.read_results()
-    config = load_config(source.config, settings)
-    target = RunFolder.fresh(f"{config.study}-evaluation") if out is None else RunFolder(Path(out))
-    target.check_unused()
+    settings = dict(settings or {})
+    if fixed := [key for key in settings if _TRAINING_KEY.match(key)]:
+        message = f"{listing(fixed)}: ignored, because nothing is trained here"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    config = load_config(source.config, {k: v for k, v in settings.items() if k not in fixed})
+    if config.data.test in (config.data.train, config.data.validation):
+        message = "the policies were fitted to this test data, so the metrics flatter"
+        warnings.warn(f"{config.data.test.series}: {message}", InputWarning, stacklevel=2)
+    target = None if out is None else RunFolder(Path(out))
+    if target is not None:
+        target.check_unused()
     with _float64():
         case = read_case(config, training=False)
         plan = _plan(case)
         for name, entry in plan.entries.items():
             if entry.fit is not None:
                 load_policy(source.policy(name), entry.build(config.seed), case.task)
+        target = target or RunFolder.fresh(f"{config.study}-evaluation")
         target.begin(case)
         return _finish(case, plan, target, source, began)
 

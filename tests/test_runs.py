@@ -11,8 +11,6 @@ import pytest
 import dopf
 from tests import feeder
 
-pytestmark = pytest.mark.xdist_group("runs")
-
 HOSTILE = "=<b>$x^$"
 CONFIG = f"""
 study = "local-feedback"
@@ -56,7 +54,10 @@ def run(home):
 
 
 def scores(run):
-    return {name: m | {"decision_ms": 0} for name, m in run.results["policies"].items()}
+    return {
+        name: [m[key] for key in ("cost", "gap", "violation")]
+        for name, m in run.results["policies"].items()
+    }
 
 
 def test_the_results_have_every_policy_and_metric(run):
@@ -126,7 +127,7 @@ def test_a_finished_run_is_evaluated_on_other_data_without_its_training_data(hom
         (home / "moved.csv").rename(home / "train.csv")
     assert scores(same) == scores(run)
     cost = dopf.evaluate(task, policy, feeder.data(seed=2)).cost.mean()
-    assert cost == scores(other)["local-feedback"]["cost"] != scores(run)["local-feedback"]["cost"]
+    assert cost == scores(other)["local-feedback"][0] != scores(run)["local-feedback"][0]
 
 
 def test_a_run_is_not_evaluated_on_another_feeder(home, run):
@@ -139,7 +140,7 @@ def test_several_seeds_give_confidence_intervals(home, run):
     several = dopf.run(home / "study.toml", {"seeds": 2}, out=home / "seeds")
     learned = several.results["policies"]["local-feedback"]
     first, second = (seed["cost"] for seed in learned["seeds"])
-    assert first == scores(run)["local-feedback"]["cost"] != second
+    assert first == scores(run)["local-feedback"][0] != second
     assert learned["ci95"]["cost"] == pytest.approx(12.7062 * abs(first - second) / 2, rel=1e-5)
     assert "+-" in str(several)
 

@@ -53,8 +53,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name in ("network", "train", "test"):
         parser.add_argument(f"--{name}")
-    parser.add_argument("--betas", type=float, nargs="+", default=[0.05, 0.1, 0.3, 0.7])
-    parser.add_argument("--steps", type=int, default=2000)
+    parser.add_argument("--betas", type=float, nargs="+", default=[0.01, 0.1, 0.3, 0.7])
+    parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--out", type=Path, default=Path("runs/beta-sweep"))
     args = parser.parse_args()
     if args.out.exists():
@@ -67,7 +67,12 @@ def main() -> None:
     for method, taught in {"gradient-based": task, "gradient-free": as_black_box(task)}.items():
         start = dopf.LocalFeedback(taught, case.train, rngs=nnx.Rngs(0))
         for beta in args.betas:
-            options = {"steps": args.steps, "batch": 16, "label": f"{method}, beta {beta}"}
+            options = {
+                "steps": args.steps,
+                "batch": 8,
+                "horizon": 1,
+                "label": f"{method}, beta {beta}",
+            }
             constraint = dopf.ChanceConstraint(beta, lambda_=5e-4)
             policy = dopf.train(taught, start, case.train, constraint=constraint, **options).policy
             record = dopf.evaluate(task, policy, case.test)
@@ -76,13 +81,17 @@ def main() -> None:
 
     table, figure = pd.DataFrame(records), Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
-    for (method, rows), style in zip(table.groupby("method"), ("o-", "x--"), strict=True):
-        axes.plot(rows["violation"], rows["cost"], style, label=method)
+    for (method, rows), (style, shift) in zip(
+        table.groupby("method"), [("o-", -12), ("x--", 6)], strict=True
+    ):
+        (line,) = axes.plot(rows["violation"], rows["cost"], style, label=method)
         for row in rows.itertuples():
-            where = {"xytext": (5, 5), "textcoords": "offset points", "fontsize": 8}
+            where = {"xytext": (5, shift), "textcoords": "offset points", "color": line.get_color()}
             axes.annotate(f"$\\beta$ = {row.beta:g}", (row.violation, row.cost), **where)
     axes.axhline(optimum.cost.mean(), color="grey", linestyle=":", label="optimum")
-    axes.set(xlabel="mean violation (p.u.)", ylabel="mean cost", xscale="log", xmargin=0.15)
+    axes.set(
+        xlabel="mean violation (p.u.)", ylabel="mean cost", xscale="log", xmargin=0.2, ymargin=0.1
+    )
     axes.legend()
     args.out.mkdir(parents=True)
     table.to_csv(args.out / "sweep.csv", index=False)

@@ -33,7 +33,7 @@ class IpoptSolver:
     def __init__(self, network: Network, devices: Devices) -> None:
         self.network, self.devices = jax.tree.map(np.asarray, (network, devices))
         self._flow = FlowModel.of(network)
-        self._around = operating_point(network)
+        self._around = operating_point(network, fallback=False)
         self._stated: dict[tuple[bool, Elastic], _Stated] = {}
 
     def solve(self, conditions: Conditions) -> Solution:

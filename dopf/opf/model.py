@@ -88,10 +88,12 @@ def nominal_inputs(network: Network, devices: Devices, periods: int = 1) -> Inpu
     return Inputs.nominal(Conditions.nominal(network, devices), devices, periods)
 
 
-def operating_point(network: Network) -> Array:
+def operating_point(network: Network, fallback: bool = True) -> Array:
     """Complex voltages at the network's own load or, where that has no flow, at a share of it."""
     for share in 1.0, 0.3, 0.0:
-        flow = power_flow(network, load_p=share * network.load_p, load_q=share * network.load_q)
+        flow = power_flow(
+            network, load_p=share * network.load_p, load_q=share * network.load_q, fallback=fallback
+        )
         if flow.converged:
             return np.asarray(admittance.phasor(flow.vm, flow.va), complex)
     return np.exp(1j * np.deg2rad(network.source.va[0] - 120 * np.maximum(network.phase - 1, 0)))

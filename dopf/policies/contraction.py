@@ -32,22 +32,23 @@ def unit_gain(slope: Array, curvature: Array) -> Array:
     return shares / (np.linalg.norm(loop, 2) or 1.0)
 
 
-def certify(rate: Array, gain: Array, corners: Array, most: float) -> Gains:
+def certify(rate: Array, gain: Array, corners: Array, most: Array) -> Gains:
     """Scale ``gain`` down as far as needed for a contraction factor of at most ``most``."""
     strength = rate * jnp.linalg.norm(gain, axis=0)
     # These weights make the voltage loop nearly symmetric, where the norm is the spectral radius.
     weight = jnp.sqrt(strength.max() / (strength + 1e-3 * strength.max()))
     weight /= weight.min()
-    loop = (weight * rate * gain)[None, :, :, None, None] * corners[:, None] / weight
-    size = gain.size
-    jacobians = jnp.diag(jnp.tile(1 - rate, 2)) - loop.reshape(-1, size, size)
-    open_loop, closed = jnp.max(1 - rate), _largest_norm(jacobians)
+    open_loop, closed = jnp.max(1 - rate), factor(rate, gain, weight, corners)
     # The norm is convex in the scale, so it stays under the line between these two.
     share = (most - open_loop) / (jnp.maximum(closed, most) - open_loop)
     return Gains(rate, share * gain, weight, jnp.minimum(closed, most))
 
 
-def _largest_norm(matrices: Array) -> Array:
+@jax.jit
+def factor(rate: Array, gain: Array, weight: Array, corners: Array) -> Array:
+    """The largest weighted norm of the Jacobian over the slopes (corners, devices, 2, devices)."""
+    loop = (weight * rate * gain)[None, :, :, None, None] * corners[:, None] / weight
+    matrices = jnp.diag(jnp.tile(1 - rate, 2)) - loop.reshape(-1, gain.size, gain.size)
     held = jax.lax.stop_gradient(matrices)
     # One by one: a batched LAPACK call waits on XLA's thread pool, where two at once deadlock.
     values, vectors = jax.lax.map(jnp.linalg.eigh, jnp.matmul(held.mT, held, precision="highest"))
@@ -65,13 +66,12 @@ def tracking(
     """
 
     def largest(x: Array) -> float:
-        return float(np.linalg.norm(x, axis=(1, 2)).max())
+        return float(np.linalg.norm(np.nan_to_num(x), axis=(1, 2)).max())
 
     continues = np.r_[False, np.diff(episode) == 0][:, None, None]
     moves = equilibrium - np.roll(equilibrium, 1, axis=0) * continues
-    factor = float(gains.factor)
-    lag = factor / (1 - factor) * largest(np.asarray(gains.weight) * moves)
-    return {
-        "tracking_error": largest(applied - optimum),
-        "tracking_bound": largest(equilibrium - optimum) + lag,
-    }
+    found, rho = {"tracking_error": largest(applied - optimum)}, float(gains.factor)
+    if rho < 1:
+        lag = rho / (1 - rho) * largest(np.asarray(gains.weight) * moves)
+        found["tracking_bound"] = largest(equilibrium - optimum) + lag
+    return found

@@ -56,7 +56,7 @@ class LocalFeedback(Policy):
         inputs = np.asarray(_local(task, data[data.spread(4096)]))
         self.standardise = Standardise(inputs)
         self.span, self.curvature = sizes.span, sizes.curvature
-        self.max_contraction = max_contraction
+        self.max_contraction = np.array(max_contraction)
 
         squared, slope = usual_sensitivity(task, data)
         self.usual_voltage, self.slope = squared[nodes], slope[nodes]

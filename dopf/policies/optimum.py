@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
-from dopf.layers.native import ACLayer
 from dopf.opf.solution import Solution, Status
 from dopf.policies.uncontrolled import own_choice
 from dopf.progress import track
@@ -18,7 +17,7 @@ from dopf.sim.task import Task
 
 #: Up to this many steps times nodes, Ipopt is done before the native layer is compiled.
 _FEW = 60_000
-#: Ipopt is asked no further once it has failed to better the native layer so often in a row.
+#: Once Ipopt has confirmed so many infeasible steps in a row, the native layer is believed.
 _PATIENCE = 20
 
 
@@ -39,8 +38,7 @@ class Optimum(Policy):
         steps = jax.tree.map(lambda x: x.reshape(np.prod(shape), x.shape[-1]), given)
         p, q, status = _unconstrained(task, steps)
         remaining = np.flatnonzero(status != Status.OPTIMAL)
-        native = len(remaining) * task.network.size > _FEW
-        if native:
+        if len(remaining) * task.network.size > _FEW:
             found = in_batches(
                 lambda rows: _native(task, steps[remaining[rows]]),
                 len(remaining),
@@ -50,11 +48,12 @@ class Optimum(Policy):
             remaining = np.flatnonzero(status != Status.OPTIMAL)
         vain = 0
         for row in track(remaining, "optimum, Ipopt" if len(remaining) > 20 else None):
-            if native and vain >= _PATIENCE:
+            if status[row] == Status.INFEASIBLE and vain >= _PATIENCE:
                 continue
             answer: Solution = _ipopt(task).solve(steps[row])
-            vain = 0 if answer.status < status[row] else vain + 1
-            if not vain:
+            if status[row] == Status.INFEASIBLE:
+                vain = 0 if answer.feasible else vain + 1
+            if answer.status < status[row]:
                 p[row], q[row] = answer.dispatch.p, answer.dispatch.q
         return Dispatch(*(x.reshape(*shape, -1) for x in (p, q)))
 
@@ -77,7 +76,7 @@ def _unconstrained(task: Task, steps: Conditions) -> tuple[Array, Array, Index]:
 
 @jax.jit
 def _native(task: Task, conditions: Conditions) -> tuple[Array, Array, Array]:
-    solution = ACLayer.of(task.network, task.devices).solve(conditions)
+    solution = task.layer().solve(conditions)
     return solution.dispatch.p, solution.dispatch.q, solution.status
 
 

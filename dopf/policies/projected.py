@@ -45,6 +45,6 @@ class Projected(Policy):
     def act(self, task: Task, observation: Observation, memory: Any) -> tuple[Dispatch, Any]:
         target, memory = self.policy.act(task, observation, memory)
         target = jax.tree.map(lambda x: jnp.broadcast_to(x, observation.setpoint.p.shape), target)
-        layer = self.layer or ACLayer.of(task.network, task.devices, smoothing=self.smoothing)
+        layer = self.layer or task.layer(self.smoothing)
         state = {} if observation.devices is None else {"state": observation.devices}
         return layer.project(target, observation.conditions, **state).dispatch, memory

@@ -78,7 +78,8 @@ def costs(comparison: Comparison) -> Figure:
         violation.plot(
             axis.x, np.where(worst > 1e-7, worst, np.nan), ".", color=colour[name], markersize=2.5
         )
-    near = np.abs(axis.reduce(comparison.evaluations[comparison.plan.featured].cost - best)).max()
+    featured = comparison.evaluations[comparison.plan.featured]
+    near = np.abs(np.nan_to_num(axis.reduce(featured.cost - best))).max()
     excess.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(near, 1e-9))), linscale=1.5)
     total.set_title("Cost per step")
     excess.set_title(f"Cost less that of '{reference}'. Below zero, a limit is being broken")

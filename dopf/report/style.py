@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,6 +23,7 @@ RC: dict[Any, Any] = {
     "legend.frameon": False,
     "lines.linewidth": 1.2,
     "date.converter": "concise",
+    "svg.fonttype": "none",  # the browser has fonts for more scripts than Matplotlib
     "svg.hashsalt": "dopf",
 }
 _OTHERS = ("#8c8c8c", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9")
@@ -44,5 +46,7 @@ def literal(name: str) -> str:
 
 def data_url(figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="svg", dpi=160, metadata=dict.fromkeys(("Date", "Creator")))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="svg", dpi=160, metadata=dict.fromkeys(("Date", "Creator")))
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -5,7 +5,7 @@ from typing import Any
 #: Each metric's heading, the format of its values, and its meaning.
 COLUMNS = {
     "cost": ("cost", "{:.5g}", "mean per step, scored after the action"),
-    "gap": ("gap", "{:.2%}", "summed absolute cost difference from the reference, over its sum"),
+    "gap": ("gap", "{:.3%}", "summed absolute cost difference from the reference, over its sum"),
     "violation": (
         "violation",
         "{:.2g}",
@@ -49,7 +49,11 @@ def remarks(policies: dict[str, dict[str, Any]]) -> list[str]:
     """Sentences on what the table has no column for."""
     found = []
     for name, metrics in policies.items():
-        if parts := [form.format(metrics[key]) for key, form in FURTHER.items() if key in metrics]:
+        if parts := [
+            form.format(metrics[key])
+            for key, form in FURTHER.items()
+            if metrics.get(key) is not None
+        ]:
             found.append(f"{name}: {', '.join(parts)}.")
         if failed := metrics["failed_flows"]:
             found.append(

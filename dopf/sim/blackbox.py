@@ -24,6 +24,10 @@ class BlackBoxTask(Task):
     simulator: Simulator = static()
     probe: float = static()
 
+    @property
+    def rated(self) -> Index:
+        return self.ratings.terminal[:0]
+
     def flow(self, dispatch: Dispatch, conditions: Conditions) -> Flow:
         network, x = self.network, dispatch.stacked
         shape = jnp.broadcast_shapes(x.shape[:-2], conditions.shape)
@@ -50,7 +54,13 @@ def with_simulator(task: Task, simulator: Simulator, *, probe: float | None = No
         probe = 0.01 * (float(np.abs(task.network.load_p).max()) or task.network.base_mva)
     if not probe > 0:
         raise InputError(f"probe must be a positive number of MW, not {probe}")
-    return BlackBoxTask(task.model, task.devices, task.rated[:0], simulator, probe)
+    network, idle = task.network, np.zeros((1, task.network.size))
+    if not callable(simulator):
+        raise InputError(f"a simulator is a function, not {type(simulator).__name__}")
+    shape = np.shape(simulator(idle + network.load_p, idle + network.load_q, idle, idle.copy()))
+    if shape != idle.shape:
+        raise InputError(f"the simulator answers {shape} for one sample, not {idle.shape}")
+    return BlackBoxTask(task.model, task.devices, task.ratings, simulator, probe)
 
 
 def _ask(simulator: Simulator, nodes: Index, x: Array, load: Array) -> Array:
@@ -62,8 +72,6 @@ def _ask(simulator: Simulator, nodes: Index, x: Array, load: Array) -> Array:
         added = np.zeros_like(loads)
         np.add.at(added.T, nodes, np.reshape(x, (len(loads), 2, len(nodes))).T)
         vm = np.asarray(simulator(loads[:, 0], loads[:, 1], added[:, 0], added[:, 1]), x.dtype)
-        if vm.shape != (len(loads), size):
-            raise InputError(f"the simulator answered {vm.shape}, not {(len(loads), size)}")
         return vm.reshape(*load.shape[:-2], size)
 
     result = jax.ShapeDtypeStruct((*load.shape[:-2], load.shape[-1]), x.dtype)

@@ -12,6 +12,7 @@ from dopf.sim.task import Task
 
 CONSTANT = -1
 _PROFILE = re.compile(r"load(_\w+)?", re.IGNORECASE)
+_IN_POWER = re.compile(r"_([km]?(w|wh|va|var)|p|q)(_|$)", re.IGNORECASE)
 _AT_BUS = re.compile(r"(p|q|available)_(.+)", re.IGNORECASE)
 
 
@@ -33,6 +34,19 @@ def used_columns(names: Sequence[str], task: Task) -> list[str]:
     return [n for n in names if n in followed or _PROFILE.fullmatch(n) or _AT_BUS.fullmatch(n)]
 
 
+def profile_note(names: Sequence[str], task: Task, values: Array) -> list[str]:
+    """Says which columns were taken as multipliers, since one in MW would pass for one."""
+    at = [
+        i for i, n in enumerate(names) if _PROFILE.fullmatch(n) and n not in task.devices.profiles
+    ]
+    if not at:
+        return []
+    return [
+        f"The network's loads are multiplied by {listing([names[i] for i in at])}, which run from "
+        f"{values[:, at].min():.2g} to {values[:, at].max():.2g}. A bus's load in MW is p_<bus>."
+    ]
+
+
 def assign_columns(names: Sequence[str], task: Task, origin: str) -> tuple[Gather, Gather, Gather]:
     """Active load, reactive load and availability, from columns that are all `used_columns`."""
     network, devices = task.network, task.devices
@@ -42,6 +56,12 @@ def assign_columns(names: Sequence[str], task: Task, origin: str) -> tuple[Gathe
     )
     others = [(i, name) for i, name in enumerate(names) if name not in devices.profiles]
     if profiles := [i for i, name in others if _PROFILE.fullmatch(name)]:
+        for i in profiles:
+            if _IN_POWER.search(names[i]):
+                raise InputError(
+                    f"{origin}: column '{names[i]}' would multiply the network's loads, but is "
+                    "named like a power. Call a bus's load p_<bus>, or a multiplier load"
+                )
         loaded = np.flatnonzero((p.weight != 0) | (q.weight != 0))
         buses = [network.bus_names[node] for node in loaded]
         turn = {bus: rank for rank, bus in enumerate(dict.fromkeys(buses))}

@@ -77,4 +77,4 @@ def with_lag(
         if not isinstance(seconds, jax.Array) and not seconds > 0:
             raise InputError(f"{name} must be a positive number of seconds, not {seconds}")
     leaves = {name: jnp.asarray(seconds, float) for name, seconds in times.items()}
-    return ContinuousTask(task.model, task.devices, task.rated, **leaves, tolerance=tolerance)
+    return ContinuousTask(task.model, task.devices, task.ratings, **leaves, tolerance=tolerance)

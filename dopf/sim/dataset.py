@@ -9,7 +9,7 @@ import pandas as pd
 from dopf.devices import Conditions
 from dopf.errors import InputError, listing
 from dopf.pytree import Array, Index
-from dopf.sim.columns import CONSTANT, Gather, assign_columns, used_columns
+from dopf.sim.columns import CONSTANT, Gather, assign_columns, profile_note, used_columns
 from dopf.sim.task import Task
 
 
@@ -57,6 +57,7 @@ class Dataset:
         if not whole.all():
             first = _place(frame.index, int(np.argmin(whole)))
             notes.append(f"{(~whole).sum():,} rows lack a value and are left out, from {first} on.")
+        notes += profile_note(names, task, data.values)
         data._check_shares(names)
         return dataclasses.replace(data, notes=tuple(notes))
 
@@ -74,7 +75,7 @@ class Dataset:
     def _check_shares(self, names: list[str]) -> None:
         for column in sorted(set(self.gathers[2].column) - {CONSTANT}):
             share = self.values[:, column]
-            if (wrong := (share < -0.01) | (share > 1.5)).any():
+            if (wrong := (share < -0.01) | (share > 1.1)).any():
                 row = int(np.argmax(wrong))
                 raise InputError(
                     f"{self.origin}: column '{names[column]}', {self.place(row)}: {share[row]:g} "
@@ -89,7 +90,7 @@ class Dataset:
 
     def __getitem__(self, rows: Any) -> Conditions:
         p, q, available = (gather(self.values[rows]) for gather in self.gathers)
-        return Conditions(p, q, np.maximum(available, 0.0))
+        return Conditions(p, q, np.clip(available, 0.0, 1.0))
 
     @property
     def timed(self) -> bool:
@@ -130,7 +131,7 @@ class Dataset:
         rows = np.arange(len(self))
         held = rows >= 0.8 * len(self)
         if self.timed:
-            day, days = pd.factorize(self.index.normalize())
+            day, days = pd.factorize(self.index.tz_localize(None).normalize())
             held = day >= round(0.8 * len(days))
             if len(days) < 5:
                 held = rows // max(len(self) // 25, 1) % 5 == 2

@@ -26,7 +26,7 @@ class Evaluation:
     """What a policy did on each row of a data set, in NumPy arrays."""
 
     dispatch: Dispatch
-    cost: Array
+    cost: Array  #: NaN where the flow failed
     violation: Array
     max_violation: Array
     converged: Array
@@ -35,11 +35,13 @@ class Evaluation:
 
     def metrics(self, reference: "Evaluation | None" = None) -> dict[str, Any]:
         """The metrics of results.json. Without a reference, ``gap`` is None."""
-        gap = None
-        if reference is not None and (total := np.abs(reference.cost).sum()) > 0:
-            gap = float(np.abs(self.cost - reference.cost).sum() / total)
+        gap, solved = None, self.converged
+        if reference is not None:
+            both = solved & reference.converged
+            if (total := np.abs(reference.cost[both]).sum()) > 0:
+                gap = float(np.abs(self.cost - reference.cost)[both].sum() / total)
         return {
-            "cost": float(self.cost.mean()),
+            "cost": float(self.cost[solved].mean()) if solved.any() else None,
             "gap": gap,
             "violation": float(self.violation.mean()),
             "max_violation": float(self.max_violation.max()),
@@ -73,7 +75,8 @@ def assess(task: Task, data: Dataset, dispatch: Dispatch, devices: Any = None) -
         vm = np.where(outcome.flow.converged[:, None], outcome.flow.vm, np.nan)
         low, high = np.fmin(low, np.fmin.reduce(vm)), np.fmax(high, np.fmax.reduce(vm))
         band = np.stack([vm[:, watched].min(axis=1), vm[:, watched].max(axis=1)], axis=1)
-        measures = outcome.cost, outcome.violation, outcome.max_violation, outcome.flow.converged
+        cost = np.where(outcome.flow.converged, outcome.cost, np.nan)
+        measures = cost, outcome.violation, outcome.max_violation, outcome.flow.converged
         parts.append((*measures, band))
     return Evaluation(dispatch, *join(parts, len(data)), np.stack([low, high], axis=1))  # type: ignore[call-arg]
 

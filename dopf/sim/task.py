@@ -4,12 +4,14 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch, operate, source_cost, take_over_generators
 from dopf.flow import Flow, FlowModel, Method, branch_flows, voltage_excess
+from dopf.flow.model import AC_METHODS
 from dopf.grid import Network
-from dopf.pytree import Array, PyTree
+from dopf.layers.native import ACLayer
+from dopf.layers.native.ratings import Ratings
+from dopf.pytree import Array, Index, PyTree
 from dopf.sim.policy import Observation, Policy
 
 
@@ -43,19 +45,28 @@ class Task(PyTree):
 
     model: FlowModel
     devices: Devices
-    rated: Array  #: the terminals that have a rating
+    ratings: Ratings  #: found ahead of any tracing, when it can still be seen which are finite
 
     @classmethod
     def of(cls, network: Network, devices: Devices | None = None, method: Method = "auto") -> Self:
         """Without ``devices``, the network's non-slack generators become the devices."""
         if devices is None:
             network, devices = take_over_generators(network)
-        rated = np.flatnonzero(np.isfinite(network.branches.rating))
-        return cls(FlowModel.of(network, method), devices, rated)
+        return cls(FlowModel.of(network, method), devices, Ratings.of(network))
 
     @property
     def network(self) -> Network:
         return self.model.network
+
+    @property
+    def rated(self) -> Index:
+        """The terminals whose rating is watched."""
+        return self.ratings.terminal
+
+    def layer(self, smoothing: float = 0.0) -> ACLayer:
+        """The native layer for this network and these devices."""
+        model = self.model if self.model.method in AC_METHODS else FlowModel.of(self.network)
+        return ACLayer(model, self.devices, jnp.asarray(smoothing, float), self.ratings)
 
     def flow(self, dispatch: Dispatch, conditions: Conditions) -> Flow:
         return operate(self.model, self.devices, dispatch, conditions)

@@ -75,9 +75,10 @@ def read_case(config: Config, training: bool = True) -> Case:
         task = _in_continuous_time(task, config, data["test"])
     if not training:
         return Case(config, task, data["test"], data["test"], data["test"], tuple(notes))
-    if overlap := _overlap(data["train"], data["test"]):
-        notes.append(overlap)
-        warnings.warn(overlap, InputWarning, stacklevel=2)
+    for name in sorted(data.keys() - {"test"}):
+        if overlap := _overlap(data[name], data["test"], name):
+            notes.append(overlap)
+            warnings.warn(overlap, InputWarning, stacklevel=2)
     if "validation" not in data:
         data["train"], data["validation"] = data["train"].split()
     return Case(config, task, data["train"], data["validation"], data["test"], tuple(notes))
@@ -94,9 +95,9 @@ def _in_continuous_time(task: Task, config: Config, test: Dataset) -> Task:
     return with_lag(task, step=step, lag=config.continuous.lag, response=config.continuous.response)
 
 
-def _overlap(train: Dataset, test: Dataset) -> str | None:
+def _overlap(train: Dataset, test: Dataset, name: str) -> str | None:
     if train.origin != test.origin or train.timed != test.timed:
         return None
     if not (shared := int(test.index.isin(train.index).sum())):
         return None
-    return f"{test.origin}: {shared:,} test rows are training rows too, so the metrics flatter."
+    return f"{test.origin}: {shared:,} test rows are in data.{name} too, so the metrics flatter."

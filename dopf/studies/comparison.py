@@ -41,7 +41,7 @@ class _Trial:
     policy: Policy
     evaluation: Evaluation
     timer: Callable[[], float]
-    seconds: float
+    trained: tuple[float, float]  #: from when to when
 
 
 def compare(
@@ -59,12 +59,12 @@ def compare(
             policy = entry.fit(policy, Job(label, seed, folder.checkpoint(name, repeat)))
         if entry.fit is not None and not stored.exists():
             save_policy(stored, policy, case.task)
-        seconds = time.perf_counter() - began if entry.learned and source is None else 0.0
+        trained = began, time.perf_counter() if entry.learned and source is None else began
         evaluation = evaluate(case.task, policy, case.test, label=f"evaluating {label}")
         if repeat == 0:
             folder.write_dispatch(name, case, evaluation.dispatch)
         return _Trial(
-            policy, evaluation, decision_timer(case.task, policy, case.test, evaluation), seconds
+            policy, evaluation, decision_timer(case.task, policy, case.test, evaluation), trained
         )
 
     # Training takes longest, so it starts first while the baselines compile and run beside it.
@@ -108,8 +108,16 @@ def compare(
         evaluations={name: each[0].evaluation for name, each in trials.items()},
         histories={name: found for name in names if (found := (source or folder).history(name))},
         notes=notes,
-        train_seconds=sum(each.seconds for group in trials.values() for each in group),
+        train_seconds=_covered([each.trained for each in done.values()]),
     )
+
+
+def _covered(spans: list[tuple[float, float]]) -> float:
+    """The time within any of the spans, which may overlap."""
+    total, reached = 0.0, -np.inf
+    for start, end in sorted(spans):
+        total, reached = total + max(end - max(start, reached), 0.0), max(reached, end)
+    return total
 
 
 def _over_seeds(rows: list[dict[str, Any]]) -> dict[str, Any]:
@@ -117,7 +125,7 @@ def _over_seeds(rows: list[dict[str, Any]]) -> dict[str, Any]:
     if len(rows) == 1:
         return rows[0]
     summary, widths = dict(rows[0]), {}
-    for key in (key for key, value in rows[0].items() if value is not None):
+    for key in (key for key in rows[0] if all(row.get(key) is not None for row in rows)):
         values = [row[key] for row in rows]
         summary[key] = _COMBINED[key](values) if key in _COMBINED else float(np.mean(values))
         if key not in _COMBINED:

@@ -157,7 +157,8 @@ def _explain(
         elif detail["type"] == "model_type":
             cause = f"should be a table, not {detail['input']!r}"
         else:
-            cause = f"{detail['msg'].removeprefix('Input ')}, not {detail['input']!r}"
+            rule = detail["msg"].removeprefix("Input ").removeprefix("Value error, ")
+            cause = f"{rule}, not {detail['input']!r}"
         problems.setdefault(".".join(keys), []).append(cause)
     lines = []
     for key, causes in problems.items():

@@ -1,5 +1,6 @@
 """The network and the devices that a config names."""
 
+import jax
 import numpy as np
 
 from dopf.devices import Inverters
@@ -30,9 +31,7 @@ def limited_network(config: Config) -> Network:
 def equip(config: Config, network: Network, solar: bool) -> tuple[Config, Task, str]:
     """The config with any placed devices written in, the task, and a sentence on its devices."""
     if not config.devices and not network.generators.slack.all():
-        task = Task.of(network)
-        where = listing([network.node_names[node] for node in task.devices.node], most=40)
-        return config, task, f"The devices are the network's own generators, at {where}."
+        return config, *_own_generators(network, solar)
     if config.devices:
         note = f"The devices are the config's, at {listing([d.bus for d in config.devices], 40)}."
     else:
@@ -49,6 +48,26 @@ def equip(config: Config, network: Network, solar: bool) -> tuple[Config, Task, 
     free = Cost.quadratic(np.zeros(len(network.generators.names)))
     network = network.replace(generators=network.generators.replace(cost_p=free, cost_q=free))
     return config, Task.of(network, _inverters(config.devices, network)), note
+
+
+def _own_generators(network: Network, solar: bool) -> tuple[Task, str]:
+    task, units = Task.of(network), network.generators
+    where = listing([network.node_names[node] for node in task.devices.node], most=40)
+    note = f"The devices are the network's own generators, at {where}."
+    if any(map(np.any, jax.tree.leaves((units.cost_p, units.cost_q)))):
+        return task, note
+    # With no price anywhere, switching everything off would be optimal.
+    ones = np.ones(task.devices.size)
+    renewable = task.devices.replace(
+        cost_q=Cost.quadratic(ones),
+        curtailment=CURTAILMENT_COST * ones,
+        follows=("pv" if solar else None,) * task.devices.size,
+    )
+    note += (
+        f" The file gives no costs, so each pays {CURTAILMENT_COST:g} (available - p)^2 + q^2"
+        f"{', with the column pv as its availability' if solar else ''}."
+    )
+    return task.replace(devices=renewable), note
 
 
 def _inverters(listed: list[Device], network: Network) -> Inverters:

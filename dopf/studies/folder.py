@@ -1,8 +1,8 @@
 """The run folder. docs/runs.md describes its format."""
 
+import contextlib
 import dataclasses
 import datetime
-import itertools
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -29,10 +29,20 @@ class RunFolder:
 
     @classmethod
     def fresh(cls, name: str) -> "RunFolder":
-        """A folder under ``runs`` that does not exist yet."""
-        stem = f"{name}-{datetime.datetime.now():%Y%m%d-%H%M%S}"
-        paths = (RUNS / (stem if n == 1 else f"{stem}-{n}") for n in itertools.count(1))
-        return cls(next(path for path in paths if not path.exists()))
+        """Make a new folder under ``runs``. Runs that start together get one each."""
+        stem, count = f"{name}-{datetime.datetime.now():%Y%m%d-%H%M%S}", 1
+        while True:
+            path = RUNS / (stem if count == 1 else f"{stem}-{count}")
+            try:
+                RUNS.mkdir(exist_ok=True)
+                with contextlib.suppress(FileExistsError):
+                    path.mkdir()
+                    return cls(path)
+            except OSError as error:
+                raise InputError(
+                    f"{path}: cannot be made: {error.strerror}; choose --out"
+                ) from None
+            count += 1
 
     @classmethod
     def latest(cls, name: str) -> "RunFolder":
@@ -73,10 +83,12 @@ class RunFolder:
 
     def check_unused(self) -> None:
         """Refuse anything but a new or empty folder."""
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path}: exists and is not a folder")
+        try:
+            held = list(self.path.iterdir()) if self.path.exists() else []
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be a run folder: {error.strerror}") from None
         # A partial file is all that a run leaves if it is killed before its config is written.
-        if self.path.exists() and set(self.path.iterdir()) - set(self.path.glob(".*.partial")):
+        if any(not path.match(".*.partial") for path in held):
             resumable = self.config.exists() and not self.finished
             hint = "continue it with --resume, or choose" if resumable else "choose"
             raise InputError(

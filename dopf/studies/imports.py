@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import itertools
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -17,7 +18,7 @@ def import_named(reference: str, key: str) -> Any:
     if not where or not name:
         raise InputError(f"{key}: write '{reference}' as 'module:name' or 'file.py:name'")
     try:
-        module = _from_file(Path(where)) if where.endswith(".py") else _from_name(where)
+        module = _from_file(Path(where)) if where.endswith(".py") else _from_name(where, Path.cwd())
     except (ImportError, SyntaxError, InputError) as error:
         raise InputError(f"{key}: cannot import '{where}': {error}") from None
     if not hasattr(module, name):
@@ -25,16 +26,17 @@ def import_named(reference: str, key: str) -> Any:
     return getattr(module, name)
 
 
-def _from_name(name: str) -> ModuleType:
-    sys.path.append(str(Path.cwd()))
-    try:
-        return importlib.import_module(name)
-    finally:
-        sys.path.remove(str(Path.cwd()))
+def _from_name(name: str, folder: Path) -> ModuleType:
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    return importlib.import_module(name)
 
 
 def _from_file(path: Path) -> ModuleType:
     check_file(path)
+    if packages := list(itertools.takewhile(lambda p: (p / "__init__.py").is_file(), path.parents)):
+        root = packages[-1].parent
+        return _from_name(".".join(path.relative_to(root).with_suffix("").parts), root)
     name = f"dopf_user:{path}"
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)

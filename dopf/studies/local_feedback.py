@@ -11,12 +11,13 @@ from pydantic import Field, PositiveInt
 from dopf.devices import Conditions
 from dopf.errors import listing
 from dopf.learn.tuning import tune
-from dopf.policies.contraction import tracking
+from dopf.policies.contraction import factor, tracking
 from dopf.policies.droop import Droop
 from dopf.policies.economics import scales
 from dopf.policies.local_feedback import LocalFeedback
 from dopf.policies.optimum import Optimum
 from dopf.policies.primal_dual import PrimalDual
+from dopf.policies.sensitivity import corner_sensitivities
 from dopf.policies.uncontrolled import Uncontrolled
 from dopf.pytree import Array
 from dopf.sim.batches import in_batches
@@ -82,13 +83,18 @@ def _equilibrium(task: Task, policy: LocalFeedback, conditions: Conditions) -> A
 def _stability(
     case: Case, policy: LocalFeedback, own: Evaluation, optimum: Evaluation
 ) -> dict[str, float]:
-    test = case.test
+    test, gains = case.test, policy.gains()
+    if case.train is test:
+        # A stored controller keeps its gains, but the grid and the loads may be others now.
+        corners = corner_sensitivities(case.task, test)[:, case.task.devices.node]
+        gains = gains.replace(factor=factor(gains.rate, gains.gain, gains.weight, corners))
+    found = {"contraction": float(gains.factor)}
     # The bound is that of the discrete loop through time.
     if not test.timed or case.config.continuous is not None:
-        return _contraction(policy)
+        return found
     rest = in_batches(lambda rows: _equilibrium(case.task, policy, test[rows]), len(test))
     applied, best = (np.stack([e.dispatch.p, e.dispatch.q], axis=1) for e in (own, optimum))
-    return _contraction(policy) | tracking(policy.gains(), applied, rest, best, test.episode)
+    return found | tracking(gains, applied, rest, best, test.episode)
 
 
 def _describe_controller(task: Task, policy: LocalFeedback) -> str:

@@ -87,7 +87,8 @@ def fit(case: Case, task: Task, policy: Policy, job: Job, **options: Any) -> Pol
         return train(task, policy, case.train, **options).policy
     with jax.enable_x64(False):
         task, single = jax.device_put(jax.device_get((task, policy)))
-        task = task.replace(model=FlowModel.of(task.network, task.model.method))  # type: ignore[arg-type]
+        fresh = Task.of(task.network, task.devices, task.model.method)  # type: ignore[arg-type]
+        task = task.replace(model=fresh.model, ratings=fresh.ratings)
         trained = nnx.state(train(task, single, case.train, **options).policy, nnx.Param)
     graph, params, rest = parts(policy)
     trained = jax.tree.map(lambda a, b: jax.device_put(np.asarray(b, a.dtype)), params, trained)
@@ -127,5 +128,6 @@ def _own_entry(case: Case, name: str, own: OwnPolicy) -> Entry:
         return Projected(policy) if own.projected else policy
 
     if not jax.tree.leaves(nnx.state(build(0), nnx.Param)):
-        return Entry(build, alone=True)
+        # It is stored all the same, because it may have been built from the training data.
+        return Entry(build, lambda policy, job: policy, alone=True)
     return Entry(build, functools.partial(fit, case, training_task(case)), learned=True, alone=True)

@@ -1,8 +1,9 @@
 """A neural OPF proxy trained through a feasibility layer, against one trained with a penalty."""
 
 import functools
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
+import pydantic
 from flax import nnx
 from pydantic import NonNegativeFloat, PositiveInt
 
@@ -24,6 +25,12 @@ class Layer(Section):
     kind: Literal["native", "convex"] = "native"
     model: Literal["socp", "lindistflow", "linear", "dc"] = "socp"
     smoothing: NonNegativeFloat = 0.0
+
+    @pydantic.model_validator(mode="after")
+    def _of_one_kind(self) -> Self:
+        if self.smoothing if self.kind == "convex" else self.model != "socp":
+            raise ValueError("should have `smoothing` only if native, and `model` only if convex")
+        return self
 
 
 class Settings(Config):

@@ -1,13 +1,19 @@
 """The keys that every config has. docs/configuration.md describes them."""
 
 import datetime
+import json
+import re
 from typing import Annotated, Any, Literal
 
 import pydantic
+import tomli_w
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from dopf.io.series import SeriesOptions
 
 #: The name of a policy is also the name of its files.
 PolicyName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]*$")]
+_ISO_DATE = re.compile(r"\d{4}(-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d)?)?)?)?")
 Polynomial = Annotated[list[float], Field(min_length=1)]
 
 
@@ -39,6 +45,13 @@ class Series(Section):
     def _from_name(cls, value: Any) -> Any:
         return {"series": value} if isinstance(value, str | list) else value
 
+    @pydantic.field_validator("options")
+    @classmethod
+    def _known(cls, options: dict[str, Any]) -> dict[str, Any]:
+        if not options.keys() <= SeriesOptions.__annotations__.keys():
+            raise ValueError(f"should be among {', '.join(SeriesOptions.__annotations__)}")
+        return options
+
     @pydantic.model_serializer(mode="wrap")
     def _as_name(self, handler: Any) -> Any:
         return self.series if self == Series(series=self.series) else handler(self)
@@ -46,7 +59,10 @@ class Series(Section):
     @pydantic.field_validator("start", "end", mode="before")
     @classmethod
     def _from_date(cls, value: Any) -> Any:
-        return value.isoformat() if isinstance(value, datetime.date) else value
+        text = value.isoformat() if isinstance(value, datetime.date) else value
+        if text is not None and not _ISO_DATE.fullmatch(str(text)):
+            raise ValueError("should be a date such as 2016-07-31 or 2016-07-31T12:00")
+        return text
 
 
 class Data(Section):
@@ -99,8 +115,18 @@ class Training(Section):
 
 class OwnPolicy(Section):
     class_: str = Field(alias="class")
-    options: dict[str, Any] = Field(default_factory=dict)
+    options: dict[str, pydantic.JsonValue] = Field(default_factory=dict)
     projected: bool = False
+
+    @pydantic.field_validator("options")
+    @classmethod
+    def _storable(cls, options: dict[str, Any]) -> dict[str, Any]:
+        try:
+            json.dumps(options, allow_nan=False)
+            tomli_w.dumps(options)
+        except (TypeError, ValueError):
+            raise ValueError("should hold no None and only finite numbers") from None
+        return options
 
 
 class Config(Section):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,16 +22,12 @@ from dopf.studies.schema import Series
 
 def read_frames(source: Series) -> list[pd.DataFrame]:
     """A period's files, renamed and cut to its dates."""
-    frames = []
-    for name in _names(source):
-        frame = read_series(name, **source.options).rename(columns=source.rename)
-        if source.start is not None or source.end is not None:
-            frame = _between(frame, source, name)
-        frames.append(frame)
-    columns = {name for frame in frames for name in frame.columns}
-    if absent := [old for old, new in source.rename.items() if new not in columns]:
+    frames = [read_series(name, **source.options) for name in _names(source)]
+    if absent := [old for old in source.rename if not any(old in frame for frame in frames)]:
         raise InputError(f"{listing(_names(source))}: no column {listing(absent)} to rename")
-    return frames
+    if source.start is not None or source.end is not None:
+        frames = [_between(f, source, name) for f, name in zip(frames, _names(source), strict=True)]
+    return [frame.rename(columns=source.rename) for frame in frames]
 
 
 def _names(source: Series) -> list[str]:
@@ -40,11 +37,15 @@ def _names(source: Series) -> list[str]:
 def _between(frame: pd.DataFrame, source: Series, name: str) -> pd.DataFrame:
     if not isinstance(frame.index, pd.DatetimeIndex):
         raise InputError(f"{name}: has no time column, so `start` and `end` cannot select from it")
+    clock, kept = frame.index.tz_localize(None), np.ones(len(frame), bool)
     try:
-        part = frame.loc[source.start : source.end]
-    except (TypeError, ValueError, KeyError):
-        span = f"start = {source.start!r} and end = {source.end!r}"
-        raise InputError(f"{name}: cannot select {span}; write dates as 2016-07-31") from None
+        if source.start is not None:
+            kept &= clock >= pd.Period(source.start).start_time
+        if source.end is not None:
+            kept &= clock <= pd.Period(source.end).end_time
+    except ValueError as error:
+        raise InputError(f"{name}: `start` or `end` is not a date: {error}") from None
+    part = frame[kept]
     if part.empty:
         raise InputError(
             f"{name}: no row from {source.start or 'its start'} to {source.end or 'its end'}; "
@@ -64,12 +65,13 @@ def to_dataset(
         return Dataset.of(task, frames[0], origin=origin)
     # A gap in a column that nothing reads must not cost any rows.
     wanted = [frame[[name for name in frame.columns if name in used]] for frame in frames]
-    try:
-        frame = align_series(
-            [f for f in wanted if f.shape[1]], step=source.step, max_gap=source.max_gap
-        )
-    except InputError as error:
-        raise InputError(f"{origin}: {error}") from None
+    frame, *others = [each for each in wanted if each.shape[1]]
+    if others or len(frame) > 1:
+        try:
+            frame = align_series([frame, *others], step=source.step, max_gap=source.max_gap)
+        except InputError as error:
+            named = any(Path(name).name in str(error) for name in _names(source))
+            raise InputError(str(error) if named else f"{origin}: {error}") from None
     data = Dataset.of(task, frame, load_scale=load_scale, origin=origin)
     if unused := [name for name in dict.fromkeys(columns) if name not in used]:
         return dataclasses.replace(

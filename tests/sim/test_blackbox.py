@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from flax import nnx
 
 import dopf
@@ -52,3 +53,8 @@ def test_a_failed_query_spoils_only_its_own_sample():
     gradient, converged = jax.jit(jax.grad(total, has_aux=True))(np.zeros((2, 2)))
     assert converged.tolist() == [True, False]
     assert (gradient[0] > 0).all() and (gradient[1] == 0).all()
+
+
+def test_a_simulator_is_tried_before_training():
+    with pytest.raises(dopf.InputError, match=r"answers \(6,\) for one sample, not \(1, 6\)"):
+        dopf.with_simulator(feeder.task(), lambda *powers: np.ones(6))

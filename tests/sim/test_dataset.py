@@ -18,7 +18,8 @@ def test_profiles_are_dealt_out_in_turn_and_scaled():
     frame = pd.DataFrame({"load_a": [2.0], "load_b": [3.0], "p_6": [1.0], "price": [9.0]})
     data = dopf.Dataset.of(feeder.task(), frame, load_scale=10)
     np.testing.assert_allclose(data[0].load_p, [0, 4, 6, 6, 3, 10])
-    assert data.notes == ("Columns not used: price.",)
+    assert data.notes[0] == "Columns not used: price."
+    assert "multiplied by load_a, load_b, which run from 2 to 3" in data.notes[1]
 
 
 def test_availability_moves_the_box():
@@ -36,6 +37,7 @@ def test_availability_moves_the_box():
         ({"available_2": [1.0]}, "no device at 2"),
         ({"available_4": [0.5, 80.0]}, "data row 2: 80 is not an availability"),
         ({"p_2": [np.nan]}, "no row has a value"),
+        ({"Load_MW": [2.5]}, "named like a power"),
     ],
 )
 def test_bad_columns_are_named(columns, message):

@@ -101,3 +101,15 @@ def test_the_gap_sums_absolute_differences():
 
     assert record([2.0, -4.0]).metrics(record([1.0, -3.0]))["gap"] == 0.5
     assert record([2.0, -4.0]).metrics(record([0.0, 0.0]))["gap"] is None
+
+
+def test_an_action_that_is_not_a_number_counts_as_a_failure():
+    class Broken(dopf.Policy):
+        feedback = False
+
+        def __call__(self, task, observation):
+            return dopf.Dispatch(0.0, jax.numpy.log(observation.conditions.load_p[..., 3:4] - 0.3))
+
+    metrics = dopf.evaluate(feeder.task(), Broken(), feeder.data()).metrics()
+    assert metrics["failed_flows"] == (feeder.frame()["p_4"] < 0.3).sum() > 0
+    assert metrics["cost"] == pytest.approx(2 * 0.4**2)

@@ -64,7 +64,7 @@ def test_listed_devices_get_their_defaults(case):
             "train.csv: no column 'sun'",
         ),
         ({"data.test.start": "2030-01-01"}, "test.csv: no row from 2030-01-01"),
-        ({"data.test.start": "soon"}, "write dates as"),
+        ({"data.test.start": "01.07.2023"}, "should be a date such as 2016-07-31"),
         ({"data.test.rename": {"x": "load"}}, "no column x to rename"),
         ({"voltage.min": 1.2}, "lower voltage limit exceeds the upper"),
     ],
@@ -88,5 +88,12 @@ def test_load_beyond_collapse_is_named(case, tmp_path):
 
 
 def test_testing_on_training_rows_is_pointed_out(case, tmp_path):
-    with pytest.warns(dopf.InputWarning, match="240 test rows are training rows too"):
+    with pytest.warns(dopf.InputWarning, match="240 test rows are in data.train too"):
         case({"data.test": tmp_path / "train.csv"})
+
+
+def test_generators_without_costs_count_as_renewables(case, tmp_path):
+    (tmp_path / "six.m").write_text(feeder.CASE.partition("mpc.gencost")[0])
+    loaded = case()
+    assert "The file gives no costs" in loaded.notes[0]
+    assert (dopf.evaluate(loaded.task, dopf.Uncontrolled(), loaded.test).dispatch.p == 0.6).all()
