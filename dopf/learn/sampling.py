@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 
+from dopf.devices import Conditions
 from dopf.policies.uncontrolled import own_choice
 from dopf.pytree import Array, Index
 from dopf.sim.batches import in_batches, score
@@ -52,6 +53,19 @@ class Sampler:
     def _cumulative(self) -> Array:
         return np.cumsum(self.chance)
 
+    @functools.cached_property
+    def scatter(self) -> Array:
+        """Each load column's spread about the data's main direction of variation."""
+        centred = self.data.values - self.data.values.mean(axis=0)
+        direction = _main_direction(centred)
+        spread = (centred - np.outer(centred @ direction, direction)).std(axis=0)
+        return np.where(np.isin(np.arange(len(spread)), self.data.gathers[2].column), 0.0, spread)
+
+    def conditions(self, rng: np.random.Generator, rows: Index, jitter: float) -> Conditions:
+        """The rows, with each trajectory's loads shifted by ``jitter`` times their `scatter`."""
+        shift = jitter * self.scatter * rng.normal(size=(len(rows), 1, len(self.scatter)))
+        return self.data.conditions(self.data.values[rows] + shift)
+
     def __call__(self, rng: np.random.Generator, count: int, length: int) -> tuple[Index, Array]:
         """Rows (count, length), and weights (count, 1) that make their mean the data's."""
         size, episode = len(self.order), self.data.episode
@@ -68,9 +82,13 @@ class Sampler:
         return self.order[np.minimum(rank, 2 * size - 1 - rank)], weights
 
 
+def _main_direction(centred: Array) -> Array:
+    if not centred.any():
+        return np.zeros(centred.shape[1])
+    direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    return direction * np.sign(direction.sum() or 1)
+
+
 def _ranking(values: Array) -> Index:
     centred = values - values.mean(axis=0)
-    if not centred.any():
-        return np.arange(len(values))
-    direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
-    return np.argsort(centred @ (direction * np.sign(direction.sum() or 1)), kind="stable")
+    return np.argsort(centred @ _main_direction(centred), kind="stable")

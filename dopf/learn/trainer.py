@@ -55,10 +55,11 @@ def train(
     data: Dataset,
     *,
     constraint: Constraint = ChanceConstraint(),  # noqa: B008 (it is frozen)
-    steps: int = 3000,
+    steps: int = 2000,
     batch: int = 32,
     horizon: int = 3,
     learning_rate: float = 1e-2,
+    jitter: float = 0.75,
     seed: int = 0,
     watch: Callable[[P], dict[str, float]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -72,6 +73,8 @@ def train(
             equilibrium where it has one. Zero trains on equilibria alone. A policy without
             feedback is trained on single rows.
         learning_rate: Its peak: it rises briefly, then falls along a cosine.
+        jitter: Shifts each trajectory's loads at random, by this many times their spread about
+            the data's main direction, so that the policy holds up on days unlike those it saw.
         watch: Gives further numbers for each record of the history.
         checkpoint: An ``.npz`` file that is kept up to date, with the history beside it as
             ``.jsonl``. If it exists, training goes on from it, to the same result.
@@ -91,7 +94,7 @@ def train(
     now = _Progress(params, duals, jax.jit(_ADAM.init)((params, duals)))
     history: list[dict[str, float]] = []
     path = None if checkpoint is None else Path(checkpoint)
-    settings = [repr(constraint), steps, batch, horizon, learning_rate, seed, len(data)]
+    settings = [repr(constraint), steps, batch, horizon, learning_rate, jitter, seed, len(data)]
     if path is not None and path.exists():
         arrays, about = read_archive(path)
         if about.get("settings") != settings:
@@ -101,15 +104,16 @@ def train(
         now, history = fill(now, arrays, path), about["history"]
 
     thorough, *fixed = jax.device_put((task, rest, scales(task).cost))
-    # Newton's fallback doubles the time to compile, so it comes in only once flows have failed.
-    quick = thorough.replace(model=thorough.model.without_fallback())
-    taught = thorough if any(record["failed"] for record in history) else quick
+    # Newton's fallback comes in only once flows have failed without it.
+    taught = thorough if any(record["failed"] for record in history) else thorough.quick()
     done = int(history[-1]["step"]) if history else 0
     every, measures, saved = max(steps // _RECORDS, 1), [], time.monotonic()
     for step in track(range(done, steps), label):
-        rows, weights = sample(np.random.default_rng([seed, step]), batch, length)
+        rng = np.random.default_rng([seed, step])
+        rows, weights = sample(rng, batch, length)
+        conditions = sample.conditions(rng, rows, jitter)
         pace = step / steps, learning_rate
-        now, measured = _update(graph, constraint, now, taught, *fixed, data[rows], weights, *pace)
+        now, measured = _update(graph, constraint, now, taught, *fixed, conditions, weights, *pace)
         measures.append(measured)
         if (step + 1) % every and step + 1 < steps:
             continue

@@ -5,16 +5,14 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError
 from dopf.learn.sampling import Sampler
 from dopf.learn.storage import P
 from dopf.policies.economics import scales
 from dopf.progress import track
 from dopf.sim.batches import score_all
+from dopf.sim.compiled import compiled_drive, compiled_reset
 from dopf.sim.dataset import Dataset
-from dopf.sim.policy import Policy
-from dopf.sim.rollout import drive
 from dopf.sim.task import Task
 
 _TRAJECTORIES, _SETTLING, _SCORED = 32, 40, 40
@@ -42,14 +40,11 @@ def tune(
     price *= float(scales(task).cost)
     losses = []
     for candidate in track(candidates, label):
-        outcome = score_all(task, _dispatch(task, candidate, conditions), scored)
+        start = compiled_reset(task, candidate, (_TRAJECTORIES,))
+        dispatch, _ = jax.device_get(compiled_drive(task, candidate, start, conditions)[1])
+        dispatch = jax.tree.map(lambda x: x[:, _SETTLING:].reshape(rows.size, -1), dispatch)
+        outcome = score_all(task, dispatch, scored)
         losses.append(
             np.mean(weights * (outcome.cost + price * outcome.violation).reshape(rows.shape))
         )
     return candidates[int(np.argmin(np.nan_to_num(losses, nan=np.inf)))]
-
-
-@jax.jit
-def _dispatch(task: Task, policy: Policy, conditions: Conditions) -> Dispatch:
-    dispatch, _ = drive(task, policy, task.reset(policy, (_TRAJECTORIES,)), conditions)[1]
-    return jax.tree.map(lambda x: x[:, _SETTLING:].reshape(_TRAJECTORIES * _SCORED, -1), dispatch)

@@ -49,16 +49,24 @@ def cheapest(task: Task, conditions: Conditions, state: Any = None) -> Array:
     direction = -jnp.sign(marginal_cost(task, near, conditions, state))
     near, far = jnp.broadcast_arrays(near, jnp.where(direction > 0, high, low))
 
-    def gains(x: Array) -> Array:
-        return direction * marginal_cost(task, x, conditions, state) < 0
+    def gain(x: Array) -> Array:
+        return -direction * marginal_cost(task, x, conditions, state)
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        return jnp.where(gains(middle), middle, ends[0]), jnp.where(gains(middle), ends[1], middle)
+        further = gain(middle) > 0
+        return jnp.where(further, middle, ends[0]), jnp.where(further, ends[1], middle)
 
-    inner = jax.lax.fori_loop(0, 54, halve, (near, far))[0]
-    # Halving stops a rounding error short of the bound.
-    return project(limits, jnp.where(jnp.abs(far - inner) <= 1e-14 * jnp.abs(far), far, inner))
+    # One secant step solves a quadratic cost. Only other costs need the interval halved.
+    first, last = gain(near), gain(far)
+    beyond = last >= 0
+    secant = near + (far - near) * first / jnp.where(beyond, 1.0, first - last)
+    exact = beyond | (jnp.abs(gain(secant)) <= 64 * jnp.finfo(first.dtype).eps * (first - last))
+    halved = jax.lax.cond(
+        exact.all(), lambda: near, lambda: jax.lax.fori_loop(0, 54, halve, (near, far))[0]
+    )
+    best = jnp.where(beyond, jnp.where(direction == 0, near, far), jnp.where(exact, secant, halved))
+    return project(limits, best)
 
 
 class Scales(PyTree):

@@ -89,7 +89,11 @@ class Dataset:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> Conditions:
-        p, q, available = (gather(self.values[rows]) for gather in self.gathers)
+        return self.conditions(self.values[rows])
+
+    def conditions(self, values: Array) -> Conditions:
+        """The conditions that values (..., columns) stand for."""
+        p, q, available = (gather(values) for gather in self.gathers)
         return Conditions(p, q, np.clip(available, 0.0, 1.0))
 
     @property

@@ -12,9 +12,9 @@ from dopf.devices import Conditions, Dispatch
 from dopf.progress import track
 from dopf.pytree import Array
 from dopf.sim.batches import BATCH, batches, in_batches, join, score, score_all, take
+from dopf.sim.compiled import compiled_drive, compiled_reset
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
-from dopf.sim.rollout import drive
 from dopf.sim.task import State, Task
 
 #: The steps that a feedback policy gets to settle on an independent sample.
@@ -82,8 +82,6 @@ def assess(task: Task, data: Dataset, dispatch: Dispatch, devices: Any = None) -
 
 
 _limits = jax.jit(lambda task, conditions, state: task.devices.limits(conditions, state))
-_drive = jax.jit(drive)
-_reset = jax.jit(lambda task, policy, shape: task.reset(policy, shape), static_argnums=2)
 
 
 def _in_time(task: Task, policy: Policy, data: Dataset, label: str | None) -> tuple[Dispatch, Any]:
@@ -93,13 +91,14 @@ def _in_time(task: Task, policy: Policy, data: Dataset, label: str | None) -> tu
     groups = [np.stack(episodes)] if equal else [rows[None] for rows in episodes]
     length = min(BATCH, max(map(len, episodes))) if policy.traceable else 1
     stretches = [(rows, first) for rows in groups for first in range(0, rows.shape[1], length)]
-    run = _drive if policy.traceable else drive
     parts, order = [], []
     for rows, first in track(stretches, label):
         if first == 0:
-            state = (_reset if policy.traceable else Task.reset)(task, policy, (len(rows),))
+            state = compiled_reset(task, policy, (len(rows),))
         steps = first + np.arange(length)
-        state, history = run(task, policy, state, data[rows.take(steps, axis=1, mode="clip")])
+        state, history = compiled_drive(
+            task, policy, state, data[rows.take(steps, axis=1, mode="clip")]
+        )
         real = np.broadcast_to(steps < rows.shape[1], (len(rows), length))
         parts.append(take(jax.device_get(history), real))
         order.append(rows[:, first : first + length].ravel())
@@ -142,7 +141,7 @@ def decision_timer(
     rows = data.spread(25)
     before = take(evaluation.dispatch, np.maximum(rows - 1, 0))
     vm = score_all(task, before, data[rows]).flow.vm
-    start = (_reset if policy.traceable else Task.reset)(task, policy, ())
+    start = compiled_reset(task, policy, ())
     observations = [
         Observation(
             data[row],

@@ -68,6 +68,10 @@ class Task(PyTree):
         model = self.model if self.model.method in AC_METHODS else FlowModel.of(self.network)
         return ACLayer(model, self.devices, jnp.asarray(smoothing, float), self.ratings)
 
+    def quick(self) -> Self:
+        """Without Newton's fallback: half the time to compile, but it fails near collapse."""
+        return self.replace(model=self.model.without_fallback())
+
     def flow(self, dispatch: Dispatch, conditions: Conditions) -> Flow:
         return operate(self.model, self.devices, dispatch, conditions)
 

@@ -41,6 +41,7 @@ class _Trial:
     policy: Policy
     evaluation: Evaluation
     timer: Callable[[], float]
+    further: Callable[[Evaluation], dict[str, float]]
     trained: tuple[float, float]  #: from when to when
 
 
@@ -63,12 +64,12 @@ def compare(
         evaluation = evaluate(case.task, policy, case.test, label=f"evaluating {label}")
         if repeat == 0:
             folder.write_dispatch(name, case, evaluation.dispatch)
-        return _Trial(
-            policy, evaluation, decision_timer(case.task, policy, case.test, evaluation), trained
-        )
+        timer = decision_timer(case.task, policy, case.test, evaluation)
+        further = entry.measure(policy, evaluation) if entry.measure else lambda _: {}
+        return _Trial(policy, evaluation, timer, further, trained)
 
-    # Training takes longest, so it starts first while the baselines compile and run beside it.
-    names = sorted(plan.entries, key=lambda name: not plan.entries[name].learned)
+    # Training and the reference take longest, so they start first.
+    names = sorted(plan.entries, key=lambda n: (not plan.entries[n].learned, n != plan.reference))
     repeats = {name: case.config.seeds if plan.entries[name].learned else 1 for name in names}
     jobs = [(name, repeat) for name in names for repeat in range(repeats[name])]
     simulated = case.config.training.simulator is not None
@@ -87,7 +88,7 @@ def compare(
         rows = [
             each.evaluation.metrics(reference)
             | {"decision_ms": each.timer()}
-            | (entry.measure(each.policy, each.evaluation, reference) if entry.measure else {})
+            | each.further(reference)
             for each in trials[name]
         ]
         metrics[name] = _over_seeds(rows)

@@ -1,7 +1,7 @@
 """The learned local controller against droop, primal-dual control and the optimum."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -81,8 +81,8 @@ def _equilibrium(task: Task, policy: LocalFeedback, conditions: Conditions) -> A
 
 
 def _stability(
-    case: Case, policy: LocalFeedback, own: Evaluation, optimum: Evaluation
-) -> dict[str, float]:
+    case: Case, policy: LocalFeedback, own: Evaluation
+) -> Callable[[Evaluation], dict[str, float]]:
     test, gains = case.test, policy.gains()
     if case.train is test:
         # A stored controller keeps its gains, but the grid and the loads may be others now.
@@ -91,10 +91,18 @@ def _stability(
     found = {"contraction": float(gains.factor)}
     # The bound is that of the discrete loop through time.
     if not test.timed or case.config.continuous is not None:
-        return found
+        return lambda optimum: found
     rest = in_batches(lambda rows: _equilibrium(case.task, policy, test[rows]), len(test))
-    applied, best = (np.stack([e.dispatch.p, e.dispatch.q], axis=1) for e in (own, optimum))
-    return found | tracking(gains, applied, rest, best, test.episode)
+    return lambda optimum: (
+        found
+        | tracking(
+            gains,
+            np.asarray(own.dispatch.stacked),
+            rest,
+            np.asarray(optimum.dispatch.stacked),
+            test.episode,
+        )
+    )
 
 
 def _describe_controller(task: Task, policy: LocalFeedback) -> str:

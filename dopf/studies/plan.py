@@ -42,8 +42,8 @@ class Entry:
     fit: Callable[[Any, Job], Policy] | None = None
     learned: bool = False  #: if so, it is fitted once per seed
     alone: bool = False  #: it runs code that may not be safe beside another thread
-    #: Further metrics, from the policy, its evaluation and the reference's.
-    measure: Callable[[Any, Evaluation, Evaluation], dict[str, float]] | None = None
+    #: Further metrics. It gets the policy and its evaluation, and later the reference's.
+    measure: Callable[[Any, Evaluation], Callable[[Evaluation], dict[str, float]]] | None = None
     describe: Callable[[Any], str] | None = None  #: a sentence on the fitted policy
 
 
@@ -81,7 +81,7 @@ def fit(case: Case, task: Task, policy: Policy, job: Job, **options: Any) -> Pol
     width = None if settings.lambda_ == "learned" else settings.lambda_
     beta = None if settings.beta == "auto" else settings.beta
     options.setdefault("constraint", ChanceConstraint(beta, width))
-    options |= settings.model_dump(include={"steps", "batch", "horizon", "learning_rate"})
+    options |= settings.model_dump(include={"steps", "batch", "horizon", "learning_rate", "jitter"})
     options |= {"seed": job.seed, "checkpoint": job.checkpoint, "label": f"training {job.label}"}
     if settings.precision == "float64":
         return train(task, policy, case.train, **options).policy

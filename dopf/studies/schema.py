@@ -102,10 +102,11 @@ class Continuous(Section):
 
 
 class Training(Section):
-    steps: PositiveInt = 3000
+    steps: PositiveInt = 2000
     batch: PositiveInt = 32
     horizon: NonNegativeInt = 3
     learning_rate: PositiveFloat = 1e-2
+    jitter: NonNegativeFloat = 0.75
     beta: Annotated[float, Field(gt=0, lt=1)] | Literal["auto"] = "auto"
     lambda_: PositiveFloat | Literal["learned"] = Field(default=1e-4, alias="lambda")
     model: Literal["ac", "lindistflow", "linear"] = "ac"

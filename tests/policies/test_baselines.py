@@ -18,6 +18,13 @@ def test_without_control_each_device_takes_its_cheapest_setpoint():
     np.testing.assert_allclose(x, [[0.25, 0.6], [0.0, -0.4]], atol=1e-14)
 
 
+def test_a_cost_that_is_not_quadratic_is_minimised_too():
+    task = feeder.task()
+    quartic = task.devices.cost_p.replace(polynomial=np.array(2 * [[0, -0.5, 0, 0, 1.0]]))
+    task = task.replace(devices=task.devices.replace(cost_p=quartic))
+    np.testing.assert_allclose(jax.jit(cheapest)(task, feeder.data()[0])[0], 0.5)
+
+
 @pytest.mark.parametrize(
     ("vm", "q"), [(0.9, 0.4), (0.95, 0.2), (1.0, 0), (1.05, -0.2), (1.1, -0.4)]
 )
