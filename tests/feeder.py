@@ -90,4 +90,4 @@ def directional(function, point, seed=0, step=1e-6):
     )
     gradient = jax.device_get(both(jax.tree.map(np.asarray, point))[1])
     exact = sum(map(np.vdot, jax.tree.leaves(gradient), jax.tree.leaves(direction)))
-    return exact, (above - below) / (2 * step)
+    return float(exact), float(above - below) / (2 * step)

@@ -63,7 +63,11 @@ def test_opf(dopf, tmp_path):
     status, out, _ = dopf("opf", "six.m", "--json")
     assert (status, json.loads(out)["status"]) == (0, "optimal")
     assert "objective" in dopf("opf", "six.m", "--model", "dc")[1]
-    (tmp_path / "weak.m").write_text(feeder.CASE.replace("0.4 -0.4 1 1 1 0.6", "0 0 1 1 1 0.01"))
+    (tmp_path / "weak.m").write_text(
+        feeder.CASE.replace("0.4 -0.4 1 1 1 0.6", "0 0 1 1 1 0.01").replace(
+            " 4 1 0.3 ", " 4 1 1.0 "
+        )
+    )
     status, out, err = dopf("opf", "weak.m", "--json")
     assert (status, json.loads(out)["status"]) == (3, "infeasible")
     assert "weak.m" in err

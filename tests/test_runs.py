@@ -148,7 +148,12 @@ def test_several_seeds_give_confidence_intervals(home, run):
 def test_the_projected_proxy_holds_the_limits(home):
     files = {"network": "six.m", "data.train": "train.csv", "data.test": "test.csv"}
     settings = {key: home / name for key, name in files.items()}
-    settings |= {"training.steps": 200, "training.batch": 16, "proxy.hidden": [8]}
+    settings |= {
+        "training.steps": 500,
+        "training.learning_rate": 0.02,
+        "training.batch": 16,
+        "proxy.hidden": [8],
+    }
     policies = dopf.run("safe-proxy", settings, out=home / "proxy").results["policies"]
     assert list(policies) == ["proxy", "projected", "optimum"]
     assert policies["projected"]["max_violation"] <= 1e-6

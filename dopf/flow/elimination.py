@@ -41,7 +41,7 @@ def _schedule(pattern: Structure) -> Schedule:
     level = [0] * size
     factor: dict[int, list[tuple[int, ...]]] = {}
     forward: dict[int, list[tuple[int, ...]]] = {}
-    pivots = _minimum_degree(size, given, allowance=0 if serial else 1)
+    pivots = minimum_degree(size, given, allowance=0 if serial else 1)
     for pivot, later in pivots:
         for node in later:
             stored[node, pivot] = len(stored)
@@ -65,23 +65,26 @@ def _schedule(pattern: Structure) -> Schedule:
     )
 
 
-def _minimum_degree(
-    size: int, entries: list[tuple[int, int]], allowance: int
+def minimum_degree(
+    size: int, entries: list[tuple[int, int]], allowance: int, late: int = 0
 ) -> list[tuple[int, list[int]]]:
     """Each pivot in order, with its remaining neighbours.
 
     Every round removes an independent set of nodes of nearly the least degree. Allowing one more
-    than the least halves a chain per round, so a long feeder takes few rounds.
+    than the least halves a chain per round, so a long feeder takes few rounds. The last
+    ``late`` nodes wait until all their first neighbours are gone.
     """
     neighbours: dict[int, set[int]] = {node: set() for node in range(size)}
     for row, column in entries:
         if row != column:
             neighbours[row].add(column)
             neighbours[column].add(row)
+    waits = {node: set(neighbours[node]) for node in range(size - late, size)}
     pivots = []
     while neighbours:
-        most = min(map(len, neighbours.values())) + allowance
-        sparse = [node for node, near in neighbours.items() if len(near) <= most]
+        ready = [n for n in neighbours if n not in waits or neighbours.keys().isdisjoint(waits[n])]
+        most = min(len(neighbours[node]) for node in ready) + allowance
+        sparse = [node for node in ready if len(neighbours[node]) <= most]
         touched: set[int] = set()
         for pivot in sorted(sparse, key=lambda node: len(neighbours[node])):
             if pivot in touched:

@@ -91,7 +91,7 @@ def fill(like: Any, arrays: dict[str, Any], path: Path) -> Any:
         if arrays[name].shape != np.shape(leaf):
             shapes = f"{arrays[name].shape} there and {np.shape(leaf)} here"
             raise InputError(f"{path}: was stored with other settings; '{name}' is {shapes}")
-        stored = arrays[name].astype(np.result_type(leaf))
+        stored = arrays[name].astype(np.asarray(leaf).dtype)
         leaves.append(jax.numpy.asarray(stored) if isinstance(leaf, jax.Array) else stored)
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 

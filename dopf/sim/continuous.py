@@ -30,13 +30,13 @@ class ContinuousTask(Task):
             return Task.advance(self, policy, state, conditions)
         scale = jax.lax.stop_gradient(jnp.abs(conditions.load_p).max() + 1e-6)
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(_rates),
+            # The task is not in ``args``, where Diffrax would warn of its complex arrays.
+            diffrax.ODETerm(lambda time, state, _: _rates(self, policy, conditions, state)),
             diffrax.Bosh3(),
             t0=0.0,
             t1=self.step,
             dt0=jax.lax.stop_gradient(jnp.minimum(self.lag, self.response)) / 4,
             y0=state,
-            args=(self, policy, conditions),
             stepsize_controller=diffrax.PIDController(self.tolerance, self.tolerance * scale),
             adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=32),
             max_steps=100_000,
@@ -52,8 +52,7 @@ class ContinuousTask(Task):
         return end.replace(output=output, devices=devices)
 
 
-def _rates(time: Array, state: State, args: tuple[ContinuousTask, Policy, Conditions]) -> State:
-    task, policy, conditions = args
+def _rates(task: ContinuousTask, policy: Policy, conditions: Conditions, state: State) -> State:
     observation = task.observe(state, conditions)
     action, memory = policy.act(task, observation, state.memory)
     goal = State(within_limits(action, observation), observation.setpoint, state.devices, memory)

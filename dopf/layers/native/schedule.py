@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dopf.flow.elimination import minimum_degree
 from dopf.pytree import Index, Structure
 
 #: Each pivot in order, with the neighbours that are eliminated after it.
@@ -49,7 +50,7 @@ def schedule(size: int, rows: Index, columns: Index, late: int = 0) -> Schedule:
 
 @functools.lru_cache(maxsize=32)
 def _schedule(pattern: Structure) -> Schedule:
-    pivots = _minimum_degree(*pattern.values)
+    pivots = _pivots(*pattern.values)
     degree = np.array([len(later) for _, later in pivots])
     shares = 1.0, degree.mean(), (degree * (degree + 1) / 2).mean()
     plans = [
@@ -64,28 +65,9 @@ def _schedule(pattern: Structure) -> Schedule:
     return min(plans, key=cost)
 
 
-def _minimum_degree(size: int, rows: Index, columns: Index, late: int) -> _Pivots:
-    """Every round removes an independent set of the nodes of least degree."""
-    neighbours: dict[int, set[int]] = {node: set() for node in range(size)}
-    for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
-        if row != column:
-            neighbours[row].add(column)
-            neighbours[column].add(row)
-    waits = {node: set(neighbours[node]) for node in range(size - late, size)}
-    pivots = []
-    while neighbours:
-        ready = [n for n in neighbours if not any(k in neighbours for k in waits.get(n, ()))]
-        least = min(len(neighbours[node]) for node in ready)
-        touched: set[int] = set()
-        for pivot in [node for node in ready if len(neighbours[node]) == least]:
-            if pivot in touched:
-                continue
-            later = neighbours.pop(pivot)
-            touched |= later
-            for node in later:
-                neighbours[node] |= later
-                neighbours[node] -= {node, pivot}
-            pivots.append((pivot, later))
+def _pivots(size: int, rows: Index, columns: Index, late: int) -> _Pivots:
+    """The pivots by minimum degree, each with its later neighbours in their own order."""
+    pivots = minimum_degree(size, list(zip(rows.tolist(), columns.tolist(), strict=True)), 0, late)
     rank = {pivot: k for k, (pivot, _) in enumerate(pivots)}
     return [(pivot, sorted(later, key=rank.__getitem__)) for pivot, later in pivots]
 
