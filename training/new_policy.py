@@ -42,7 +42,8 @@ def main() -> None:
         "optimum": dopf.Optimum(),
     }
     done = {name: dopf.evaluate(task, p, case.test, label=name) for name, p in policies.items()}
-    print(pd.DataFrame({name: each.metrics(done["optimum"]) for name, each in done.items()}).T)
+    table = pd.DataFrame({name: each.metrics(done["optimum"]) for name, each in done.items()})
+    print(table.T.to_string(float_format="{:.3g}".format))
 
 
 if __name__ == "__main__":
