@@ -116,6 +116,12 @@ class Network(PyTree):
         """The nodes whose voltage magnitude a generator holds (PV nodes)."""
         return np.unique(self.generators.node[self.generators.regulating])
 
+    @property
+    def watched(self) -> Index:
+        """Which nodes' voltages matter: those with a limit, or all if none has one."""
+        limited = (self.v_min > 0) | np.isfinite(self.v_max)
+        return limited | ~limited.any()
+
     def nodes_of(self, name: str) -> Index:
         """The position of a node, or those of all the phases of a bus."""
         for fold in (str, str.casefold):

@@ -54,8 +54,7 @@ def feeder(comparison: Comparison) -> Figure:
     names, bus = np.unique(network.bus_names, return_inverse=True)
     place, tree, loops = _layout(network, bus)
     shown = list(dict.fromkeys([next(iter(comparison.evaluations)), comparison.plan.featured]))
-    watched = (network.v_min > 0) | np.isfinite(network.v_max)
-    watched |= ~watched.any()
+    watched = network.watched
     bands = [np.nan_to_num(comparison.evaluations[name].node_band, nan=1.0) for name in shown]
     reach = max(max(np.abs(band[watched] - 1).max() for band in bands), 0.01)
     scale = colors.Normalize(1 - reach, 1 + reach)

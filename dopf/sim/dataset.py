@@ -61,17 +61,6 @@ class Dataset:
         data._check_shares(names)
         return dataclasses.replace(data, notes=tuple(notes))
 
-    @classmethod
-    def nominal(cls, task: Task) -> "Dataset":
-        """One sample: the network's own load, with every device fully available."""
-        own = Conditions.nominal(task.network, task.devices)
-        p, q, available = (
-            Gather(np.full(len(x), CONSTANT), x) for x in (own.load_p, own.load_q, own.availability)
-        )
-        return cls(
-            "nominal", np.zeros((1, 0)), pd.RangeIndex(1), np.zeros(1, int), (p, q, available)
-        )
-
     def _check_shares(self, names: list[str]) -> None:
         for column in sorted(set(self.gathers[2].column) - {CONSTANT}):
             share = self.values[:, column]

@@ -67,8 +67,7 @@ def evaluate(task: Task, policy: Policy, data: Dataset, *, label: str | None = N
 def assess(task: Task, data: Dataset, dispatch: Dispatch, devices: Any = None) -> Evaluation:
     """Score one given dispatch per row."""
     network = task.network
-    watched = (network.v_min > 0) | np.isfinite(network.v_max)
-    watched |= ~watched.any()
+    watched = network.watched
     parts, low, high = [], np.full(network.size, np.nan), np.full(network.size, np.nan)
     for rows in batches(len(data)):
         outcome = jax.device_get(score(task, take(dispatch, rows), data[rows], take(devices, rows)))

@@ -20,8 +20,7 @@ CURTAILMENT_COST = 3.0
 def limited_network(config: Config) -> Network:
     """The network, with the config's voltage limits wherever it has limits of its own."""
     network = read_network(config.network, control_load=config.control_load)
-    loose = (network.v_min <= 0) & np.isinf(network.v_max)
-    kept = np.isin(np.arange(network.size), network.source.node) | (loose & ~loose.all())
+    kept = np.isin(np.arange(network.size), network.source.node) | ~network.watched
     for field, value in (("v_min", config.voltage.min), ("v_max", config.voltage.max)):
         if value is not None:
             network = network.replace(**{field: np.where(kept, getattr(network, field), value)})
