@@ -8,6 +8,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
+from dopf import resources
 from dopf.errors import InputError, listing
 from dopf.io import files
 from dopf.io.series import zones
@@ -56,15 +57,26 @@ class SessionOptions(TableOptions, total=False):
     energy_unit: Literal["Wh", "kWh", "MWh"]
 
 
+def builtin_sessions() -> list[str]:
+    """The names of the sets of charging sessions that come with dopf."""
+    folder = resources.folder("datasets") / "sessions"
+    return sorted(path.name.removesuffix(".csv.gz") for path in folder.glob("*.csv.gz"))
+
+
 def read_sessions(path: str | Path, **options: Unpack[SessionOptions]) -> pd.DataFrame:
     """Read charging sessions from ACN-Data's JSON or from a CSV, xlsx or Parquet table.
+
+    Args:
+        path: A path, or the name of a built-in set of sessions.
+        options: See `SessionOptions`.
 
     Returns:
         One row per session, by arrival: ``arrival`` and ``departure`` (in the site's time zone
         where it is known), ``energy`` in MWh, and ``station`` (empty where the file has none).
         ``attrs["notes"]`` lists what was assumed or dropped.
     """
-    path = Path(path).expanduser()
+    source = path if path in builtin_sessions() else Path(path).expanduser()
+    path = _locate(source)
     check_options(path, options, SessionOptions)
     table = _load(path, options)
     found = _find_columns(table, options)
@@ -98,7 +110,7 @@ def read_sessions(path: str | Path, **options: Unpack[SessionOptions]) -> pd.Dat
     if frame.empty:
         raise InputError(f"{path}: no session has an energy and a departure after its arrival")
     frame = frame.sort_values("arrival", kind="stable", ignore_index=True)
-    frame.attrs = {"notes": list(dict.fromkeys(table.notes)), "source": str(path)}
+    frame.attrs = {"notes": list(dict.fromkeys(table.notes)), "source": str(source)}
     return frame
 
 
@@ -122,6 +134,15 @@ def holds_sessions(path: str | Path, **options: Any) -> bool:
     # Meter readings have a start, an end and an energy too, but each ends where the next starts.
     starts, ends = table.text(found["arrival"][-1]), table.text(found["departure"][-1])
     return len(starts) > 1 and bool(np.mean(starts[1:] == ends[:-1]) < 0.5)
+
+
+def _locate(source: str | Path) -> Path:
+    if isinstance(source, str):
+        return resources.folder("datasets") / "sessions" / f"{source}.csv.gz"
+    if re.fullmatch(r"[\w-]{1,80}", str(source)) and not source.exists():
+        names = listing(builtin_sessions())
+        raise InputError(f"{source}: no such file or built-in sessions; there are {names}")
+    return source
 
 
 def _is_json(data: bytes) -> bool:

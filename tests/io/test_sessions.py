@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from dopf.errors import InputError
-from dopf.io.sessions import holds_sessions, read_sessions
+from dopf.io.sessions import builtin_sessions, holds_sessions, read_sessions
 
 ZONE = "America/Los_Angeles"
 ARRIVAL = pd.to_datetime(["2021-08-12 08:00", "2021-08-13 22:00"]).as_unit("ns").tz_localize(ZONE)
@@ -148,3 +148,13 @@ def test_reference_export(reference_data):
     frame = read_sessions(path)
     assert list(frame["arrival"]) == sorted(pd.to_datetime(items["connectionTime"], utc=True))
     assert frame["energy"].sum() == pytest.approx(items["kWhDelivered"].sum() / 1000)
+
+
+def test_the_built_in_sessions_are_read_by_name_in_the_time_of_their_site():
+    assert "acn" in builtin_sessions()
+    sessions = read_sessions("acn")
+    assert str(sessions["arrival"].dt.tz) == ZONE
+    assert 6 <= sessions["arrival"].dt.hour.mode()[0] <= 9  # Both sites are workplaces.
+    assert 0.005 < sessions["energy"].median() < 0.02
+    with pytest.raises(InputError, match="acm: no such file or built-in sessions; there are acn"):
+        read_sessions("acm")
