@@ -1,8 +1,13 @@
 # The public names. `dopf/__init__.py` reads them from here, and imports each on first use.
+from dopf.devices import Chargers as Chargers
 from dopf.devices import Conditions as Conditions
+from dopf.devices import Consumers as Consumers
 from dopf.devices import Devices as Devices
 from dopf.devices import Dispatch as Dispatch
+from dopf.devices import Fleet as Fleet
 from dopf.devices import Inverters as Inverters
+from dopf.devices import Ramping as Ramping
+from dopf.devices import Storage as Storage
 from dopf.errors import InputError as InputError
 from dopf.errors import InputWarning as InputWarning
 from dopf.errors import NoSolutionError as NoSolutionError
@@ -23,15 +28,17 @@ from dopf.layers.convex import ConvexLayer as ConvexLayer
 from dopf.layers.native import ACLayer as ACLayer
 from dopf.learn.constraints import ChanceConstraint as ChanceConstraint
 from dopf.learn.constraints import Penalty as Penalty
+from dopf.learn.descent import Training as Training
+from dopf.learn.descent import minimise as minimise
 from dopf.learn.storage import load_policy as load_policy
 from dopf.learn.storage import save_policy as save_policy
-from dopf.learn.trainer import Training as Training
 from dopf.learn.trainer import train as train
 from dopf.learn.tuning import tune as tune
 from dopf.opf.case import solve_opf as solve_opf
 from dopf.opf.ipopt import IpoptSolver as IpoptSolver
 from dopf.opf.solution import Solution as Solution
 from dopf.opf.solution import Status as Status
+from dopf.parallel import sharded as sharded
 from dopf.policies.droop import Droop as Droop
 from dopf.policies.local_feedback import LocalFeedback as LocalFeedback
 from dopf.policies.optimum import Optimum as Optimum
@@ -45,6 +52,7 @@ from dopf.runs import evaluate_run as evaluate_run
 from dopf.runs import open_run as open_run
 from dopf.runs import run as run
 from dopf.sim.blackbox import with_simulator as with_simulator
+from dopf.sim.charging import with_arrivals as with_arrivals
 from dopf.sim.continuous import with_lag as with_lag
 from dopf.sim.dataset import Dataset as Dataset
 from dopf.sim.evaluation import Evaluation as Evaluation
@@ -52,6 +60,7 @@ from dopf.sim.evaluation import evaluate as evaluate
 from dopf.sim.policy import Observation as Observation
 from dopf.sim.policy import Policy as Policy
 from dopf.sim.rollout import rollout as rollout
+from dopf.sim.schedule import Scheduled as Scheduled
 from dopf.sim.task import Outcome as Outcome
 from dopf.sim.task import Task as Task
 from dopf.studies.case import Case as Case

@@ -45,12 +45,13 @@ def _hashable(value: Any) -> Hashable:
     return value
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class PyTree:
     """Base class: a subclass becomes a frozen dataclass and a JAX pytree."""
 
-    def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+    def __init_subclass__(cls, kw_only: bool = False) -> None:
+        plain = "__repr__" not in vars(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=plain, kw_only=kw_only)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]

@@ -6,7 +6,6 @@ import importlib.metadata
 import json
 import os
 import platform
-import re
 import time
 import warnings
 from collections.abc import Iterator, Mapping
@@ -29,7 +28,7 @@ from dopf.studies.folder import RunFolder
 from dopf.studies.plan import Plan, with_own_policies
 
 PathLike = str | os.PathLike[str]
-_TRAINING_KEY = re.compile(r"(seeds?|training|controller|proxy|data\.train|data\.validation)(\.|$)")
+_TRAINING_KEYS = ("seed", "seeds", "training", "data.train", "data.validation")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -99,7 +98,8 @@ def evaluate_run(
     began, source = time.perf_counter(), RunFolder(Path(folder))
     source.read_results()
     settings = dict(settings or {})
-    if fixed := [key for key in settings if _TRAINING_KEY.match(key)]:
+    ignored = tuple(f"{key}." for key in _TRAINING_KEYS + load_config(source.config).training_keys)
+    if fixed := [key for key in settings if f"{key}.".startswith(ignored)]:
         message = f"{listing(fixed)}: ignored, because nothing is trained here"
         warnings.warn(message, InputWarning, stacklevel=2)
     config = load_config(source.config, {k: v for k, v in settings.items() if k not in fixed})

@@ -3,7 +3,7 @@ function mpc = case33bw
 %   M. Baran and F. Wu, "Network reconfiguration in distribution systems for loss reduction
 %   and load balancing", IEEE Transactions on Power Delivery, 1989.
 %
-%   Derived by datasets/derive.py from pandapower's case33bw, which credits MATPOWER.
+%   Derived by datasets/derive/feeders.py from pandapower's case33bw, which credits MATPOWER.
 %   pandapower is under the BSD 3-Clause licence: see case33bw.LICENSE.
 %   Loads are in MW and Mvar, impedances in per unit.
 

@@ -1,6 +1,7 @@
 """What every kind of controllable device has in common."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import jax
@@ -17,6 +18,9 @@ class Conditions(PyTree):
     load_p: Array  #: (..., nodes) MW, consumption positive
     load_q: Array  #: (..., nodes) Mvar
     availability: Array  #: (..., devices): the share of its ``p_max`` that a device can deliver
+    #: Further data by name, each (..., columns). ``price`` is per MWh at the source, ``hours`` is
+    #: the length of the step, and ``step`` its position in the episode.
+    signals: dict[str, Array] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def nominal(cls, network: Network, devices: "Devices") -> "Conditions":
@@ -27,6 +31,11 @@ class Conditions(PyTree):
     def shape(self) -> tuple[int, ...]:
         """The leading axes."""
         return self.load_p.shape[:-1]
+
+    @property
+    def tariff(self) -> Array:
+        """(..., 1): what a MW from the source costs for this step, by the signal ``price``."""
+        return self.signals.get("price", np.zeros(1)) * self.signals.get("hours", 1.0)
 
     def __getitem__(self, index: Any) -> "Conditions":
         """Index the leading axes."""

@@ -34,7 +34,7 @@ class Inverters(Devices):
         return self.rating.replace(p_min=jnp.minimum(self.rating.p_min, p_max), p_max=p_max)
 
     def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
-        p_max = self.limits(conditions).p_max
+        p_max = Inverters.limits(self, conditions).p_max
         unused = jnp.where(jnp.isfinite(p_max), p_max, dispatch.p) - dispatch.p
         return self.cost_p(dispatch.p) + self.cost_q(dispatch.q) + self.curtailment * unused**2
 

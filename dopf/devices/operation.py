@@ -1,5 +1,7 @@
 """What a dispatch does to a network, and what it costs."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,8 +22,26 @@ def operate(model: FlowModel, devices: Devices, dispatch: Dispatch, conditions: 
     return model(p, q, load_p=conditions.load_p, load_q=conditions.load_q)
 
 
-def source_cost(network: Network, source_p: Array, source_q: Array) -> Array:
-    """What the slack generators charge for the source's power, (..., sources) in MW and Mvar."""
+def source_cost(
+    network: Network, source_p: Array, source_q: Array, conditions: Conditions | None = None
+) -> Array:
+    """What the slack generators and any price charge for the source's power, (..., sources)."""
     units = network.generators.take(np.flatnonzero(network.generators.slack))
     place = np.argmax(units.node[:, None] == network.source.node, axis=1)
-    return jnp.sum(units.cost_p(source_p[..., place]) + units.cost_q(source_q[..., place]), axis=-1)
+    cost = jnp.sum(units.cost_p(source_p[..., place]) + units.cost_q(source_q[..., place]), axis=-1)
+    if conditions is None or "price" not in conditions.signals:
+        return cost
+    return cost + jnp.sum(conditions.tariff * source_p, axis=-1)
+
+
+def step_cost(
+    network: Network,
+    devices: Devices,
+    dispatch: Dispatch,
+    conditions: Conditions,
+    flow: Flow,
+    state: Any = None,
+) -> Array:
+    """The devices' cost plus the source's."""
+    cost = devices.cost(dispatch, conditions, state).sum(-1)
+    return cost + source_cost(network, flow.source_p, flow.source_q, conditions)

@@ -49,6 +49,13 @@ class Limits(PyTree):
         return jnp.concatenate([box, cuts], axis=-2)
 
 
+def wedge(low: Array, high: Array) -> Array:
+    """The cuts that keep ``q`` between ``low * p`` and ``high * p``: a range of power factors."""
+    low, high = jnp.broadcast_arrays(low, high)
+    one, zero = jnp.ones_like(low), jnp.zeros_like(low)
+    return jnp.stack([jnp.stack([low, -one, zero], -1), jnp.stack([-high, one, zero], -1)], -2)
+
+
 def _clip(value: Array, low: Array, high: Array) -> Array:
     """Clip, with the whole derivative on a bound; `jnp.clip` would halve it there."""
     return jnp.where(value < low, low, jnp.where(value > high, high, value))

@@ -15,6 +15,8 @@ from dopf.errors import InputError
 from dopf.pytree import Array
 
 _FIRST_LAMBDA = 1e-2
+#: So that a slack limit can come back quickly, and one that cannot be met does not take over.
+BOUNDS = {"beta": (0.0, 1.0), "log_multiplier": (-4.0, 9.0), "log_lambda": (-14.0, 0.0)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,11 +73,6 @@ class ChanceConstraint:
         ascent = log_multiplier * fixed(now / width)
         return jnp.sum(descent - ascent + risk(fixed(excess), width) / fixed(width))
 
-    def clip(self, duals: Any) -> Any:
-        """A slack limit can come back quickly, and one that cannot be met does not take over."""
-        bounds = {"beta": (0.0, 1.0), "log_multiplier": (-4.0, 9.0), "log_lambda": (-14.0, 0.0)}
-        return {name: jnp.clip(value, *bounds[name]) for name, value in duals.items()}
-
 
 @dataclasses.dataclass(frozen=True)
 class Penalty:
@@ -92,9 +89,6 @@ class Penalty:
 
     def loss(self, duals: Any, excess: Array, weights: Array, progress: Array) -> Array:
         return self.weight * jnp.sum(weights * jax.nn.relu(excess))
-
-    def clip(self, duals: Any) -> Any:
-        return duals
 
 
 Constraint = ChanceConstraint | Penalty

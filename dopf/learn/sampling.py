@@ -23,6 +23,8 @@ _CHANCES, _REACHES = (0.2, 0.798, 0.002), (0.0, 0.002, 0.1)
 class Sampler:
     """A series gives consecutive rows, and holds the last one where an episode ends.
 
+    Data in whole episodes gives those, whatever length is asked for.
+
     Independent samples are ranked along their main direction of variation. A trajectory then
     holds its sample, steps to one of nearly the same rank or, rarely, jumps to a distant one.
     """
@@ -64,11 +66,13 @@ class Sampler:
     def conditions(self, rng: np.random.Generator, rows: Index, jitter: float) -> Conditions:
         """The rows, with each trajectory's loads shifted by ``jitter`` times their `scatter`."""
         shift = jitter * self.scatter * rng.normal(size=(len(rows), 1, len(self.scatter)))
-        return self.data.conditions(self.data.values[rows] + shift)
+        return self.data.shifted(rows, shift)
 
     def __call__(self, rng: np.random.Generator, count: int, length: int) -> tuple[Index, Array]:
         """Rows (count, length), and weights (count, 1) that make their mean the data's."""
         size, episode = len(self.order), self.data.episode
+        if self.data.episodic:
+            return rng.choice(self.data.episodes, count), np.ones((count, 1))
         # One start per stratum, which steadies a batch's mean.
         strata = (np.arange(count) + rng.random(count)) / count
         first = np.minimum(np.searchsorted(self._cumulative, strata), size - 1)[:, None]

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from flax import nnx
 
+from dopf import parallel
 from dopf.errors import InputError, listing
 from dopf.io.files import check_file
 from dopf.sim.policy import Policy
@@ -27,8 +28,11 @@ _ABOUT = "__about__"
 def write_atomically(path: Path, content: bytes | str | Callable[[Path], None]) -> None:
     """Replace a file in one step, so that it is never seen half written.
 
-    ``content`` may be a function that writes to the path it is given.
+    ``content`` may be a function that writes to the path it is given. Of several processes,
+    only the first writes.
     """
+    if not parallel.writes():
+        return
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

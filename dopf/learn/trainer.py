@@ -1,52 +1,55 @@
 """Training a policy without labels, by gradients through the closed loop."""
 
-import dataclasses
-import functools
-import json
 import os
-import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Generic, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from flax import nnx
 
 from dopf.devices import Conditions
-from dopf.errors import InputError, NoSolutionError
-from dopf.learn.constraints import ChanceConstraint, Constraint
+from dopf.errors import InputError
+from dopf.learn.constraints import BOUNDS, ChanceConstraint, Constraint
+from dopf.learn.descent import Dual, Record, Training, divergence, minimise
 from dopf.learn.sampling import Sampler
-from dopf.learn.storage import P, fill, read_archive, save_tree, write_atomically
+from dopf.learn.storage import P
 from dopf.policies.economics import scales
-from dopf.progress import track
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Policy
 from dopf.sim.rollout import rollout
 from dopf.sim.task import Task
 
-_RECORDS = 100
-_DUAL_RATE = 0.03
-_ADAM = optax.scale_by_adam(b2=0.99)
 
+class Lagrangian(nnx.Module):
+    """A policy, and the variables of the constraint that it is trained under."""
 
-@dataclasses.dataclass(frozen=True)
-class Training(Generic[P]):
-    """A trained policy, and about a hundred records of how training went."""
+    def __init__(self, policy: Policy, constraint: Constraint, duals: dict[str, Array]) -> None:
+        self.policy, self.constraint = policy, nnx.static(constraint)
+        self.duals = nnx.data({name: Dual(x, bounds=BOUNDS[name]) for name, x in duals.items()})
 
-    policy: P
-    #: ``step``, and the means of ``cost``, ``violation`` and ``failed`` since the last record.
-    #: Under a chance constraint, ``beta`` too.
-    history: list[dict[str, float]]
-
-
-class _Progress(NamedTuple):
-    params: Any
-    duals: Any
-    moments: Any
+    def loss(
+        self, fixed: tuple[Task, Array], batch: tuple[Conditions, Array], progress: Array
+    ) -> tuple[Array, dict[str, Array]]:
+        (task, cost_scale), (conditions, importance) = fixed, batch
+        duals = {name: dual[...] for name, dual in self.duals.items()}
+        outcome = rollout(task, self.policy, conditions, settled=True)
+        solved = outcome.flow.converged.ravel()
+        weights = (importance * outcome.flow.converged).ravel() / len(solved)
+        cost, violation = (
+            weights @ jnp.where(solved, x.ravel(), 0) for x in (outcome.cost, outcome.violation)
+        )
+        excess = jnp.maximum(outcome.excess.reshape(len(solved), -1), -1.0)
+        total = cost / cost_scale + self.constraint.loss(duals, excess, weights[:, None], progress)
+        measured = {
+            "cost": cost,
+            "violation": violation,
+            "failed": 1 - solved.mean(dtype=cost.dtype),
+        }
+        return total, measured | ({"beta": duals["beta"]} if "beta" in duals else {})
 
 
 def train(
@@ -71,7 +74,8 @@ def train(
         batch: Trajectories per step.
         horizon: The steps of the closed loop that follow the first, which is the policy's
             equilibrium where it has one. Zero trains on equilibria alone. A policy without
-            feedback is trained on single rows.
+            feedback is trained on single rows, and any policy on whole episodes if the data is
+            in those.
         learning_rate: Its peak: it rises briefly, then falls along a cosine.
         jitter: Shifts each trajectory's loads at random, by this many times their spread about
             the data's main direction, so that the policy holds up on days unlike those it saw.
@@ -86,93 +90,35 @@ def train(
         )
     if not policy.traceable:
         raise InputError(f"{type(policy).__name__} is not traceable, so it cannot be trained")
-    graph, params, rest = parts(policy)
-    if not jax.tree.leaves(params):
+    if not jax.tree.leaves(nnx.state(policy, nnx.Param)):
         raise InputError(f"{type(policy).__name__} has no nnx.Param to train")
     sample, length = Sampler.of(task, data), 1 + horizon if policy.feedback else 1
     duals = constraint.start(2 * task.network.size + len(task.rated), sample.stressed)
-    now = _Progress(params, duals, jax.jit(_ADAM.init)((params, duals)))
-    history: list[dict[str, float]] = []
-    path = None if checkpoint is None else Path(checkpoint)
-    settings = [repr(constraint), steps, batch, horizon, learning_rate, jitter, seed, len(data)]
-    if path is not None and path.exists():
-        arrays, about = read_archive(path)
-        if about.get("settings") != settings:
-            raise InputError(
-                f"{path}: this checkpoint is from training with other settings or data"
-            )
-        now, history = fill(now, arrays, path), about["history"]
+    thorough, cost_scale = jax.device_put((task, scales(task).cost))
 
-    thorough, *fixed = jax.device_put((task, rest, scales(task).cost))
-    # Newton's fallback comes in only once flows have failed without it.
-    taught = thorough if any(record["failed"] for record in history) else thorough.quick()
-    done = int(history[-1]["step"]) if history else 0
-    every, measures, saved = max(steps // _RECORDS, 1), [], time.monotonic()
-    for step in track(range(done, steps), label):
-        rng = np.random.default_rng([seed, step])
+    def draw(rng: np.random.Generator) -> tuple[Conditions, Array]:
         rows, weights = sample(rng, batch, length)
-        conditions = sample.conditions(rng, rows, jitter)
-        pace = step / steps, learning_rate
-        now, measured = _update(graph, constraint, now, taught, *fixed, conditions, weights, *pace)
-        measures.append(measured)
-        if (step + 1) % every and step + 1 < steps:
-            continue
-        cost, violation, failed, size = np.mean(jax.device_get(measures), axis=0).tolist()
-        if not np.isfinite(cost + size) or (failed == 1 and taught is thorough):
-            cause = "no flow converges" if np.isfinite(cost + size) else "a gradient is not finite"
-            kept = f" The last good checkpoint is {path}." if path and path.exists() else ""
-            raise NoSolutionError(
-                f"{label} diverged before step {step + 1}: {cause}. "
-                f"A lower learning rate may help.{kept}"
-            )
-        record = {"step": step + 1, "cost": cost, "violation": violation, "failed": failed}
-        record |= {"beta": float(duals["beta"])} if "beta" in duals else {}
-        history.append(record | (watch(nnx.merge(graph, now.params, rest)) if watch else {}))
-        measures, taught = [], thorough if failed else taught
-        if path is not None:
-            write_atomically(
-                path.with_suffix(".jsonl"), "".join(json.dumps(r) + "\n" for r in history)
-            )
-            if len(history) == 1 or step + 1 == steps or time.monotonic() > saved + 2:
-                save_tree(path, now, {"settings": settings, "history": history})
-                saved = time.monotonic()
-    return Training(nnx.merge(graph, now.params, rest, copy=True), history)
+        return sample.conditions(rng, rows, jitter), weights
 
+    def adapt(fixed: Any, record: Record) -> Any:
+        """Newton's fallback, which is slow to compile, comes in once flows fail without it."""
+        if record["failed"] == 1 and fixed[0] is thorough:
+            path = None if checkpoint is None else Path(checkpoint)
+            raise divergence(label, record["step"], "no flow converges", path)
+        return (thorough, cost_scale) if record["failed"] else fixed
 
-def parts(policy: Policy) -> Any:
-    """A policy's structure, its parameters, and its other arrays."""
-    return nnx.split(policy, nnx.Param, ...)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _update(
-    graph: Any,
-    constraint: Constraint,
-    now: _Progress,
-    task: Task,
-    rest: Any,
-    cost_scale: Array,
-    conditions: Conditions,
-    importance: Array,
-    progress: Array,
-    learning_rate: Array,
-) -> tuple[_Progress, Array]:
-    def loss(params: Any, duals: Any) -> tuple[Array, Array]:
-        outcome = rollout(task, nnx.merge(graph, params, rest), conditions, settled=True)
-        solved = outcome.flow.converged.ravel()
-        weights = (importance * outcome.flow.converged).ravel() / len(solved)
-        cost, violation = (
-            weights @ jnp.where(solved, x.ravel(), 0) for x in (outcome.cost, outcome.violation)
-        )
-        excess = jnp.maximum(outcome.excess.reshape(len(solved), -1), -1.0)
-        total = cost / cost_scale + constraint.loss(duals, excess, weights[:, None], progress)
-        return total, jnp.stack([cost, violation, 1 - solved.mean(dtype=cost.dtype)])
-
-    gradients, measured = jax.grad(loss, (0, 1), has_aux=True)(now.params, now.duals)
-    (weights, duals), moments = _ADAM.update(gradients, now.moments)
-    decay = 0.5 + 0.5 * jnp.cos(jnp.pi * progress)
-    rate = learning_rate * jnp.minimum(0.02 + 50 * progress, 1) * decay
-    params = jax.tree.map(lambda x, step: x - (rate * step).astype(x.dtype), now.params, weights)
-    dual_rate = _DUAL_RATE * (0.1 + 0.9 * decay)
-    duals = constraint.clip(jax.tree.map(lambda x, step: x - dual_rate * step, now.duals, duals))
-    return _Progress(params, duals, moments), jnp.append(measured, optax.tree.norm(params))
+    training = minimise(
+        Lagrangian.loss,
+        Lagrangian(policy, constraint, duals),
+        (thorough.quick(), cost_scale),
+        draw,
+        steps=steps,
+        learning_rate=learning_rate,
+        seed=seed,
+        watch=(lambda both: watch(both.policy)) if watch else None,  # type: ignore[arg-type]
+        adapt=adapt,
+        checkpoint=checkpoint,
+        settings=[repr(constraint), batch, horizon, jitter, len(data)],
+        label=label,
+    )
+    return Training(training.policy.policy, training.history)  # type: ignore[arg-type]

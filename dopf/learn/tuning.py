@@ -41,7 +41,7 @@ def tune(
     losses = []
     for candidate in track(candidates, label):
         start = compiled_reset(task, candidate, (_TRAJECTORIES,))
-        dispatch, _ = jax.device_get(compiled_drive(task, candidate, start, conditions)[1])
+        dispatch = jax.device_get(compiled_drive(task, candidate, start, conditions)[1].dispatch)
         dispatch = jax.tree.map(lambda x: x[:, _SETTLING:].reshape(rows.size, -1), dispatch)
         outcome = score_all(task, dispatch, scored)
         losses.append(

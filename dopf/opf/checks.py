@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from dopf.devices import Conditions, Devices, Dispatch, operate, source_cost
+from dopf.devices import Conditions, Devices, Dispatch, operate, step_cost
 from dopf.errors import InputError
 from dopf.flow import Flow, FlowModel, worst_excess
 from dopf.grid import Network
@@ -83,5 +83,4 @@ def objective_of(
     """Half the squared distance to the target or, without one, the operating cost."""
     if target is not None:
         return ((dispatch.p - target.p) ** 2 + (dispatch.q - target.q) ** 2).sum(-1) / 2
-    cost = devices.cost(dispatch, conditions, state).sum(-1)
-    return cost + source_cost(network, flow.source_p, flow.source_q)
+    return step_cost(network, devices, dispatch, conditions, flow, state)

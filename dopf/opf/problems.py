@@ -49,7 +49,10 @@ def operating_cost(model: Model) -> None:
         *add_curves(model, "source_p", units.names, units.cost_p, p, units.limits.p_min),
         *add_curves(model, "source_q", units.names, units.cost_q, q, free),
     ]
-    model.program.cost_unit = float(np.median(sizes)) if sizes else 1.0
+    program, sources = model.program, len(model.network.source.node)
+    tariff = program.parameter("source_price", sources, lambda inputs: inputs.conditions.tariff)
+    program.costs.append(program.total(program.times(tariff, model.grid.source_p)))
+    program.cost_unit = float(np.median(sizes)) if sizes else 1.0
 
 
 def total_generation(model: Model) -> None:

@@ -8,6 +8,7 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
@@ -33,13 +34,9 @@ class Inputs(PyTree):
     @classmethod
     def nominal(cls, conditions: Conditions, devices: Devices, periods: int) -> "Inputs":
         """The same conditions in every period, a target of zero and the initial state."""
-        leaves = {
-            name: np.broadcast_to(leaf, (periods, *np.shape(leaf)))
-            for name, leaf in vars(conditions).items()
-            if not name.startswith("_") and leaf is not None
-        }
+        held = jax.tree.map(lambda x: np.broadcast_to(x, (periods, *np.shape(x))), conditions)
         zero = np.zeros((periods, devices.size))
-        return cls(conditions.replace(**leaves), Dispatch(zero, zero), devices.initial_state(), {})
+        return cls(held, Dispatch(zero, zero), devices.initial_state(), {})
 
 
 #: Gives a parameter's numbers, broadcastable to (periods, rows). It is traced by JAX.

@@ -37,6 +37,7 @@ def marginal_cost(task: Task, x: Array, conditions: Conditions, state: Any = Non
     sources = len(network.source.node)
     supply = (jnp.full(sources, load.sum() / sources) for load in (network.load_p, network.load_q))
     price = jnp.stack(jax.grad(source_cost, (1, 2))(network, *supply)).mean(-1, keepdims=True)
+    price += conditions.tariff[..., None] * np.array([[1.0], [0.0]])
     x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, (*conditions.shape, 1, 1)))
     return jax.grad(lambda x: task.devices.cost(Dispatch.of(x), conditions, state).sum())(x) - price
 

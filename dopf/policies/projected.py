@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from dopf.devices import Dispatch
+from dopf.devices import Conditions, Dispatch
 from dopf.layers.native import ACLayer
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
@@ -35,6 +35,16 @@ class Projected(Policy):
     @property
     def traceable(self) -> bool:  # type: ignore[override]
         return self.policy.traceable
+
+    @property
+    def foresight(self) -> bool:  # type: ignore[override]
+        return self.policy.foresight
+
+    def foresee(self, task: Task, conditions: Conditions) -> Any:
+        return self.policy.foresee(task, conditions)
+
+    def record(self, memory: Any) -> Any:
+        return self.policy.record(memory)
 
     def start(self, task: Task, shape: tuple[int, ...]) -> Any:
         return self.policy.start(task, shape)

@@ -23,8 +23,9 @@ class _Axis:
         self.x: Any = self.starts + 1
         self.label = "test steps"
         if not test.timed:
-            self.order = np.argsort(comparison.evaluations[comparison.plan.reference].cost)
-            self.label = f"test samples, in the order of the cost of '{comparison.plan.reference}'"
+            name = comparison.plan.reference or comparison.plan.featured
+            self.order = np.argsort(comparison.evaluations[name].cost)
+            self.label = f"test samples, in the order of the cost of '{name}'"
         elif test.episode[-1] == 0:
             self.x = test.index.tz_localize(None)[self.starts]
             self.label = "" if test.index.tz is None else str(test.index.tz)
@@ -34,13 +35,18 @@ class _Axis:
         return reduced / np.diff(self.starts, append=len(values)) if how is np.add else reduced
 
 
-def _colours(comparison: Comparison) -> dict[str, str]:
+def policy_colours(comparison: Comparison) -> dict[str, str]:
+    """Each policy has one colour in every figure."""
     return colours(comparison.evaluations, comparison.plan.featured, comparison.plan.reference)
 
 
 def voltage_bands(comparison: Comparison) -> Figure:
     """The lowest to the highest voltage over the nodes, for each policy."""
-    network, axis, colour = comparison.case.task.network, _Axis(comparison), _colours(comparison)
+    network, axis, colour = (
+        comparison.case.task.network,
+        _Axis(comparison),
+        policy_colours(comparison),
+    )
     figure = new_figure(0.6 + 1.35 * len(comparison.evaluations))
     panels = figure.subplots(len(comparison.evaluations), sharex=True, sharey=True, squeeze=False)
     free = np.setdiff1d(np.arange(network.size), network.source.node)
@@ -64,7 +70,12 @@ def voltage_bands(comparison: Comparison) -> Figure:
 
 def costs(comparison: Comparison) -> Figure:
     """Each policy's cost, its difference from the reference's, and its violation."""
-    axis, colour, reference = _Axis(comparison), _colours(comparison), comparison.plan.reference
+    axis, colour, reference = (
+        _Axis(comparison),
+        policy_colours(comparison),
+        comparison.plan.reference,
+    )
+    assert reference is not None
     figure = new_figure(6.4)
     total, excess, violation = figure.subplots(3, sharex=True)
     best = comparison.evaluations[reference].cost
@@ -95,22 +106,26 @@ def costs(comparison: Comparison) -> Figure:
 
 def training_curves(comparison: Comparison) -> Figure:
     """The means over the training batches."""
-    titles = {"cost": "Cost", "violation": "Violation (p.u.)", "contraction": "Contraction factor"}
-    keys = [key for key in titles if any(key in h[0] for h in comparison.histories.values())]
-    figure, colour = new_figure(2.9), _colours(comparison)
-    for panel, key in zip(figure.subplots(1, len(keys)), keys, strict=True):
+    titles = {
+        "loss": "Loss",
+        "cost": "Cost",
+        "violation": "Violation (p.u.)",
+        "contraction": "Contraction factor",
+        "validation": "On the validation data",
+    }
+    keys = [key for key in titles if any(key in h[-1] for h in comparison.histories.values())]
+    figure, colour = new_figure(2.9), policy_colours(comparison)
+    for panel, key in zip(figure.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
         for name, history in comparison.histories.items():
-            if key in history[0]:
-                values = np.array([record[key] for record in history])
+            if points := [(record["step"], record[key]) for record in history if key in record]:
+                steps, values = np.array(points).T
                 values = np.maximum(values, 1e-9) if key == "violation" else values
-                panel.plot(
-                    [record["step"] for record in history], values, color=colour[name], label=name
-                )
+                panel.plot(steps, values, color=colour[name], label=name)
+        panel.legend()
         panel.set(title=titles[key], xlabel="training step")
         if key == "violation":
             panel.set_yscale("log")
         if key == "contraction":
             panel.axhline(1.0, **LIMIT)
             panel.set_ylim(0, 1.05)
-    figure.axes[0].legend()
     return figure

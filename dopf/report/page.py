@@ -6,32 +6,16 @@ import jinja2
 import matplotlib
 import tomli_w
 
-from dopf.report import figures, table
-from dopf.report.feeder import feeder
+from dopf.report import table
 from dopf.report.style import RC, data_url
 from dopf.sim.dataset import Dataset
 from dopf.studies.comparison import Comparison
+from dopf.studies.config import study_module
 
 
 def render_report(comparison: Comparison, versions: dict[str, str]) -> str:
     case = comparison.case
-    sections = [
-        (
-            "Voltage band",
-            "From the lowest to the highest voltage of the network. Dashes mark the limits.",
-            figures.voltage_bands,
-        ),
-        ("Cost against the optimum", "Every step is scored on the AC flow.", figures.costs),
-        (
-            "The feeder",
-            "Each bus at its worst voltage of the test data. A red ring marks a broken limit.",
-            feeder,
-        ),
-    ]
-    if comparison.histories:
-        betas = [h[0]["beta"] for h in comparison.histories.values() if "beta" in h[0]]
-        under = f", under a chance constraint with beta = {betas[0]:.2g}" if betas else ""
-        sections.append(("Training", f"Means over the batches{under}.", figures.training_curves))
+    sections = study_module(case.config.study, "report").sections(comparison)
     with matplotlib.rc_context(RC):
         drawn = [(title, caption, data_url(draw(comparison))) for title, caption, draw in sections]
     periods = {"Training": case.train, "Validation": case.validation, "Test": case.test}
@@ -42,7 +26,7 @@ def render_report(comparison: Comparison, versions: dict[str, str]) -> str:
         network=case.task.network,
         devices=case.task.devices.size,
         table=table.rows(comparison.metrics),
-        columns=table.COLUMNS.values(),
+        columns=table.legend(comparison.metrics, case.test.episodic),
         remarks=table.remarks(comparison.metrics),
         sections=drawn,
         periods={k: _describe(v) for k, v in periods.items() if k == "Test" or v is not case.test},
@@ -53,6 +37,9 @@ def render_report(comparison: Comparison, versions: dict[str, str]) -> str:
 
 
 def _describe(data: Dataset) -> str:
+    if data.episodic:
+        count, steps = data.episodes.shape
+        return f"{count:,} episodes of {steps} steps of {data.step or 0:g} s, of {data.origin}"
     if not data.timed:
         return f"{len(data):,} independent samples of {data.origin}"
     first, last = (f"{data.index[i]:%Y-%m-%d %H:%M}" for i in (0, -1))

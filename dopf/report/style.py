@@ -26,11 +26,11 @@ RC: dict[Any, Any] = {
     "svg.fonttype": "none",  # the browser has fonts for more scripts than Matplotlib
     "svg.hashsalt": "dopf",
 }
-_OTHERS = ("#8c8c8c", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9")
+_OTHERS = ("#8c8c8c", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7b52ab", "#8a6d00")
 
 
-def colours(names: Iterable[str], featured: str, reference: str) -> dict[str, str]:
-    fixed = {featured: "#0072b2", reference: "#222222"}
+def colours(names: Iterable[str], featured: str, reference: str | None) -> dict[str, str]:
+    fixed = {featured: "#0072b2"} | ({reference: "#222222"} if reference else {})
     others = [name for name in names if name not in fixed]
     return fixed | {name: _OTHERS[i % len(_OTHERS)] for i, name in enumerate(others)}
 

@@ -8,7 +8,7 @@ import pandas as pd
 from dopf.errors import InputError, NoSolutionError, listing
 from dopf.io.files import read_bytes
 from dopf.io.series import builtin_series, read_series
-from dopf.io.sessions import holds_sessions, read_sessions
+from dopf.io.sessions import builtin_sessions, holds_sessions, read_sessions
 
 Summary = dict[str, Any]
 _TABLES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
@@ -78,6 +78,8 @@ def file_summary(source: str, options: dict[str, Any]) -> Summary:
     path = Path(source).expanduser()
     if source in builtin_series():
         return _series(source, read_series(source, **options))
+    if source in builtin_sessions():
+        return _sessions(source, read_sessions(source, **options))
     if path.suffix.lower() in _TABLES:
         if holds_sessions(path, **options):
             return _sessions(source, read_sessions(path, **options))

@@ -2,10 +2,23 @@
 
 from typing import Any
 
-#: Each metric's heading, the format of its values, and its meaning.
+#: Each metric's heading, the format of its values, and its meaning. A study has some of them.
 COLUMNS = {
-    "cost": ("cost", "{:.5g}", "mean per step, scored after the action"),
+    "cost": ("cost", "{:.5g}", "mean per {unit}, scored after the action"),
     "gap": ("gap", "{:.3%}", "summed absolute cost difference from the reference, over its sum"),
+    "regret_share": (
+        "regret",
+        "{:.3f}",
+        "cost above the reference's, as a share of the baseline's",
+    ),
+    "return": ("return", "{:.5g}", "mean discounted reward of an episode"),
+    "return_se": ("s.e.", "{:.2g}", "its standard error"),
+    "cvar_predicted": ("predicted", "{:.4g}", "the CVaR that the policy expects"),
+    "cvar_test": ("CVaR", "{:.4g}", "the CVaR on the test data"),
+    "reliability": ("reliability", "{:.2f}", "share of training sets whose predicted CVaR holds"),
+    "coupling_residual": ("residual", "{:.2g}", "largest mismatch of a coupling row, in p.u."),
+    "iterations": ("iterations", "{:,.0f}", "of the distributed method"),
+    "violating_days": ("days", "{:.0%}", "share of the days on which a limit is broken"),
     "violation": (
         "violation",
         "{:.2g}",
@@ -27,19 +40,30 @@ FURTHER = {
 }
 
 
+def _shown(policies: dict[str, dict[str, Any]]) -> list[str]:
+    return [key for key in COLUMNS if any(row.get(key) is not None for row in policies.values())]
+
+
+def legend(policies: dict[str, dict[str, Any]], episodic: bool) -> list[tuple[str, str]]:
+    """Each heading, and its meaning."""
+    unit = "episode" if episodic else "step"
+    return [(COLUMNS[key][0], COLUMNS[key][2].format(unit=unit)) for key in _shown(policies)]
+
+
 def rows(policies: dict[str, dict[str, Any]]) -> list[list[str]]:
     """The headings, then a row of text per policy."""
-    table = [["policy", *(heading for heading, _, _ in COLUMNS.values())]]
-    for name, metrics in policies.items():
-        table.append([name, *(_cell(metrics, key) for key in COLUMNS)])
-    return table
+    keys = _shown(policies)
+    body = [[name, *(_cell(row, key) for key in keys)] for name, row in policies.items()]
+    return [["policy", *(COLUMNS[key][0] for key in keys)], *body]
 
 
 def _cell(metrics: dict[str, Any], key: str) -> str:
-    form, value = COLUMNS[key][1], metrics[key]
+    form, value = COLUMNS[key][1], metrics.get(key)
     if value is None:
         return "-"
     text = f"{value:.0f}" if key == "decision_ms" and value >= 100 else form.format(value)
+    if (low := metrics.get(f"{key}_low")) != (high := metrics.get(f"{key}_high")):
+        text += f" [{low:.2f}, {high:.2f}]"
     if key == "decision_ms" or (width := metrics.get("ci95", {}).get(key)) is None:
         return text
     return f"{text} +- {form.replace('.5g', '.2g').format(width)}"
@@ -59,6 +83,8 @@ def remarks(policies: dict[str, dict[str, Any]]) -> list[str]:
             found.append(
                 f"{name}: the power flow failed on {failed:,} steps, which count as violations."
             )
+    if any("regret_share_low" in metrics for metrics in policies.values()):
+        found.append("[ , ] is the 95% confidence interval, by a bootstrap over the episodes.")
     if seeds := max(len(metrics.get("seeds", ())) for metrics in policies.values()):
         found.append(f"+- is the 95% confidence interval of the mean over {seeds} seeds.")
     return found

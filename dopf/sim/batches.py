@@ -43,7 +43,9 @@ def take(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
-def score_all(task: Task, dispatch: Dispatch, conditions: Conditions) -> Outcome:
+def score_all(
+    task: Task, dispatch: Dispatch, conditions: Conditions, devices: Any = None
+) -> Outcome:
     """`score` for any number of rows."""
-    both = jax.device_get((dispatch, conditions))
-    return in_batches(lambda rows: score(task, *take(both, rows)), len(dispatch.p))
+    given = jax.device_get((dispatch, conditions, devices))
+    return in_batches(lambda rows: score(task, *take(given, rows)), len(dispatch.p))

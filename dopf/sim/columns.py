@@ -11,6 +11,7 @@ from dopf.pytree import Array, Index
 from dopf.sim.task import Task
 
 CONSTANT = -1
+PRICE = "price"
 _PROFILE = re.compile(r"load(_\w+)?", re.IGNORECASE)
 _IN_POWER = re.compile(r"_([km]?(w|wh|va|var)|p|q)(_|$)", re.IGNORECASE)
 _AT_BUS = re.compile(r"(p|q|available)_(.+)", re.IGNORECASE)
@@ -30,7 +31,7 @@ class Gather:
 
 def used_columns(names: Sequence[str], task: Task) -> list[str]:
     """The columns that mean something to the task, in their order."""
-    followed = set(task.devices.profiles)
+    followed = {*task.devices.profiles, PRICE}
     return [n for n in names if n in followed or _PROFILE.fullmatch(n) or _AT_BUS.fullmatch(n)]
 
 

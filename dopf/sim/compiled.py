@@ -1,6 +1,7 @@
 """The closed loop called from the host, with as little to compile as possible."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 
 from dopf.devices import Conditions, Dispatch
 from dopf.sim.policy import Observation, Policy
-from dopf.sim.rollout import drive
+from dopf.sim.rollout import Step, begin, drive
 from dopf.sim.task import State, Task
 
 
@@ -23,6 +24,9 @@ class _Watched(Policy):
         assert observation.vm is not None
         return action, (inner, memory[1] + jnp.any(observation.vm.max(-1) == 0))
 
+    def record(self, memory: Any) -> Any:
+        return self.policy.record(memory[0])
+
 
 @jax.jit
 def _drive_quickly(task: Task, policy: Policy, state: State, conditions: Conditions) -> Any:
@@ -33,7 +37,7 @@ def _drive_quickly(task: Task, policy: Policy, state: State, conditions: Conditi
 
 def compiled_drive(
     task: Task, policy: Policy, state: State, conditions: Conditions
-) -> tuple[State, tuple[Dispatch, Any]]:
+) -> tuple[State, Step]:
     """`drive` from the host, which compiles Newton's fallback only if a measurement needs it."""
     if not policy.traceable:
         return drive(task, policy, state, conditions)
@@ -51,3 +55,12 @@ def _reset(task: Task, policy: Policy, shape: tuple[int, ...]) -> State:
 
 def compiled_reset(task: Task, policy: Policy, shape: tuple[int, ...]) -> State:
     return (_reset if policy.traceable else Task.reset)(task, policy, shape)
+
+
+def compiled_begin(
+    task: Task, policy: Policy, episodes: Callable[[], Conditions], shape: tuple[int, ...]
+) -> State:
+    """`begin`. The episodes, which may be long, are only gathered for a policy with foresight."""
+    if not policy.foresight:
+        return compiled_reset(task, policy, shape)
+    return (jax.jit(begin) if policy.traceable else begin)(task, policy, episodes())

@@ -3,14 +3,17 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from dopf.devices import Conditions
 from dopf.errors import InputError, listing
 from dopf.pytree import Array, Index
-from dopf.sim.columns import CONSTANT, Gather, assign_columns, profile_note, used_columns
+from dopf.sim.columns import CONSTANT, PRICE, Gather, assign_columns, profile_note, used_columns
 from dopf.sim.task import Task
+
+_HOUR, _DAY = 3600, 86400
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -23,6 +26,9 @@ class Dataset:
     episode: Index  #: per row; a gap in time starts a new one
     gathers: tuple[Gather, Gather, Gather]
     notes: tuple[str, ...] = ()
+    signals: dict[str, Array] = dataclasses.field(default_factory=dict)  #: each (rows, columns)
+    #: Whether the episodes are whole and of one length. Costs are then reported per episode.
+    episodic: bool = False
 
     @classmethod
     def of(
@@ -33,6 +39,7 @@ class Dataset:
         ``p_<bus>`` and ``q_<bus>`` replace a bus's load, in MW and Mvar. ``load``, or several
         ``load_<name>``, scale the network's other loads, dealt out to the buses in turn.
         ``available_<bus>``, or the column a device names, is the share of ``p_max`` it can deliver.
+        ``price`` is charged per MWh from the source.
         """
         frame = frame.rename(columns=str)
         names = used_columns(list(frame.columns), task)
@@ -59,7 +66,68 @@ class Dataset:
             notes.append(f"{(~whole).sum():,} rows lack a value and are left out, from {first} on.")
         notes += profile_note(names, task, data.values)
         data._check_shares(names)
+        if PRICE in names:
+            hours = (data.step or _HOUR) / _HOUR
+            data = data.with_signals(price=data.values[:, names.index(PRICE)], hours=hours)
         return dataclasses.replace(data, notes=tuple(notes))
+
+    @classmethod
+    def of_episodes(
+        cls, conditions: Conditions, *, step: float, origin: str = "the samples"
+    ) -> "Dataset":
+        """Episodes given as conditions (episodes, steps), with ``step`` seconds per step."""
+        count, steps = conditions.shape
+        flat = jax.tree.map(lambda x: np.asarray(x, float).reshape(count * steps, -1), conditions)
+        parts = flat.load_p, flat.load_q, flat.availability
+        ends = np.cumsum([part.shape[1] for part in parts])
+        p, q, available = (
+            Gather(columns, np.ones(len(columns)))
+            for columns in np.split(np.arange(ends[-1]), ends[:-1])
+        )
+        times = pd.date_range("2000-01-01", periods=count * steps, freq=pd.Timedelta(seconds=step))
+        episode = np.repeat(np.arange(count), steps)
+        data = cls(origin, np.hstack(parts), times, episode, (p, q, available))
+        return data._whole(steps, step).with_signals(**flat.signals)
+
+    def with_signals(self, **signals: Array) -> "Dataset":
+        """With more `Conditions.signals`: each a number, (rows,) or (rows, columns)."""
+        tables = {
+            name: np.broadcast_to(np.reshape(x, (np.size(x), 1)), (len(self), 1))
+            if np.ndim(x) < 2
+            else x
+            for name, x in signals.items()
+        }
+        added = {name: np.array(table, float) for name, table in tables.items()}
+        return dataclasses.replace(self, signals=self.signals | added)
+
+    def in_days(self) -> "Dataset":
+        """Each whole calendar day as an episode. The others are left out, with a note."""
+        if not self.step or _DAY % self.step:
+            cause = f"a step of {self.step:g} s" if self.step else "no times"
+            raise InputError(f"{self.origin}: has {cause}, so it cannot be cut into days")
+        steps = round(_DAY / self.step)
+        day, days = pd.factorize(self.index.tz_localize(None).normalize())
+        whole = np.bincount(day) == steps
+        if not whole.any():
+            raise InputError(f"{self.origin}: has no whole day of {steps} steps")
+        data = self.take(np.flatnonzero(whole[day]))._whole(steps, self.step)
+        if whole.all():
+            return data
+        dropped = listing([f"{date:%Y-%m-%d}" for date in days[~whole]], 4)
+        note = f"Days without exactly {steps} steps are left out: {dropped}."
+        return dataclasses.replace(data, notes=(*self.notes, note))
+
+    def _whole(self, steps: int, seconds: float) -> "Dataset":
+        episode, step = np.divmod(np.arange(len(self)), steps)
+        data = dataclasses.replace(self, episode=episode, episodic=True)
+        return data.with_signals(step=step, hours=seconds / _HOUR)
+
+    @property
+    def episodes(self) -> Index:
+        """The rows of `episodic` data, as (episodes, steps)."""
+        if not self.episodic:
+            raise InputError(f"{self.origin}: is not in whole episodes; see Dataset.in_days")
+        return np.arange(len(self)).reshape(self.episode[-1] + 1, -1)
 
     def _check_shares(self, names: list[str]) -> None:
         for column in sorted(set(self.gathers[2].column) - {CONSTANT}):
@@ -78,12 +146,14 @@ class Dataset:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> Conditions:
-        return self.conditions(self.values[rows])
+        return self.shifted(rows, 0.0)
 
-    def conditions(self, values: Array) -> Conditions:
-        """The conditions that values (..., columns) stand for."""
+    def shifted(self, rows: Any, shift: Array) -> Conditions:
+        """The conditions of some rows, with ``shift`` added to their `values`."""
+        values = self.values[rows] + shift
         p, q, available = (gather(values) for gather in self.gathers)
-        return Conditions(p, q, np.clip(available, 0.0, 1.0))
+        signals = {name: table[rows] for name, table in self.signals.items()}
+        return Conditions(p, q, np.clip(available, 0.0, 1.0), signals)
 
     @property
     def timed(self) -> bool:
@@ -101,11 +171,19 @@ class Dataset:
 
     def take(self, rows: Index) -> "Dataset":
         """Some of the rows, in rising order. A cut in a series starts a new episode."""
+        rows = np.ravel(rows)
         episode = self.episode[rows]
+        whole = self.episodic and len(rows) == len(set(episode)) * self.episodes.shape[1]
         if self.timed:
             episode = np.cumsum(np.r_[False, (np.diff(rows) != 1) | (np.diff(episode) != 0)])
-        changes = {"values": self.values[rows], "index": self.index[rows], "episode": episode}
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(
+            self,
+            values=self.values[rows],
+            index=self.index[rows],
+            episode=episode,
+            signals={name: table[rows] for name, table in self.signals.items()},
+            episodic=whole,
+        )
 
     def spread(self, count: int) -> Index:
         """At most ``count`` rows, evenly spread."""
@@ -114,7 +192,7 @@ class Dataset:
     def split(self) -> tuple["Dataset", "Dataset"]:
         """Four fifths for training and one for validation.
 
-        Validation gets the last days of a series, or the last samples. Of a series shorter than
+        Validation gets the last episodes, days or samples. Of a series shorter than
         five days it gets every fifth stretch, so that both parts see every time of day.
         """
         if len(self) < 5:
@@ -123,7 +201,11 @@ class Dataset:
             )
         rows = np.arange(len(self))
         held = rows >= 0.8 * len(self)
-        if self.timed:
+        if self.episodic:
+            if (count := len(self.episodes)) < 2:
+                raise InputError(f"{self.origin}: one episode is too few to train and validate on")
+            held = self.episode >= min(round(0.8 * count), count - 1)
+        elif self.timed:
             day, days = pd.factorize(self.index.tz_localize(None).normalize())
             held = day >= round(0.8 * len(days))
             if len(days) < 5:

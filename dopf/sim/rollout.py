@@ -1,13 +1,22 @@
 """Running a policy through time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from dopf.devices import Conditions, Dispatch
 from dopf.sim.policy import Policy
 from dopf.sim.task import Outcome, State, Task
+
+
+class Step(NamedTuple):
+    """What is kept of a step."""
+
+    dispatch: Dispatch
+    devices: Any  #: their state before it
+    record: Any = None  #: see `Policy.record`
 
 
 def rollout(
@@ -19,39 +28,39 @@ def rollout(
     zero. With ``settled``, the first step is the policy's equilibrium instead, where it has one.
     """
     axis = len(conditions.shape) - 1
-    state = task.reset(policy, conditions.shape[:-1])
+    state = begin(task, policy, conditions)
     first = policy.settle(task, conditions[..., 0, :], state.memory) if settled else None
     if first is None:
-        dispatch, devices = drive(task, policy, state, conditions)[1]
-        return task.score(dispatch, conditions, devices)
+        steps = drive(task, policy, state, conditions)[1]
+        return task.score(steps.dispatch, conditions, steps.devices)
     history = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis), (first, state.devices))
     if conditions.shape[-1] > 1:
         state = state.replace(setpoint=first, output=first)
-        rest = drive(task, policy, state, conditions[..., 1:, :])[1]
+        rest = drive(task, policy, state, conditions[..., 1:, :])[1][:2]
         history = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), history, rest)
     return task.score(history[0], conditions, history[1])
 
 
-def drive(
-    task: Task, policy: Policy, state: State, conditions: Conditions
-) -> tuple[State, tuple[Dispatch, Any]]:
-    """Close the loop from ``state``, without scoring it.
+def begin(task: Task, policy: Policy, conditions: Conditions) -> State:
+    """The state at the start of episodes (..., steps). Only a policy with foresight sees them."""
+    state = task.reset(policy, conditions.shape[:-1])
+    return state.replace(memory=policy.foresee(task, conditions)) if policy.foresight else state
 
-    Returns the last state, and for every step the dispatch and the devices' state before it.
-    """
+
+def drive(task: Task, policy: Policy, state: State, conditions: Conditions) -> tuple[State, Step]:
+    """Close the loop from ``state``, without scoring it. Returns the last state and the steps."""
     axis = len(conditions.shape) - 1
 
-    def step(state: State, now: Conditions) -> tuple[State, tuple[Dispatch, Any]]:
+    def step(state: State, now: Conditions) -> tuple[State, Step]:
         after = task.advance(policy, state, now)
-        return after, (after.output, state.devices)
+        return after, Step(after.output, state.devices, policy.record(after.memory))
 
-    steps = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), conditions)
     if policy.traceable:
+        steps = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), conditions)
         state, history = jax.lax.scan(step, state, steps)
-    else:
-        records = []
-        for index in range(conditions.shape[-1]):
-            state, record = step(state, steps[index])
-            records.append(record)
-        history = jax.tree.map(lambda *parts: jnp.stack(parts), *records)
-    return state, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), history)
+        return state, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), history)
+    records = []
+    for index in range(conditions.shape[-1]):
+        state, record = step(state, conditions[..., index, :])
+        records.append(record)
+    return state, jax.tree.map(lambda *parts: np.stack(parts, axis), *records)

@@ -5,7 +5,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from dopf.devices import Conditions, Devices, Dispatch, operate, source_cost, take_over_generators
+from dopf.devices import Conditions, Devices, Dispatch, operate, step_cost, take_over_generators
 from dopf.flow import Flow, FlowModel, Method, branch_flows, voltage_excess
 from dopf.flow.model import AC_METHODS
 from dopf.grid import Network
@@ -41,7 +41,7 @@ class Outcome(PyTree):
 
 
 class Task(PyTree):
-    """A grid to control. The cost of a step is the devices' plus the slack generators'."""
+    """A grid to control. The cost of a step is the devices' plus the source's."""
 
     model: FlowModel
     devices: Devices
@@ -103,8 +103,7 @@ class Task(PyTree):
     def score(self, dispatch: Dispatch, conditions: Conditions, devices: Any = None) -> Outcome:
         """Solve the flow under a dispatch. ``devices`` is their state before it was applied."""
         network, flow = self.network, self.flow(dispatch, conditions)
-        cost = self.devices.cost(dispatch, conditions, devices).sum(-1)
-        cost += source_cost(network, flow.source_p, flow.source_q)
+        cost = step_cost(network, self.devices, dispatch, conditions, flow, devices)
         overload = jnp.zeros((*cost.shape, 0))
         if len(self.rated):
             overload = branch_flows(network, flow).loading[..., self.rated] - 1

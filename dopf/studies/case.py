@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,10 +13,10 @@ import numpy as np
 from dopf.errors import InputError, InputWarning
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
-from dopf.studies.config import load_config
+from dopf.studies.config import load_config, study_module
 from dopf.studies.equipment import equip, limited_network
-from dopf.studies.schema import Config
-from dopf.studies.series import collapsed_rows, read_frames, to_dataset
+from dopf.studies.schema import Config, Continuous, StepConfig
+from dopf.studies.series import collapsed_rows, has_column, read_periods, to_datasets
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,13 +30,32 @@ class Case:
     test: Dataset
     notes: tuple[str, ...]
 
+    @classmethod
+    def of(
+        cls, config: Config, task: Task, periods: dict[str, Dataset], notes: Sequence[str] = ()
+    ) -> "Case":
+        """From the periods read. Without one for validation, training gives up a fifth."""
+        data, notes = dict(periods), [*notes, *task.network.notes]
+        for note in dict.fromkeys(note for period in data.values() for note in period.notes):
+            names = [name for name, period in data.items() if note in period.notes]
+            notes.append(f"{' and '.join(names).capitalize()} data: {note}")
+        if "train" not in data:
+            return cls(config, task, data["test"], data["test"], data["test"], tuple(notes))
+        for name in sorted(data.keys() - {"test"}):
+            if overlap := _overlap(data[name], data["test"], name):
+                notes.append(overlap)
+                warnings.warn(overlap, InputWarning, stacklevel=2)
+        if "validation" not in data:
+            data["train"], data["validation"] = data["train"].split()
+        return cls(config, task, data["train"], data["validation"], data["test"], tuple(notes))
+
     def digests(self) -> dict[str, str]:
         """Fingerprints of what was read, to notice when a file has changed."""
         parts = {
             "network": jax.tree.leaves(self.task.network),
-            "data.train": [self.train.values],
-            "data.validation": [self.validation.values],
-            "data.test": [self.test.values],
+            "data.train": [self.train.values, *self.train.signals.values()],
+            "data.validation": [self.validation.values, *self.validation.signals.values()],
+            "data.test": [self.test.values, *self.test.signals.values()],
         }
         return {
             key: hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in arrays)).hexdigest()
@@ -50,20 +69,14 @@ def load_case(config: str | os.PathLike[str], settings: Mapping[str, Any] | None
 
 
 def read_case(config: Config, training: bool = True) -> Case:
-    network = limited_network(config)
-    periods = ("train", "validation", "test") if training else ("test",)
-    sources = {name: source for name in periods if (source := getattr(config.data, name))}
-    frames = {name: read_frames(source) for name, source in sources.items()}
-    solar = all(any("pv" in frame for frame in period) for period in frames.values())
-    config, task, placement = equip(config, network, solar)
-    data = {
-        name: to_dataset(task, source, frames[name], config.data.load_scale)
-        for name, source in sources.items()
-    }
-    notes = [placement, *network.notes]
-    for note in dict.fromkeys(note for period in data.values() for note in period.notes):
-        names = [name for name, period in data.items() if note in period.notes]
-        notes.append(f"{' and '.join(names).capitalize()} data: {note}")
+    """The case as its study reads it. Without ``training``, only the test data is read."""
+    return getattr(study_module(config.study), "read_case", _step_case)(config, training)
+
+
+def _step_case(config: StepConfig, training: bool) -> Case:
+    network, frames = limited_network(config), read_periods(config, training)
+    resolved, task, placement = equip(config, network, has_column(frames, "pv"))
+    data, notes = to_datasets(config, task, frames), [placement]
     for name, period in list(data.items()):
         if (collapsed := collapsed_rows(task, period)).any():
             fate = "are scored as they turn out" if name == "test" else "are left out"
@@ -72,27 +85,18 @@ def read_case(config: Config, training: bool = True) -> Case:
             )
             data[name] = period if name == "test" else period.take(np.flatnonzero(~collapsed))
     if config.continuous is not None:
-        task = _in_continuous_time(task, config, data["test"])
-    if not training:
-        return Case(config, task, data["test"], data["test"], data["test"], tuple(notes))
-    for name in sorted(data.keys() - {"test"}):
-        if overlap := _overlap(data[name], data["test"], name):
-            notes.append(overlap)
-            warnings.warn(overlap, InputWarning, stacklevel=2)
-    if "validation" not in data:
-        data["train"], data["validation"] = data["train"].split()
-    return Case(config, task, data["train"], data["validation"], data["test"], tuple(notes))
+        task = _in_continuous_time(task, config.continuous, data["test"])
+    return Case.of(resolved, task, data, notes)
 
 
-def _in_continuous_time(task: Task, config: Config, test: Dataset) -> Task:
+def _in_continuous_time(task: Task, continuous: Continuous, test: Dataset) -> Task:
     from dopf.sim.continuous import with_lag
 
-    assert config.continuous is not None
-    if (step := config.continuous.step or test.step) is None:
+    if (step := continuous.step or test.step) is None:
         raise InputError(
             f"{test.origin}: has no times, so set continuous.step, the seconds per row"
         )
-    return with_lag(task, step=step, lag=config.continuous.lag, response=config.continuous.response)
+    return with_lag(task, step=step, lag=continuous.lag, response=continuous.response)
 
 
 def _overlap(train: Dataset, test: Dataset, name: str) -> str | None:

@@ -1,37 +1,40 @@
 """Fitting or loading every policy of a plan, and measuring them on the test data."""
 
+import collections
 import dataclasses
 import functools
+import threading
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
 
+from dopf import parallel
 from dopf.errors import InputWarning
 from dopf.learn.storage import load_policy, save_policy
 from dopf.progress import side_by_side
-from dopf.sim.evaluation import Evaluation, decision_timer, evaluate
+from dopf.sim.evaluation import Evaluation, evaluate
 from dopf.sim.policy import Policy
+from dopf.sim.timing import decision_timer
 from dopf.studies.case import Case
 from dopf.studies.folder import RunFolder
-from dopf.studies.plan import Job, Plan
-
-#: Over several seeds these are the worst and the total; every other metric is the mean.
-_COMBINED: dict[str, Any] = {"max_violation": max, "contraction": max, "failed_flows": sum}
+from dopf.studies.plan import Findings, Job, Plan
+from dopf.studies.statistics import over_seeds, regret_share
 
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
-    """The outcome of a study. Evaluations and histories are those of the first seed."""
+    """The outcome of a study. Policies, evaluations and histories are those of the first seed."""
 
     case: Case
     plan: Plan
     metrics: dict[str, dict[str, Any]]
+    policies: dict[str, Any]
     evaluations: dict[str, Evaluation]
     histories: dict[str, list[dict[str, float]]]
+    findings: Any  #: `Findings.data`
     notes: list[str]
     train_seconds: float
 
@@ -41,76 +44,131 @@ class _Trial:
     policy: Policy
     evaluation: Evaluation
     timer: Callable[[], float]
-    further: Callable[[Evaluation], dict[str, float]]
-    trained: tuple[float, float]  #: from when to when
+
+
+class _Trials:
+    """Fits each policy once per seed, whichever thread asks for it first."""
+
+    def __init__(self, case: Case, plan: Plan, folder: RunFolder, source: RunFolder | None) -> None:
+        self.case, self.plan, self.folder, self.source = case, plan, folder, source
+        self.training: list[tuple[float, float]] = []  #: from when to when
+        self._policies: dict[tuple[str, int], Policy] = {}
+        self._locks: dict[tuple[str, int], Any] = collections.defaultdict(threading.Lock)
+
+    def label(self, name: str, repeat: int) -> str:
+        several = self.plan.entries[name].learned and self.case.config.seeds > 1
+        return f"{name}, seed {self.case.config.seed + repeat}" if several else name
+
+    def fitted(self, name: str, repeat: int) -> Policy:
+        key = name, repeat if self.plan.entries[name].learned else 0
+        with self._locks[key]:
+            if key not in self._policies:
+                self._policies[key] = self._fit(*key)
+            return self._policies[key]
+
+    def _fit(self, name: str, repeat: int) -> Policy:
+        entry, seed, began = (
+            self.plan.entries[name],
+            self.case.config.seed + repeat,
+            time.monotonic(),
+        )
+        policy, stored, task = entry.build(seed), self.folder.policy(name, repeat), self.case.task
+        if entry.fit is None:
+            return policy
+        if parallel.from_writer(str(stored.exists())) == "True":
+            return load_policy(stored, policy, task)
+        if self.source is not None:
+            policy = load_policy(self.source.policy(name, repeat), policy, task)
+        else:
+            others = functools.partial(self.fitted, repeat=repeat)
+            job = Job(self.label(name, repeat), seed, self.folder.checkpoint(name, repeat), others)
+            policy = entry.fit(policy, job)
+            self.training += [(began, time.monotonic())] if entry.learned else []
+        save_policy(stored, policy, task)
+        return policy
+
+    def run(self, name: str, repeat: int) -> _Trial:
+        case, policy, own = self.case, self.fitted(name, repeat), self.plan.entries[name].evaluate
+        label = f"evaluating {self.label(name, repeat)}"
+        evaluation = own(policy) if own else evaluate(case.task, policy, case.test, label=label)
+        if repeat == 0:
+            self.folder.write_dispatch(name, case, evaluation.dispatch)
+        return _Trial(policy, evaluation, decision_timer(case.task, policy, case.test, evaluation))
+
+    def run_all(self) -> dict[str, list[_Trial]]:
+        entries, config = self.plan.entries, self.case.config
+        # Training and the reference take longest, so they start first.
+        names = sorted(entries, key=lambda n: (not entries[n].learned, n != self.plan.reference))
+        repeats = {name: config.seeds if entries[name].learned else 1 for name in names}
+        jobs = [(name, repeat) for name in names for repeat in range(repeats[name])]
+
+        def alone(name: str) -> bool:
+            simulated = config.training.simulator is not None and entries[name].learned
+            # Devices must meet each other's collective operations in one order.
+            return entries[name].alone or simulated or parallel.shards() > 1
+
+        shared = [job for job in jobs if not alone(job[0])]
+        results = side_by_side([functools.partial(self.run, *job) for job in shared])
+        done = dict(zip(shared, results, strict=True))
+        done |= {job: self.run(*job) for job in jobs if alone(job[0])}
+        return {name: [done[name, k] for k in range(repeats[name])] for name in entries}
 
 
 def compare(
     case: Case, plan: Plan, folder: RunFolder, source: RunFolder | None = None
 ) -> Comparison:
     """Fit the policies that ``folder`` does not hold yet, or take them all from ``source``."""
-
-    def trial(name: str, repeat: int) -> _Trial:
-        entry, seed, began = plan.entries[name], case.config.seed + repeat, time.perf_counter()
-        label = f"{name}, seed {seed}" if entry.learned and case.config.seeds > 1 else name
-        policy, stored = entry.build(seed), folder.policy(name, repeat)
-        if entry.fit is not None and (source is not None or stored.exists()):
-            policy = load_policy((source or folder).policy(name, repeat), policy, case.task)
-        elif entry.fit is not None:
-            policy = entry.fit(policy, Job(label, seed, folder.checkpoint(name, repeat)))
-        if entry.fit is not None and not stored.exists():
-            save_policy(stored, policy, case.task)
-        trained = began, time.perf_counter() if entry.learned and source is None else began
-        evaluation = evaluate(case.task, policy, case.test, label=f"evaluating {label}")
-        if repeat == 0:
-            folder.write_dispatch(name, case, evaluation.dispatch)
-        timer = decision_timer(case.task, policy, case.test, evaluation)
-        further = entry.measure(policy, evaluation) if entry.measure else lambda _: {}
-        return _Trial(policy, evaluation, timer, further, trained)
-
-    # Training and the reference take longest, so they start first.
-    names = sorted(plan.entries, key=lambda n: (not plan.entries[n].learned, n != plan.reference))
-    repeats = {name: case.config.seeds if plan.entries[name].learned else 1 for name in names}
-    jobs = [(name, repeat) for name in names for repeat in range(repeats[name])]
-    simulated = case.config.training.simulator is not None
-    entries = plan.entries
-    alone = [
-        job for job in jobs if entries[job[0]].alone or (simulated and entries[job[0]].learned)
-    ]
-    shared = [job for job in jobs if job not in alone]
-    results = side_by_side([functools.partial(trial, *job) for job in shared])
-    done = dict(zip(shared, results, strict=True)) | {job: trial(*job) for job in alone}
-    trials = {name: [done[name, k] for k in range(repeats[name])] for name in plan.entries}
-
-    reference = trials[plan.reference][0].evaluation
+    work = _Trials(case, plan, folder, source)
+    trials = work.run_all()
+    policies = {name: each[0].policy for name, each in trials.items()}
+    evaluations = {name: each[0].evaluation for name, each in trials.items()}
+    found = plan.explore(policies, evaluations) if plan.explore else Findings()
     metrics, notes = {}, list(case.notes)
     for name, entry in plan.entries.items():
-        rows = [
-            each.evaluation.metrics(reference)
-            | {"decision_ms": each.timer()}
-            | each.further(reference)
-            for each in trials[name]
-        ]
-        metrics[name] = _over_seeds(rows)
+        rows = [_metrics(plan, name, trial, evaluations) for trial in trials[name]]
+        metrics[name] = over_seeds(rows) | found.metrics.get(name, {})
         if entry.describe is not None:
-            notes.append(f"{name}: {entry.describe(trials[name][0].policy)}")
-    if (beyond := int((reference.max_violation > 1e-5).sum())) > 0:
-        notes.append(
-            f"On {beyond:,} of {len(case.test):,} test rows no dispatch was found that holds every "
-            f"limit, so '{plan.reference}' is the least violating one there."
-        )
-        if not case.task.network.balanced and case.config.control_load is None:
-            notes[-1] += " Regulators may be set for a heavier load; see the key control_load."
-        warnings.warn(notes[-1], InputWarning, stacklevel=2)
+            notes.append(f"{name}: {entry.describe(policies[name])}")
+    if plan.reference is not None and not case.test.episodic:
+        notes += _infeasible(case, plan.reference, evaluations[plan.reference])
+    histories = {name: records for name in trials if (records := (source or folder).history(name))}
+    notes += found.notes
     return Comparison(
         case,
         plan,
         metrics,
-        evaluations={name: each[0].evaluation for name, each in trials.items()},
-        histories={name: found for name in names if (found := (source or folder).history(name))},
-        notes=notes,
-        train_seconds=_covered([each.trained for each in done.values()]),
+        policies,
+        evaluations,
+        histories,
+        found.data,
+        notes,
+        _covered(work.training),
     )
+
+
+def _metrics(plan: Plan, name: str, trial: _Trial, others: dict[str, Evaluation]) -> dict[str, Any]:
+    own, measure = trial.evaluation, plan.entries[name].measure
+    reference = None if plan.reference is None else others[plan.reference]
+    row = own.metrics(reference)
+    if reference is not None and plan.baseline is not None:
+        row |= regret_share(own.totals, reference.totals, others[plan.baseline].totals)
+    row |= plan.measure(own) if plan.measure else {}
+    row |= measure(trial.policy, own, reference) if measure else {}
+    return row if "decision_ms" in row else row | {"decision_ms": trial.timer()}
+
+
+def _infeasible(case: Case, name: str, reference: Evaluation) -> list[str]:
+    """Warns of the rows on which even the reference breaks a limit."""
+    if not (beyond := int((reference.max_violation > 1e-5).sum())):
+        return []
+    note = (
+        f"On {beyond:,} of {len(case.test):,} test rows no dispatch was found that holds every "
+        f"limit, so '{name}' is the least violating one there."
+    )
+    if not case.task.network.balanced and case.config.control_load is None:
+        note += " Regulators may be set for a heavier load; see the key control_load."
+    warnings.warn(note, InputWarning, stacklevel=2)
+    return [note]
 
 
 def _covered(spans: list[tuple[float, float]]) -> float:
@@ -119,17 +177,3 @@ def _covered(spans: list[tuple[float, float]]) -> float:
     for start, end in sorted(spans):
         total, reached = total + max(end - max(start, reached), 0.0), max(reached, end)
     return total
-
-
-def _over_seeds(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """With several seeds, ``ci95`` holds the half-widths of the means' Student intervals."""
-    if len(rows) == 1:
-        return rows[0]
-    summary, widths = dict(rows[0]), {}
-    for key in (key for key in rows[0] if all(row.get(key) is not None for row in rows)):
-        values = [row[key] for row in rows]
-        summary[key] = _COMBINED[key](values) if key in _COMBINED else float(np.mean(values))
-        if key not in _COMBINED:
-            error = np.std(values, ddof=1) / np.sqrt(len(rows))
-            widths[key] = float(special.stdtrit(len(rows) - 1, 0.975) * error)
-    return summary | {"ci95": widths, "seeds": rows}

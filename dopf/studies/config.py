@@ -1,6 +1,7 @@
 """From a name or a TOML file, and some overrides, to a checked config."""
 
 import difflib
+import functools
 import importlib
 import os
 import tomllib
@@ -16,13 +17,14 @@ from dopf.errors import InputError, listing
 from dopf.io.files import read_text
 from dopf.studies.schema import Config, Section
 
-#: Each of these modules has a ``Settings`` class and a ``plan`` function.
-STUDIES = {"local-feedback": "local_feedback", "safe-proxy": "safe_proxy"}
+#: Each is a module of `dopf.studies` with a ``Settings`` class and a ``plan`` function, and perhaps
+#: a ``read_case`` of its own, and one of `dopf.report` with a ``sections`` function.
+STUDIES = ("local-feedback", "safe-proxy", "dual-gnn", "robust-dispatch", "anm", "consensus")
 _PERIODS = ("train", "validation", "test")
 
 
-def study_module(name: str) -> Any:
-    return importlib.import_module(f"dopf.studies.{STUDIES[name]}")
+def study_module(name: str, package: str = "studies") -> Any:
+    return importlib.import_module(f"dopf.{package}.{name.replace('-', '_')}")
 
 
 def builtin_configs() -> dict[str, Path]:
@@ -60,12 +62,11 @@ def load_config(
     if not isinstance(study, str) or study not in STUDIES:
         given = "is missing" if study is None else f"is {study!r}"
         raise InputError(f"{source}: the key 'study' {given}; use one of {listing(list(STUDIES))}")
-    tree = _merged(_read(builtin[study]), own)
-    _anchor(tree, path.parent)
+    schema, tree = study_module(study).Settings, _merged(_read(builtin[study]), own)
+    _anchor(tree, path.parent, schema.path_keys)
     for key, value in (settings or {}).items():
         _set(tree, key, os.fspath(value) if isinstance(value, os.PathLike) else value)
-    _anchor(tree, Path.cwd())
-    schema = study_module(study).Settings
+    _anchor(tree, Path.cwd(), schema.path_keys)
     try:
         return schema.model_validate(tree)
     except pydantic.ValidationError as error:
@@ -108,10 +109,11 @@ def _set(tree: dict[str, Any], key: str, value: Any) -> None:
         here = inner
 
 
-def _anchor(tree: dict[str, Any], folder: Path) -> None:
+def _anchor(tree: dict[str, Any], folder: Path, path_keys: tuple[str, ...]) -> None:
     """Make the paths absolute. Anything malformed is left for the schema to report."""
     from dopf.io.networks import builtin_networks
     from dopf.io.series import builtin_series
+    from dopf.io.sessions import builtin_sessions
 
     def absolute(name: Any, known: list[str]) -> Any:
         if isinstance(name, list):
@@ -127,6 +129,9 @@ def _anchor(tree: dict[str, Any], folder: Path) -> None:
 
     if "network" in tree:
         tree["network"] = absolute(tree["network"], builtin_networks())
+    for *tables, key in (dotted.split(".") for dotted in path_keys):
+        if key in (holder := functools.reduce(table, tables, tree)):
+            holder[key] = absolute(holder[key], builtin_sessions() + builtin_series())
     data = table(tree, "data")
     for period in data.keys() & set(_PERIODS):
         holder, key = (data[period], "series") if isinstance(data[period], dict) else (data, period)

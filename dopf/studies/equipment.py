@@ -1,15 +1,20 @@
 """The network and the devices that a config names."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import numpy as np
 
-from dopf.devices import Inverters
+from dopf.devices import Inverters, Ramping
 from dopf.devices.placement import choose_sites
 from dopf.errors import InputError, listing
 from dopf.grid import Cost, Limits, Network, validate
-from dopf.io.assembly import Curve, cost_of, unique_names
+from dopf.grid.limits import wedge
+from dopf.io.assembly import Curve, cost_of
 from dopf.io.networks import read_network
 from dopf.sim.task import Task
+from dopf.studies.resources import Placed
 from dopf.studies.schema import Config, Device
 
 #: IEEE 1547 asks for this much reactive power per MW of rating.
@@ -46,7 +51,7 @@ def equip(config: Config, network: Network, solar: bool) -> tuple[Config, Task, 
     # The file's price of imports belongs with the file's generators, and not with these costs.
     free = Cost.quadratic(np.zeros(len(network.generators.names)))
     network = network.replace(generators=network.generators.replace(cost_p=free, cost_q=free))
-    return config, Task.of(network, _inverters(config.devices, network)), note
+    return config, Task.of(network, inverters_of(config.devices, network)), note
 
 
 def _own_generators(network: Network, solar: bool) -> tuple[Task, str]:
@@ -69,38 +74,43 @@ def _own_generators(network: Network, solar: bool) -> tuple[Task, str]:
     return task.replace(devices=renewable), note
 
 
-def _inverters(listed: list[Device], network: Network) -> Inverters:
-    names, nodes, units = [], [], []
+def inverters_of(listed: Sequence[Device], network: Network, key: str = "devices") -> Inverters:
+    """`Ramping` ones if any has a ramp, which then start from the least output they can have."""
+    completed = []
     for position, device in enumerate(listed):
         try:
-            places = network.nodes_of(device.bus)
-            unit = _completed(device)
+            completed.append(_completed(device))
         except InputError as error:
-            raise InputError(f"the config's devices.{position}: {error}") from None
-        for node in places:
-            phase = f".{network.phase[node]}" if len(places) > 1 else ""
-            names.append(device.name + phase if device.name else f"der{network.node_names[node]}")
-            nodes.append(node)
-            units.append(unit)
-
-    def column(field: str) -> np.ndarray:
-        return np.array([np.inf if getattr(u, field) is None else getattr(u, field) for u in units])
-
-    circle = column("s_max") if any(unit.s_max for unit in units) else None
-    return Inverters(
-        names=unique_names(names),
-        node=np.array(nodes),
-        rating=Limits(*map(column, ("p_min", "p_max", "q_min", "q_max")), s_max=circle),  # type: ignore[misc]
-        cost_p=cost_of([Curve(unit.cost_p) for unit in units]),
-        cost_q=cost_of([Curve(unit.cost_q) for unit in units]),
-        curtailment=column("curtailment"),
-        follows=tuple(unit.availability for unit in units),
-    )
+            raise InputError(f"the config's {key}.{position}: {error}") from None
+    placed = Placed.of(completed, network, key, "der")
+    units, column = placed.units, placed.column
+    rating = Limits(*map(column, ("p_min", "p_max", "q_min", "q_max")))
+    if any(unit.s_max for unit in units):
+        rating = rating.replace(s_max=column("s_max"))
+    if (given := np.isfinite(column("power_factor"))).any():
+        # A renewable device holds its power factor, and a generator stays above it.
+        ratio = np.tan(np.arccos(column("power_factor", 1.0)))
+        held = np.array([unit.availability is not None for unit in units])
+        cuts = wedge(np.where(held, ratio, -ratio), ratio)
+        rating = rating.replace(cuts=np.where(given[:, None, None], cuts, [0.0, 0.0, np.inf]))
+    fields: dict[str, Any] = {
+        "names": placed.names,
+        "node": placed.node,
+        "rating": rating,
+        "cost_p": cost_of([Curve(unit.cost_p) for unit in units]),
+        "cost_q": cost_of([Curve(unit.cost_q) for unit in units]),
+        "curtailment": column("curtailment"),
+        "follows": tuple(unit.availability for unit in units),
+    }
+    if not any(unit.ramp for unit in units):
+        return Inverters(**fields)
+    return Ramping(**fields, ramp=column("ramp"), initial=np.clip(0, rating.p_min, rating.p_max))
 
 
 def _completed(device: Device) -> Device:
     """With the defaults filled in. A renewable device pays for what it leaves unused."""
-    q_max = REACTIVE_SHARE * device.p_max if device.q_max is None else device.q_max
+    share = np.tan(np.arccos(device.power_factor)) if device.power_factor else REACTIVE_SHARE
+    q_max = float(share * device.p_max) if device.q_max is None else device.q_max
     renewable = device.availability is not None
     defaults = {
         "q_max": q_max,

@@ -1,7 +1,7 @@
 """The learned local controller against droop, primal-dual control and the optimum."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ from dopf.sim.policy import Policy
 from dopf.sim.task import Task
 from dopf.studies.case import Case
 from dopf.studies.plan import Entry, Job, Plan, fit, training_task
-from dopf.studies.schema import Config, Section
+from dopf.studies.schema import Section, StepConfig
 
 
 class Controller(Section):
@@ -34,7 +34,9 @@ class Controller(Section):
     max_contraction: float = Field(default=0.9, gt=0.5, lt=1)
 
 
-class Settings(Config):
+class Settings(StepConfig):
+    training_keys = ("controller",)
+
     controller: Controller = Controller()
 
 
@@ -81,8 +83,8 @@ def _equilibrium(task: Task, policy: LocalFeedback, conditions: Conditions) -> A
 
 
 def _stability(
-    case: Case, policy: LocalFeedback, own: Evaluation
-) -> Callable[[Evaluation], dict[str, float]]:
+    case: Case, policy: LocalFeedback, own: Evaluation, optimum: Evaluation
+) -> dict[str, float]:
     test, gains = case.test, policy.gains()
     if case.train is test:
         # A stored controller keeps its gains, but the grid and the loads may be others now.
@@ -90,19 +92,11 @@ def _stability(
         gains = gains.replace(factor=factor(gains.rate, gains.gain, gains.weight, corners))
     found = {"contraction": float(gains.factor)}
     # The bound is that of the discrete loop through time.
-    if not test.timed or case.config.continuous is not None:
-        return lambda optimum: found
+    if not test.timed or type(case.task) is not Task:
+        return found
     rest = in_batches(lambda rows: _equilibrium(case.task, policy, test[rows]), len(test))
-    return lambda optimum: (
-        found
-        | tracking(
-            gains,
-            np.asarray(own.dispatch.stacked),
-            rest,
-            np.asarray(optimum.dispatch.stacked),
-            test.episode,
-        )
-    )
+    actual, best = (np.asarray(each.dispatch.stacked) for each in (own, optimum))
+    return found | tracking(gains, actual, rest, best, test.episode)
 
 
 def _describe_controller(task: Task, policy: LocalFeedback) -> str:

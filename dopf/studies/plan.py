@@ -14,7 +14,7 @@ from flax import nnx
 from dopf.errors import InputError
 from dopf.flow import FlowModel
 from dopf.learn.constraints import ChanceConstraint
-from dopf.learn.trainer import parts, train
+from dopf.learn.trainer import train
 from dopf.policies.projected import Projected
 from dopf.sim.blackbox import with_simulator
 from dopf.sim.evaluation import Evaluation
@@ -31,7 +31,9 @@ class Job:
 
     label: str
     seed: int
-    checkpoint: Path
+    checkpoint: Path  #: an .npz file; caches may go beside it
+    #: Another policy of the plan, fitted with the same seed. It is fitted now if it has not been.
+    fitted: Callable[[str], Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,17 +44,34 @@ class Entry:
     fit: Callable[[Any, Job], Policy] | None = None
     learned: bool = False  #: if so, it is fitted once per seed
     alone: bool = False  #: it runs code that may not be safe beside another thread
-    #: Further metrics. It gets the policy and its evaluation, and later the reference's.
-    measure: Callable[[Any, Evaluation], Callable[[Evaluation], dict[str, float]]] | None = None
+    #: Further metrics, from the policy, its evaluation and the reference's. A ``decision_ms``
+    #: among them stands in for the usual timing.
+    measure: Callable[[Any, Evaluation, Any], dict[str, Any]] | None = None
+    #: Stands in for `evaluate` on the test data, as for a lower bound that no dispatch attains.
+    evaluate: Callable[[Any], Evaluation] | None = None
     describe: Callable[[Any], str] | None = None  #: a sentence on the fitted policy
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """What a study's further experiments found."""
+
+    metrics: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)  #: per policy
+    notes: tuple[str, ...] = ()
+    data: Any = None  #: for the study's figures
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
     title: str
     entries: dict[str, Entry]
-    reference: str  #: the policy that gaps are measured from
+    reference: str | None  #: the policy that gaps are measured from
     featured: str  #: the policy that the study is about
+    baseline: str | None = None  #: the policy whose ``regret_share`` is 1
+    #: Further metrics of every policy, a user's own included.
+    measure: Callable[[Evaluation], dict[str, Any]] | None = None
+    #: Further experiments, given the first seed's policies and evaluations by name.
+    explore: Callable[[dict[str, Any], dict[str, Evaluation]], Findings] | None = None
 
 
 def training_task(case: Case) -> Task:
@@ -62,8 +81,10 @@ def training_task(case: Case) -> Task:
         if settings.model == "ac":
             return task
         return task.replace(model=FlowModel.of(task.network, settings.model))
-    if case.config.continuous is not None or settings.model != "ac":
-        raise InputError("training.simulator excludes both `continuous` and training.model")
+    if type(task) is not Task or settings.model != "ac":
+        raise InputError(
+            "training.simulator needs the plain task, with neither `continuous` nor training.model"
+        )
     if settings.simulator != "opendss":
         return with_simulator(task, import_named(settings.simulator, "training.simulator"))
     from dopf.io.networks import network_path
@@ -90,7 +111,7 @@ def fit(case: Case, task: Task, policy: Policy, job: Job, **options: Any) -> Pol
         fresh = Task.of(task.network, task.devices, task.model.method)  # type: ignore[arg-type]
         task = task.replace(model=fresh.model, ratings=fresh.ratings)
         trained = nnx.state(train(task, single, case.train, **options).policy, nnx.Param)
-    graph, params, rest = parts(policy)
+    graph, params, rest = nnx.split(policy, nnx.Param, ...)
     trained = jax.tree.map(lambda a, b: jax.device_put(np.asarray(b, a.dtype)), params, trained)
     return nnx.merge(graph, trained, rest, copy=True)
 
@@ -98,12 +119,13 @@ def fit(case: Case, task: Task, policy: Policy, job: Job, **options: Any) -> Pol
 def with_own_policies(plan: Plan, case: Case) -> Plan:
     """The plan with the config's `policies` added, ahead of the reference."""
     entries = dict(plan.entries)
-    reference = entries.pop(plan.reference)
     for name, own in case.config.policies.items():
-        if name.casefold() in map(str.casefold, [*entries, plan.reference]):
+        if name.casefold() in map(str.casefold, entries):
             raise InputError(f"policies.{name}: the study already has a policy of that name")
         entries[name] = _own_entry(case, name, own)
-    return dataclasses.replace(plan, entries=entries | {plan.reference: reference})
+    if plan.reference is not None:
+        entries[plan.reference] = entries.pop(plan.reference)
+    return dataclasses.replace(plan, entries=entries)
 
 
 def _own_entry(case: Case, name: str, own: OwnPolicy) -> Entry:

@@ -13,7 +13,7 @@ from dopf.policies.projected import Projected
 from dopf.policies.proxy import Proxy
 from dopf.studies.case import Case
 from dopf.studies.plan import Entry, Job, Plan, fit, training_task
-from dopf.studies.schema import Config, Section
+from dopf.studies.schema import Section, StepConfig
 
 
 class ProxySettings(Section):
@@ -33,7 +33,9 @@ class Layer(Section):
         return self
 
 
-class Settings(Config):
+class Settings(StepConfig):
+    training_keys = ("proxy",)
+
     proxy: ProxySettings = ProxySettings()
     layer: Layer = Layer()
 

@@ -3,7 +3,7 @@
 import datetime
 import json
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import pydantic
 import tomli_w
@@ -79,11 +79,16 @@ class Voltage(Section):
     max: PositiveFloat | None = None
 
 
-class Device(Section):
-    """An inverter. On a bus with several phases, one like it on each."""
+class Unit(Section):
+    """Something at a bus. On a bus with several phases, one like it on each."""
 
     bus: str
     name: str | None = None
+
+
+class Device(Unit):
+    """An inverter or a generator."""
+
     p_max: NonNegativeFloat
     p_min: float = 0.0
     q_max: float | None = None
@@ -93,6 +98,8 @@ class Device(Section):
     cost_p: Polynomial | None = None
     cost_q: Polynomial = [0.0, 0.0, 1.0]
     curtailment: NonNegativeFloat | None = None
+    power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
+    ramp: PositiveFloat | None = None
 
 
 class Continuous(Section):
@@ -130,7 +137,22 @@ class OwnPolicy(Section):
         return options
 
 
+class Parallel(Section):
+    """Where a run is computed. That changes no result, so it is not stored with the run."""
+
+    shard: bool = False
+    cpu_devices: PositiveInt | None = None
+    coordinator: str | None = None
+    processes: PositiveInt | None = None
+    process: NonNegativeInt | None = None
+
+
 class Config(Section):
+    #: A study's own keys that only training reads, which `dopf evaluate` therefore ignores.
+    training_keys: ClassVar[tuple[str, ...]] = ()
+    #: Its own dotted keys that hold a path or a built-in name.
+    path_keys: ClassVar[tuple[str, ...]] = ("sessions.file",)
+
     study: str
     network: str
     control_load: PositiveFloat | None = None
@@ -139,10 +161,16 @@ class Config(Section):
     data: Data
     voltage: Voltage = Voltage()
     devices: list[Device] = Field(default_factory=list)
-    continuous: Continuous | None = None
     training: Training = Training()
     policies: dict[PolicyName, OwnPolicy] = Field(default_factory=dict)
+    parallel: Parallel = Field(default=Parallel(), exclude=True)
 
     def plain(self) -> dict[str, Any]:
         """As nested dictionaries, for TOML and JSON."""
         return self.model_dump(mode="json", exclude_none=True)
+
+
+class StepConfig(Config):
+    """Of a study that scores each step by itself."""
+
+    continuous: Continuous | None = None

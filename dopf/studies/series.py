@@ -17,7 +17,26 @@ from dopf.sim.batches import in_batches, score
 from dopf.sim.columns import used_columns
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
-from dopf.studies.schema import Series
+from dopf.studies.schema import Config, Series
+
+Frames = dict[str, list[pd.DataFrame]]
+
+
+def read_periods(config: Config, training: bool) -> Frames:
+    """The files of each period that the config names; without ``training``, of the test alone."""
+    periods = ("train", "validation", "test") if training else ("test",)
+    return {name: read_frames(source) for name in periods if (source := getattr(config.data, name))}
+
+
+def has_column(frames: Frames, name: str) -> bool:
+    return all(any(name in frame for frame in period) for period in frames.values())
+
+
+def to_datasets(config: Config, task: Task, frames: Frames) -> dict[str, Dataset]:
+    return {
+        name: to_dataset(task, getattr(config.data, name), period, config.data.load_scale)
+        for name, period in frames.items()
+    }
 
 
 def read_frames(source: Series) -> list[pd.DataFrame]:

@@ -84,8 +84,10 @@ def conclude(
     # A relaxation's optimum is the true one if the AC flow attains it in every period.
     attained = holds & solved & ~applied.repaired
     if not statement.projecting:
-        bound = source_cost(network, answer.source_p, answer.source_q)
-        actual = source_cost(network, applied.flow.source_p, applied.flow.source_q)
+        bound = source_cost(network, answer.source_p, answer.source_q, inputs.conditions)
+        actual = source_cost(
+            network, applied.flow.source_p, applied.flow.source_q, inputs.conditions
+        )
         attained &= actual - bound <= 1e-6 * statement.program.cost_unit
     certifiable = statement.model.grid.relaxation and not statement.grid_costs
     optimal = attained.all(1, keepdims=True) & certifiable

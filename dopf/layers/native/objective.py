@@ -81,7 +81,8 @@ class Objective(PyTree):
         if self.target is not None:
             return jnp.sum((power - self.target) ** 2, axis=(0, 1)) / (2 * self.unit)
         own = self.devices.cost(Dispatch(power[0].T, power[1].T), self.conditions, self.state)
-        return (own.sum(-1) + source_cost(self.network, supply.real.T, supply.imag.T)) / self.unit
+        bought = source_cost(self.network, supply.real.T, supply.imag.T, self.conditions)
+        return (own.sum(-1) + bought) / self.unit
 
     def segments(self, power: Array, supply: Array) -> Array:
         """The value of every line, (pieces * curves, samples)."""

@@ -1,31 +1,16 @@
-"""Derive the built-in data from the installed ``pandapower``, ``simbench`` and ``distopf``.
+"""Derive ``case33bw``, ``ieee13`` and ``ieee34`` from ``pandapower`` and ``distopf``.
 
-Run ``python datasets/derive.py``. The same package versions give the same bytes.
+Run ``python datasets/derive/feeders.py``. The same package versions give the same bytes.
 """
 
-import gzip
 import re
 from collections.abc import Iterable, Sequence
-from importlib import metadata, resources
+from importlib import metadata
 from pathlib import Path
 
 import pandapower.networks
-import pandas as pd
 
-HERE = Path(__file__).parent
-
-SIMBENCH_FOLDER = "networks/1-complete_data-mixed-all-0-sw"
-# What SimBench connects to its medium-voltage buses: the summed load of a low-voltage grid.
-SIMBENCH_LOADS = {
-    "lv_rural1_pload": "load_1",
-    "lv_rural2_pload": "load_2",
-    "lv_rural3_pload": "load_3",
-    "lv_semiurb4_pload": "load_4",
-    "lv_semiurb5_pload": "load_5",
-    "lv_urban6_pload": "load_6",
-}
-# The solar and wind profiles that its medium-voltage grids use most.
-SIMBENCH_PLANTS = {"PV3": "pv", "WP4": "wind"}
+DATASETS = Path(__file__).parents[1]
 
 CASE33BW_HEADER = """\
 function mpc = case33bw
@@ -33,7 +18,7 @@ function mpc = case33bw
 %   M. Baran and F. Wu, "Network reconfiguration in distribution systems for loss reduction
 %   and load balancing", IEEE Transactions on Power Delivery, 1989.
 %
-%   Derived by datasets/derive.py from pandapower's case33bw, which credits MATPOWER.
+%   Derived by datasets/derive/feeders.py from pandapower's case33bw, which credits MATPOWER.
 %   pandapower is under the BSD 3-Clause licence: see case33bw.LICENSE.
 %   Loads are in MW and Mvar, impedances in per unit.
 
@@ -43,7 +28,7 @@ mpc.version = '2';
 DISTOPF_FOLDER = "distopf/cases/dss"
 FEEDER_HEADER = """\
 ! The IEEE {nodes}-node test feeder of the IEEE PES Distribution System Analysis Subcommittee.
-! Derived by datasets/derive.py from distopf's {script}.
+! Derived by datasets/derive/feeders.py from distopf's {script}.
 ! distopf is under the MIT licence: see ieee{nodes}.LICENSE.
 
 """
@@ -126,24 +111,6 @@ def licence(package: str, file: str) -> str:
     return text
 
 
-def simbench_profiles(file: str, names: dict[str, str]) -> pd.DataFrame:
-    """Columns of one SimBench profile table, renamed and indexed by UTC."""
-    with (resources.files("simbench") / SIMBENCH_FOLDER / file).open("rb") as stream:
-        table = pd.read_csv(stream, sep=";", usecols=["time", *names])
-    local = pd.DatetimeIndex(pd.to_datetime(table["time"], format="%d.%m.%Y %H:%M"))
-    time = local.tz_localize("Europe/Berlin", ambiguous="infer").tz_convert("UTC")
-    return table[list(names)].rename(columns=names).set_axis(time)
-
-
-def simbench() -> str:
-    """The text of the CSV file: each profile as a share of its yearly peak."""
-    loads = simbench_profiles("LoadProfile.csv", SIMBENCH_LOADS)
-    plants = simbench_profiles("RESProfile.csv", SIMBENCH_PLANTS)
-    profiles = loads.join(plants).clip(lower=0)
-    shares = (profiles / profiles.max()).round(4)
-    return shares.to_csv(date_format="%Y-%m-%dT%H:%MZ", float_format="%g", lineterminator="\n")
-
-
 def main() -> None:
     """Write every derived file."""
     files = {
@@ -153,10 +120,9 @@ def main() -> None:
         "networks/ieee13.LICENSE": licence("distopf", "LICENSE.md").encode(),
         "networks/ieee34.dss": ieee_feeder(34, "34Bus/ieee34Mod1.dss").encode(),
         "networks/ieee34.LICENSE": licence("distopf", "LICENSE.md").encode(),
-        "series/simbench.csv.gz": gzip.compress(simbench().encode(), mtime=0),
     }
     for name, content in files.items():
-        (HERE / name).write_bytes(content)
+        (DATASETS / name).write_bytes(content)
         print(f"{name}: {len(content):,} bytes")
 
 

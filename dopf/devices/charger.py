@@ -1,0 +1,65 @@
+"""Charging points, whose vehicles are unknown until they arrive."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from dopf.devices.base import Conditions, Dispatch
+from dopf.devices.storage import Battery
+from dopf.grid import Limits
+from dopf.pytree import Array, PyTree
+
+
+class Vehicles(PyTree):
+    """The vehicle at each charging point, (..., chargers). All is zero where there is none."""
+
+    stay: Array  #: the steps until it leaves, the coming one included
+    energy: Array  #: MWh
+    target: Array  #: what it should leave with
+    capacity: Array
+
+    @classmethod
+    def arriving(cls, conditions: Conditions) -> "Vehicles":
+        """Those that the conditions announce."""
+        signals = conditions.signals
+        return cls(*(signals.get(f"ev_{field.name}", 0.0) for field in dataclasses.fields(cls)))  # type: ignore[arg-type]
+
+    def as_signals(self) -> dict[str, Array]:
+        """The signals that announce these vehicles' arrival."""
+        return {f"ev_{field.name}": getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+
+class Chargers(Battery):
+    """Each serves one vehicle at a time, and does nothing without one. The state is `Vehicles`.
+
+    A vehicle's last step costs ``shortfall`` times the square of the MWh that it then lacks.
+    """
+
+    shortfall: Array
+
+    def initial_state(self) -> Vehicles:
+        return Vehicles(*jnp.zeros((4, self.size)))
+
+    def present(self, conditions: Conditions, state: Any = None) -> Vehicles:
+        """The vehicles of this step: those that have stayed, and those that arrive."""
+        new, state = Vehicles.arriving(conditions), self.initial_state() if state is None else state
+        return jax.tree.map(lambda a, b: jnp.where(new.stay > 0, a, b), new, state)
+
+    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
+        vehicles = self.present(conditions, state)
+        limits = self.between(-vehicles.energy, vehicles.capacity - vehicles.energy)
+        sides = {name: getattr(limits, name) for name in ("p_min", "p_max", "q_min", "q_max")}
+        return limits.replace(**{k: jnp.where(vehicles.stay > 0, x, 0.0) for k, x in sides.items()})
+
+    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
+        vehicles = self.present(conditions, state)
+        lacking = jnp.maximum(vehicles.target - vehicles.energy - self.gain(dispatch.p), 0.0)
+        penalty = jnp.where(vehicles.stay == 1, self.shortfall * lacking**2, 0.0)
+        return self.wear(dispatch.p, vehicles.capacity) + penalty
+
+    def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Vehicles:
+        now = self.present(conditions, state)
+        after = now.replace(stay=now.stay - 1, energy=now.energy + self.gain(dispatch.p))
+        return jax.tree.map(lambda leaf: jnp.where(after.stay > 0, leaf, 0.0), after)

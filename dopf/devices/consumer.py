@@ -1,0 +1,50 @@
+"""Consumers who shift their demand, at a price."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.devices.storage import count_down
+from dopf.grid import Limits
+from dopf.grid.limits import wedge
+from dopf.pytree import Array, PyTree, static
+
+
+class Backlog(PyTree):
+    """The state of `Consumers`."""
+
+    unserved: Array  #: MWh shed so far, less those made up for
+    left: Array  #: (..., 1): the steps left in the episode, the coming one included
+
+
+class Consumers(Devices):
+    """Each can move its node's load by a share of it. The set-point is the load that is shed.
+
+    A step costs ``shifting * (hours * p)**2``, and the last one also ``unserved`` times the square
+    of the MWh that were shed and never made up for.
+    """
+
+    flexibility: Array  #: the share of the node's active load
+    reactive: Array  #: Mvar per MW: the power factor is constant
+    shifting: Array
+    unserved: Array
+    hours: float = static()  #: per step
+    steps: int = static()  #: per episode
+
+    def initial_state(self) -> Backlog:
+        return Backlog(jnp.zeros(self.size), jnp.full(1, float(self.steps)))
+
+    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
+        p = self.flexibility * jnp.maximum(conditions.load_p[..., self.node], 0.0)
+        q = jnp.abs(self.reactive) * p
+        return Limits(-p, p, -q, q, cuts=wedge(self.reactive, self.reactive))
+
+    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
+        state, shed = self.initial_state() if state is None else state, self.hours * dispatch.p
+        last = jnp.where(state.left == 1, self.unserved * (state.unserved + shed) ** 2, 0.0)
+        return self.shifting * shed**2 + last
+
+    def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Backlog:
+        unserved = jnp.where(state.left > 1, state.unserved + self.hours * dispatch.p, 0.0)
+        return Backlog(unserved, count_down(state.left, self.steps))

@@ -1,0 +1,88 @@
+"""Several kinds of device as one group."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.errors import InputError, listing
+from dopf.grid import Limits
+from dopf.pytree import Array
+
+
+class Fleet(Devices):
+    """The devices of its groups, one group after another. Its state is a tuple of theirs."""
+
+    groups: tuple[Devices, ...]
+
+    @classmethod
+    def of(cls, *groups: Devices) -> "Fleet":
+        """Empty groups are left out."""
+        groups = tuple(group for group in groups if group.size)
+        names = tuple(name for group in groups for name in group.names)
+        if not names:
+            raise InputError("a fleet needs at least one device")
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise InputError(f"more than one device is named {listing(twice)}")
+        return cls(names, np.concatenate([group.node for group in groups]), groups)
+
+    @property
+    def profiles(self) -> tuple[str | None, ...]:
+        return tuple(profile for group in self.groups for profile in group.profiles)
+
+    def split(self, values: Array) -> list[Array]:
+        """An array (..., devices) as one for each group."""
+        ends = np.cumsum([0, *(group.size for group in self.groups)])
+        return [values[..., ends[k] : ends[k + 1]] for k in range(len(self.groups))]
+
+    def members(self, conditions: Conditions, state: Any) -> list[tuple[Any, Conditions, Any]]:
+        """Each group, with the conditions as it sees them, and its state."""
+        views = [conditions.replace(availability=x) for x in self.split(conditions.availability)]
+        states = [group.initial_state() for group in self.groups] if state is None else state
+        return list(zip(self.groups, views, states, strict=True))
+
+    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
+        parts = [group.limits(*given) for group, *given in self.members(conditions, state)]
+
+        def side(name: str) -> Array:
+            sides = (getattr(part, name) for part in parts)
+            return self._join([jnp.inf if side is None else side for side in sides])
+
+        limits = Limits(*map(side, ("p_min", "p_max", "q_min", "q_max")))
+        if any(part.s_max is not None for part in parts):
+            limits = limits.replace(s_max=side("s_max"))
+        if most := max((part.cuts.shape[-2] for part in parts if part.cuts is not None), default=0):
+            cuts = self._join([jnp.moveaxis(_padded(part.cuts, most), -3, -1) for part in parts])
+            limits = limits.replace(cuts=jnp.moveaxis(cuts, -1, -3))
+        return limits
+
+    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
+        members = zip(self.members(conditions, state), self._shares(dispatch), strict=True)
+        return self._join([group.cost(share, *given) for (group, *given), share in members])
+
+    def initial_state(self) -> Any:
+        states = tuple(group.initial_state() for group in self.groups)
+        return states if any(state is not None for state in states) else None
+
+    def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Any:
+        if state is None:
+            return None
+        members = zip(self.members(conditions, state), self._shares(dispatch), strict=True)
+        return tuple(group.transition(share, *given) for (group, *given), share in members)
+
+    def _shares(self, dispatch: Dispatch) -> list[Dispatch]:
+        return list(map(Dispatch, self.split(dispatch.p), self.split(dispatch.q)))
+
+    def _join(self, parts: list[Array]) -> Array:
+        """One array per group, as (..., devices)."""
+        shape = jnp.broadcast_shapes(*(jnp.shape(part)[:-1] for part in parts))
+        pairs = zip(parts, self.groups, strict=True)
+        return jnp.concatenate([jnp.broadcast_to(x, (*shape, g.size)) for x, g in pairs], axis=-1)
+
+
+def _padded(cuts: Array | None, count: int) -> Array:
+    """With cuts that cut nothing, up to ``count``."""
+    cuts = jnp.zeros((1, 0, 3)) if cuts is None else cuts
+    shape = (*cuts.shape[:-2], count - cuts.shape[-2], 3)
+    return jnp.concatenate([cuts, jnp.broadcast_to(jnp.array([0.0, 0.0, jnp.inf]), shape)], -2)

@@ -1,0 +1,81 @@
+"""Batteries that end an episode with the energy they began it with."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.grid import Limits
+from dopf.pytree import Array, PyTree, static
+
+
+class Battery(Devices):
+    """What stationary and vehicle batteries share. Discharging is positive.
+
+    A set-point is one number, so no unit charges and discharges at once.
+    """
+
+    rating: Limits
+    charging: Array  #: the efficiency, up to 1
+    discharging: Array
+    degradation: Array  #: the cost of a step is this times (energy moved / capacity)^2
+    hours: float = static()  #: per step
+
+    def gain(self, p: Array) -> Array:
+        """The MWh that a step at ``p`` adds to the battery."""
+        return -self.hours * p * jnp.where(p < 0, self.charging, 1 / self.discharging)
+
+    def power(self, gain: Array) -> Array:
+        """The inverse of `gain`."""
+        return -gain / self.hours * jnp.where(gain > 0, 1 / self.charging, self.discharging)
+
+    def between(self, least: Array, most: Array) -> Limits:
+        """The set-points that add between ``least`` and ``most`` MWh, or come closest to that."""
+        rating = self.rating
+        low, high = (jnp.clip(self.power(x), rating.p_min, rating.p_max) for x in (most, least))
+        return rating.replace(p_min=jnp.minimum(low, high), p_max=high)
+
+    def wear(self, p: Array, capacity: Array) -> Array:
+        return self.degradation * (self.hours * p / jnp.where(capacity > 0, capacity, 1.0)) ** 2
+
+
+class Charge(PyTree):
+    """The state of `Storage`."""
+
+    energy: Array  #: MWh
+    left: Array  #: (..., 1): the steps left in the episode, the coming one included
+
+
+class Storage(Battery):
+    """Its limits always leave the way back to ``initial`` open, so that no policy can miss it."""
+
+    floor: Array  #: MWh
+    capacity: Array
+    initial: Array
+    steps: int = static()  #: per episode
+
+    def initial_state(self) -> Charge:
+        return Charge(jnp.asarray(self.initial, float), jnp.full(1, float(self.steps)))
+
+    def reachable(self, left: Array) -> tuple[Array, Array]:
+        """The least and the most energy from which ``left`` steps lead back to ``initial``."""
+        low, high = (
+            self.initial - left * self.gain(p) for p in (self.rating.p_min, self.rating.p_max)
+        )
+        return jnp.maximum(low, self.floor), jnp.minimum(high, self.capacity)
+
+    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
+        state = self.initial_state() if state is None else state
+        low, high = self.reachable(state.left - 1)
+        return self.between(low - state.energy, high - state.energy)
+
+    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
+        return self.wear(dispatch.p, self.capacity)
+
+    def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Charge:
+        return Charge(state.energy + self.gain(dispatch.p), count_down(state.left, self.steps))
+
+
+def count_down(left: Array, steps: int) -> Array:
+    """One step less, or a new episode's."""
+    return jnp.where(left > 1, left - 1, steps)

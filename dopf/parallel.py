@@ -1,0 +1,119 @@
+"""Work shared among devices with `jax.sharding`, and among hosts with `jax.distributed`.
+
+Every process runs the same program on the same data. Only batches are divided, and what is
+computed from them is gathered on every process again.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from dopf.errors import InputError
+
+_AXIS = "batch"
+_meshes: list[Mesh | None] = [None]
+
+
+@contextlib.contextmanager
+def sharded() -> Iterator[None]:
+    """Divide the training and evaluation inside this block among all devices of all processes."""
+    devices = jax.devices()
+    _meshes.append(Mesh(np.array(devices), (_AXIS,)) if len(devices) > 1 else None)
+    try:
+        yield
+    finally:
+        _meshes.pop()
+
+
+def shards() -> int:
+    """Into how many parts batches are divided now."""
+    return 1 if _meshes[-1] is None else _meshes[-1].size
+
+
+def writes() -> bool:
+    """Whether this process is the one that writes files."""
+    return not jax.distributed.is_initialized() or jax.process_index() == 0
+
+
+def from_writer(text: str) -> str:
+    """The writing process's ``text``. No process goes on before all have asked."""
+    if not jax.distributed.is_initialized():
+        return text
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    data = np.frombuffer(text.encode().ljust(4096, b"\0"), np.uint8).astype(np.int32)
+    return np.asarray(broadcast_one_to_all(data), np.uint8).tobytes().rstrip(b"\0").decode()
+
+
+def deal(batch: Any) -> Any:
+    """A batch (rows, ...) as (shards, rows per shard, ...), filled up with its last row."""
+
+    def dealt(leaf: Any) -> Any:
+        rows = np.arange(len(leaf) + -len(leaf) % shards()).reshape(shards(), -1)
+        return np.take(np.asarray(leaf), rows, axis=0, mode="clip")
+
+    return jax.tree.map(dealt, batch)
+
+
+def collect(dealt: Any, rows: int) -> Any:
+    """The inverse of `deal`."""
+    return jax.tree.map(lambda x: np.concatenate(np.asarray(x))[:rows], dealt)
+
+
+def on_each(function: Callable[..., Any], shared: Any, dealt: Any, mean: bool = False) -> Any:
+    """``function(shared, part)`` on each device, for its part of ``dealt``.
+
+    The results come back stacked, or as their ``mean``. ``function`` is compiled once, so it must
+    be hashable, and not made anew for each call.
+    """
+    mesh = _meshes[-1]
+    assert mesh is not None
+
+    def placed(tree: Any, *axes: str) -> Any:
+        sharding = NamedSharding(mesh, PartitionSpec(*axes))
+
+        def put(leaf: Any) -> jax.Array:
+            whole = jax.device_get(leaf) if isinstance(leaf, jax.Array) else np.asarray(leaf)
+            return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
+
+        return jax.tree.map(put, tree)
+
+    results = _on_each(function, mesh, mean, placed(shared), placed(dealt, _AXIS))
+    return jax.device_get(jax.tree.map(lambda leaf: leaf.addressable_data(0), results))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _on_each(function: Callable[..., Any], mesh: Mesh, mean: bool, shared: Any, dealt: Any) -> Any:
+    def body(shared: Any, dealt: Any) -> Any:
+        result = jax.tree.map(jnp.asarray, function(shared, jax.tree.map(lambda x: x[0], dealt)))
+        return (jax.lax.pmean if mean else jax.lax.all_gather)(result, _AXIS)
+
+    specs = PartitionSpec(), PartitionSpec(_AXIS)
+    return jax.shard_map(body, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(
+        shared, dealt
+    )
+
+
+_alone = jax.jit(lambda function, shared, batch: function(shared, batch), static_argnums=0)
+
+
+def over_rows(function: Callable[..., Any], shared: Any, batch: Any) -> Any:
+    """``function(shared, batch)``, compiled, where each row of the result is one of the batch's."""
+    if shards() == 1:
+        return _alone(function, shared, batch)
+    return collect(on_each(function, shared, deal(batch)), len(jax.tree.leaves(batch)[0]))
+
+
+def over_batch(function: Callable[..., Any], shared: Any, batch: Any) -> Any:
+    """``function(shared, batch)``, compiled, where the result is a mean over the batch's rows."""
+    if shards() == 1:
+        return _alone(function, shared, batch)
+    if (rows := len(jax.tree.leaves(batch)[0])) % shards():
+        raise InputError(f"a training batch of {rows} cannot be divided among {shards()} devices")
+    return on_each(function, shared, deal(batch), mean=True)

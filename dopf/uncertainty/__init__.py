@@ -1,0 +1,1 @@
+"""What is not known in advance: forecasts, fitted processes and scenario trees."""
