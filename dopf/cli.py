@@ -1,8 +1,6 @@
 """The ``dopf`` command. Each command imports what it needs, so that ``--help`` starts at once."""
 
-import contextlib
 import json
-import os
 import sys
 import warnings
 from pathlib import Path
@@ -12,6 +10,7 @@ import typer
 
 import dopf
 from dopf.errors import InputError, InputWarning, NoSolutionError
+from dopf.startup import configure_jax
 
 app = typer.Typer(
     add_completion=False,
@@ -155,24 +154,8 @@ def _print_json(summary: dict[str, Any]) -> None:
     print(json.dumps(summary, indent=2))
 
 
-def _configure_jax() -> None:
-    """Through the environment, which JAX reads if a command imports it."""
-    os.environ["JAX_ENABLE_X64"] = "1"
-    # With a single thread in XLA's pool, a host callback can wait for itself.
-    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) == 1:
-        os.environ.setdefault("PJRT_NPROC", "2")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-        cache = Path(home) / "dopf"
-        with contextlib.suppress(OSError):
-            cache.mkdir(parents=True, exist_ok=True)
-        if os.access(cache, os.W_OK):
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
-
-
 def main() -> None:
-    _configure_jax()
+    configure_jax()
     usual = warnings.formatwarning
 
     def brief(message: Any, category: type[Warning], *where: Any) -> str:

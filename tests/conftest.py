@@ -4,6 +4,11 @@ from pathlib import Path
 import jax
 import pytest
 
+from dopf.startup import compile_quickly
+
+# The tests spend their time compiling, not running.
+compile_quickly()
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 
 

@@ -12,7 +12,7 @@ from tests import feeder
 def dopf(monkeypatch, capsys, tmp_path):
     """Runs the command in this process, and returns its status, stdout and stderr."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_configure_jax", lambda: None)
+    monkeypatch.setattr(cli, "configure_jax", lambda: None)
     monkeypatch.setattr("warnings.formatwarning", cli.warnings.formatwarning)
     (tmp_path / "six.m").write_text(feeder.CASE)
 

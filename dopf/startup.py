@@ -1,0 +1,33 @@
+"""How the command sets JAX up: through the environment, which JAX reads if it is imported."""
+
+import contextlib
+import os
+from importlib import metadata
+from pathlib import Path
+
+
+def configure_jax() -> None:
+    """Float64, quick compilation, and a cache of what has been compiled."""
+    os.environ["JAX_ENABLE_X64"] = "1"
+    # With a single thread in XLA's pool, a host callback can wait for itself.
+    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) == 1:
+        os.environ.setdefault("PJRT_NPROC", "2")
+    compile_quickly()
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+        cache = Path(home) / "dopf"
+        with contextlib.suppress(OSError):
+            cache.mkdir(parents=True, exist_ok=True)
+        if os.access(cache, os.W_OK):
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
+
+def compile_quickly() -> None:
+    """Use XLA's older CPU code generator, which compiles dopf's programs in half the time.
+
+    XLA aborts on a flag that it does not know, so this is only for the release known to have it.
+    """
+    flag, given = "--xla_cpu_use_fusion_emitters", os.environ.get("XLA_FLAGS", "")
+    if metadata.version("jaxlib").startswith("0.10.") and flag not in given:
+        os.environ["XLA_FLAGS"] = f"{given} {flag}=false".strip()
