@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from dopf.extremes import largest
 from dopf.flow import admittance, linear
 from dopf.flow.impedance import factorise
 from dopf.flow.injection import squared
@@ -46,8 +47,8 @@ def voltage_excess(network: Network, vm: Array) -> Array:
 
 def worst_excess(network: Network, flow: Flow) -> Array:
     """The largest excess over a voltage limit (p.u.) or a rating (share of it), per sample."""
-    overload = branch_flows(network, flow).loading.max(-1, initial=0.0) - 1
-    return jnp.maximum(voltage_excess(network, flow.vm).max(-1), overload)
+    overload = branch_flows(network, flow).loading - 1
+    return largest(jnp.concatenate([voltage_excess(network, flow.vm), overload], axis=-1))
 
 
 @jax.jit

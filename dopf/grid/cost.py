@@ -1,9 +1,9 @@
 """Separable cost curves."""
 
-import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 
+from dopf.extremes import largest
 from dopf.pytree import Array, PyTree
 
 
@@ -26,7 +26,7 @@ class Cost(PyTree):
 
     def __call__(self, power: Array) -> Array:
         """The cost of each unit, for ``power`` of shape (..., units)."""
-        total = jnp.max(self.slopes * power[..., None] + self.intercepts, axis=-1)
+        total = largest(self.slopes * power[..., None] + self.intercepts)
         smooth = 0.0
         for coefficient in self.polynomial.T[::-1]:
             smooth = smooth * power + coefficient

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dopf.extremes import largest
 from dopf.pytree import Array, PyTree
 
 
@@ -36,9 +37,8 @@ def certify(rate: Array, gain: Array, corners: Array, most: Array) -> Gains:
     """Scale ``gain`` down as far as needed for a contraction factor of at most ``most``."""
     strength = rate * jnp.linalg.norm(gain, axis=0)
     # These weights make the voltage loop nearly symmetric, where the norm is the spectral radius.
-    weight = jnp.sqrt(strength.max() / (strength + 1e-3 * strength.max()))
-    weight /= weight.min()
-    open_loop, closed = jnp.max(1 - rate), factor(rate, gain, weight, corners)
+    weight = jnp.sqrt(1.001 / (strength / largest(strength) + 1e-3))
+    open_loop, closed = largest(1 - rate), factor(rate, gain, weight, corners)
     # The norm is convex in the scale, so it stays under the line between these two.
     share = (most - open_loop) / (jnp.maximum(closed, most) - open_loop)
     return Gains(rate, share * gain, weight, jnp.minimum(closed, most))

@@ -13,6 +13,8 @@ COLUMNS = {
     ),
     "return": ("return", "{:.5g}", "mean discounted reward of an episode"),
     "return_se": ("s.e.", "{:.2g}", "its standard error"),
+    "return_cost": ("of it cost", "{:.5g}", "discounted curtailment, fees and losses"),
+    "return_penalty": ("penalty", "{:.4g}", "discounted penalty for broken limits"),
     "cvar_predicted": ("predicted", "{:.4g}", "the CVaR that the policy expects"),
     "cvar_test": ("CVaR", "{:.4g}", "the CVaR on the test data"),
     "reliability": ("reliability", "{:.2f}", "share of training sets whose predicted CVaR holds"),
@@ -37,6 +39,8 @@ FURTHER = {
     "contraction": "contraction factor {:.3f}",
     "tracking_error": "largest distance from the optimum {:.3g} MVA",
     "tracking_bound": "tracking bound {:.3g} MVA",
+    "time_limit_hits": "{:,.0f} solves reached the time limit",
+    "fallbacks": "{:,.0f} fell back on the safe action",
 }
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch, operate, step_cost, take_over_generators
+from dopf.extremes import largest
 from dopf.flow import Flow, FlowModel, Method, branch_flows, voltage_excess
 from dopf.flow.model import AC_METHODS
 from dopf.grid import Network
@@ -108,7 +109,7 @@ class Task(PyTree):
         if len(self.rated):
             overload = branch_flows(network, flow).loading[..., self.rated] - 1
         outside = voltage_excess(network, flow.vm)
-        worst = jnp.maximum(outside.max(-1), overload.max(-1, initial=0.0))
+        worst = largest(jnp.concatenate([outside, overload], axis=-1))
         squared = flow.vm**2
         sides = [jnp.maximum(network.v_min, 0) ** 2 - squared, squared - network.v_max**2, overload]
         violation, worst = (

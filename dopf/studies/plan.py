@@ -70,6 +70,8 @@ class Plan:
     baseline: str | None = None  #: the policy whose ``regret_share`` is 1
     #: Further metrics of every policy, a user's own included.
     measure: Callable[[Evaluation], dict[str, Any]] | None = None
+    #: Trains a user's own policies, where `train` with the config's `training` does not suit.
+    fit: Callable[[Any, Job], Policy] | None = None
     #: Further experiments, given the first seed's policies and evaluations by name.
     explore: Callable[[dict[str, Any], dict[str, Evaluation]], Findings] | None = None
 
@@ -122,13 +124,13 @@ def with_own_policies(plan: Plan, case: Case) -> Plan:
     for name, own in case.config.policies.items():
         if name.casefold() in map(str.casefold, entries):
             raise InputError(f"policies.{name}: the study already has a policy of that name")
-        entries[name] = _own_entry(case, name, own)
+        entries[name] = _own_entry(case, plan, name, own)
     if plan.reference is not None:
         entries[plan.reference] = entries.pop(plan.reference)
     return dataclasses.replace(plan, entries=entries)
 
 
-def _own_entry(case: Case, name: str, own: OwnPolicy) -> Entry:
+def _own_entry(case: Case, plan: Plan, name: str, own: OwnPolicy) -> Entry:
     kind = import_named(own.class_, f"policies.{name}.class")
     if not (isinstance(kind, type) and issubclass(kind, Policy)):
         raise InputError(f"policies.{name}.class: '{own.class_}' is not a subclass of dopf.Policy")
@@ -152,4 +154,5 @@ def _own_entry(case: Case, name: str, own: OwnPolicy) -> Entry:
     if not jax.tree.leaves(nnx.state(build(0), nnx.Param)):
         # It is stored all the same, because it may have been built from the training data.
         return Entry(build, lambda policy, job: policy, alone=True)
-    return Entry(build, functools.partial(fit, case, training_task(case)), learned=True, alone=True)
+    trainer = plan.fit or functools.partial(fit, case, training_task(case))
+    return Entry(build, trainer, learned=True, alone=True)
