@@ -30,6 +30,7 @@ from dopf.learn.constraints import ChanceConstraint as ChanceConstraint
 from dopf.learn.constraints import Penalty as Penalty
 from dopf.learn.descent import Training as Training
 from dopf.learn.descent import minimise as minimise
+from dopf.learn.export import export_policy as export_policy
 from dopf.learn.storage import load_policy as load_policy
 from dopf.learn.storage import save_policy as save_policy
 from dopf.learn.trainer import train as train

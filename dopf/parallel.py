@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from dopf.errors import InputError
@@ -41,14 +42,43 @@ def writes() -> bool:
     return not jax.distributed.is_initialized() or jax.process_index() == 0
 
 
-def from_writer(text: str) -> str:
-    """The writing process's ``text``. No process goes on before all have asked."""
+def once(function: Callable[[], str | None]) -> str:
+    """Call ``function`` in the writing process. All wait for it, and get its text or its error."""
     if not jax.distributed.is_initialized():
-        return text
-    from jax.experimental.multihost_utils import broadcast_one_to_all
+        return function() or ""
+    try:
+        text = "+" + ((function() or "") if writes() else "")
+    except InputError as error:
+        text = f"-{error}"
+    data = np.frombuffer(text.encode()[:4096].ljust(4096, b"\0"), np.uint8).astype(np.int32)
+    shared = np.asarray(multihost_utils.broadcast_one_to_all(data), np.uint8)
+    text = shared.tobytes().rstrip(b"\0").decode(errors="replace")
+    if text[0] == "-":
+        raise InputError(text[1:])
+    return text[1:]
 
-    data = np.frombuffer(text.encode().ljust(4096, b"\0"), np.uint8).astype(np.int32)
-    return np.asarray(broadcast_one_to_all(data), np.uint8).tobytes().rstrip(b"\0").decode()
+
+def placed(tree: Any, *axes: str) -> Any:
+    """The arrays on the devices in use: whole on each, or divided along their first axis."""
+    if (mesh := _meshes[-1]) is None:
+        return jax.device_put(tree)
+    sharding = NamedSharding(mesh, PartitionSpec(*axes))
+
+    def put(leaf: Any) -> jax.Array:
+        if isinstance(leaf, jax.Array) and leaf.sharding.is_equivalent_to(sharding, leaf.ndim):
+            return leaf
+        keyed = jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
+        whole = leaf if keyed else np.asarray(leaf, jax.typeof(leaf).dtype)
+        return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
+
+    return jax.tree.map(put, tree)
+
+
+def local(tree: Any) -> Any:
+    """This process's own copy of arrays that are whole on every device."""
+    if shards() == 1:
+        return tree
+    return jax.device_put(jax.device_get(jax.tree.map(lambda x: x.addressable_data(0), tree)))
 
 
 def deal(batch: Any) -> Any:
@@ -72,20 +102,7 @@ def on_each(function: Callable[..., Any], shared: Any, dealt: Any, mean: bool = 
     The results come back stacked, or as their ``mean``. ``function`` is compiled once, so it must
     be hashable, and not made anew for each call.
     """
-    mesh = _meshes[-1]
-    assert mesh is not None
-
-    def placed(tree: Any, *axes: str) -> Any:
-        sharding = NamedSharding(mesh, PartitionSpec(*axes))
-
-        def put(leaf: Any) -> jax.Array:
-            whole = jax.device_get(leaf) if isinstance(leaf, jax.Array) else np.asarray(leaf)
-            return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
-
-        return jax.tree.map(put, tree)
-
-    results = _on_each(function, mesh, mean, placed(shared), placed(dealt, _AXIS))
-    return jax.device_get(jax.tree.map(lambda leaf: leaf.addressable_data(0), results))
+    return _on_each(function, _meshes[-1], mean, placed(shared), placed(dealt, _AXIS))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

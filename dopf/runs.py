@@ -1,6 +1,5 @@
 """Running a study from its config to its report, and opening a finished run."""
 
-import contextlib
 import dataclasses
 import importlib.metadata
 import json
@@ -8,13 +7,12 @@ import os
 import platform
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
-
 import dopf
+from dopf import parallel
 from dopf.errors import InputError, InputWarning, listing
 from dopf.learn.storage import FORMAT, load_policy, write_atomically
 from dopf.report.page import render_report
@@ -22,6 +20,7 @@ from dopf.report.table import as_text
 from dopf.sim.policy import Policy
 from dopf.sim.task import Task
 from dopf.studies.case import Case, read_case
+from dopf.studies.cluster import runtime
 from dopf.studies.comparison import compare
 from dopf.studies.config import load_config, study_module
 from dopf.studies.folder import RunFolder
@@ -42,7 +41,10 @@ class Run:
         return f"{as_text(self.results['policies'])}\n\nReport: {RunFolder(self.folder).report}"
 
     def load(self, name: str, settings: Mapping[str, Any] | None = None) -> tuple[Task, Policy]:
-        """The run's task, and one of its policies as it was fitted."""
+        """The run's task, and one of its policies as it was fitted.
+
+        With ``jax_enable_x64`` on, its outputs are exactly those of the run.
+        """
         folder = RunFolder(self.folder)
         case = read_case(load_config(folder.config, settings), training=False)
         entries = _plan(case).entries
@@ -78,14 +80,20 @@ def run(
     """
     began, name = time.perf_counter(), Path(config).stem
     checked = load_config(config, settings)
-    folder = RunFolder(Path(out)) if out is not None else RunFolder.latest(name) if resume else None
-    if folder is not None and not resume:
-        folder.check_unused()
-    with _float64():
+
+    def prepare() -> str:
+        named = RunFolder(Path(out)) if out is not None else latest or RunFolder.fresh(name)
+        (named.resume if resume else named.begin)(case)
+        return str(named.path)
+
+    with runtime(checked.parallel):
+        parallel.once(
+            lambda: None if out is None or resume else RunFolder(Path(out)).check_unused()
+        )
+        latest = RunFolder.latest(name) if resume and out is None else None
         case = read_case(checked)
         plan = _plan(case)
-        folder = folder or RunFolder.fresh(name)
-        (folder.resume if resume else folder.begin)(case)
+        folder = RunFolder(Path(parallel.once(prepare)))
         return (
             open_run(folder.path) if folder.finished else _finish(case, plan, folder, None, began)
         )
@@ -106,18 +114,22 @@ def evaluate_run(
     if config.data.test in (config.data.train, config.data.validation):
         message = "the policies were fitted to this test data, so the metrics flatter"
         warnings.warn(f"{config.data.test.series}: {message}", InputWarning, stacklevel=2)
-    target = None if out is None else RunFolder(Path(out))
-    if target is not None:
-        target.check_unused()
-    with _float64():
+
+    def prepare() -> str:
+        named = (
+            RunFolder.fresh(f"{config.study}-evaluation") if out is None else RunFolder(Path(out))
+        )
+        named.begin(case)
+        return str(named.path)
+
+    with runtime(config.parallel):
+        parallel.once(lambda: None if out is None else RunFolder(Path(out)).check_unused())
         case = read_case(config, training=False)
         plan = _plan(case)
         for name, entry in plan.entries.items():
             if entry.fit is not None:
                 load_policy(source.policy(name), entry.build(config.seed), case.task)
-        target = target or RunFolder.fresh(f"{config.study}-evaluation")
-        target.begin(case)
-        return _finish(case, plan, target, source, began)
+        return _finish(case, plan, RunFolder(Path(parallel.once(prepare))), source, began)
 
 
 def _plan(case: Case) -> Plan:
@@ -131,7 +143,7 @@ def _finish(
     packages = ("jax", "flax", "optax", "numpy", "diffrax", "cvxpy", "cvxpylayers", "casadi")
     versions = {"dopf": dopf.__version__, "python": platform.python_version()}
     versions |= {name: importlib.metadata.version(name) for name in packages}
-    write_atomically(folder.report, render_report(comparison, versions))
+    parallel.once(lambda: write_atomically(folder.report, render_report(comparison, versions)))
     results = {
         "format": FORMAT,
         "config": case.config.plain(),
@@ -140,16 +152,6 @@ def _finish(
         "policies": comparison.metrics,
         "notes": comparison.notes,
     }
-    write_atomically(folder.results, json.dumps(results, indent=2, allow_nan=False) + "\n")
+    text = json.dumps(results, indent=2, allow_nan=False) + "\n"
+    parallel.once(lambda: write_atomically(folder.results, text))
     return Run(folder.path, results)
-
-
-@contextlib.contextmanager
-def _float64() -> Iterator[None]:
-    """`jax.enable_x64` would reach neither the worker threads nor host callbacks."""
-    before = jax.config.read("jax_enable_x64")
-    jax.config.update("jax_enable_x64", True)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_enable_x64", before)

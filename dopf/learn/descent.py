@@ -93,14 +93,14 @@ def minimise(
         raise InputError(f"{type(policy).__name__} has no nnx.Param to train")
 
     def merged(variables: Any) -> M:
-        return nnx.merge(graph, *variables, rest, copy=True)
+        return nnx.merge(graph, *parallel.local((*variables, rest)), copy=True)
 
     now = _Progress(variables, _start(variables), variables if validate else None)
     path, history = None if checkpoint is None else Path(checkpoint), []
     about = json.loads(json.dumps([steps, learning_rate, clip, seed, *settings]))
     if path is not None and path.exists():
         now, history = _restore(path, now, about)
-    fixed, rest = jax.device_put((fixed, rest))
+    now, fixed, rest = parallel.placed((now, fixed, rest))
     fixed = functools.reduce(adapt, history, fixed) if adapt else fixed
     lowest = [record["best"] for record in history if "best" in record][-1:]
     if validate and not lowest:

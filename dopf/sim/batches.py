@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dopf import parallel
 from dopf.devices import Conditions, Dispatch
 from dopf.progress import track
 from dopf.pytree import Index
@@ -30,12 +31,13 @@ def in_batches(function: Callable[[Index], Any], count: int, description: str | 
     return join([jax.device_get(function(rows)) for rows in batches(count, description)], count)
 
 
-_score = jax.jit(lambda task, *given: task.score(*given))
+def _score(task: Task, given: tuple[Dispatch, Conditions, Any]) -> Outcome:
+    return task.score(*given)
 
 
 def score(task: Task, dispatch: Dispatch, conditions: Conditions, devices: Any = None) -> Outcome:
     """`Task.score`, compiled once for every policy of a run."""
-    return _score(task, dispatch, conditions, devices)
+    return parallel.over_rows(_score, task, (dispatch, conditions, devices))
 
 
 def take(tree: Any, rows: Any) -> Any:

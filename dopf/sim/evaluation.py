@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dopf import parallel
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError
 from dopf.progress import track
@@ -15,7 +16,7 @@ from dopf.sim.batches import BATCH, batches, in_batches, join, score, take
 from dopf.sim.compiled import compiled_begin, compiled_drive
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Policy
-from dopf.sim.rollout import Step
+from dopf.sim.rollout import Step, begin, drive
 from dopf.sim.task import State, Task
 
 #: The steps that a feedback policy gets to settle on an independent sample.
@@ -109,6 +110,14 @@ def _in_time(task: Task, policy: Policy, data: Dataset, label: str | None) -> tu
     """Episodes of equal length run side by side, and others one after another."""
     episodes = np.split(np.arange(len(data)), np.flatnonzero(np.diff(data.episode)) + 1)
     equal = len({len(rows) for rows in episodes}) == 1
+    if (
+        equal
+        and len(episodes) > 1
+        and parallel.shards() > 1
+        and policy.traceable
+        and not policy.foresight
+    ):
+        return _shared_out(task, policy, data[np.stack(episodes)])
     groups = [np.stack(episodes)] if equal else [rows[None] for rows in episodes]
     longest = max(map(len, episodes))
     length = 1 if not policy.traceable else longest if data.episodic else min(BATCH, longest)
@@ -130,7 +139,27 @@ def _in_time(task: Task, policy: Policy, data: Dataset, label: str | None) -> tu
     return take(join(parts, len(data)), np.argsort(np.concatenate(order))), memory
 
 
-def _hold(task: Task, policy: Policy, conditions: Conditions, steps: int) -> Step:
+def _shared_out(task: Task, policy: Policy, episodes: Conditions) -> tuple[Step, Any]:
+    """Each device runs some of the episodes."""
+    count, dealt = episodes.shape[0], parallel.deal(episodes)
+    steps, memory = parallel.on_each(_whole_episodes, (task, policy), dealt)
+    steps = jax.tree.map(np.concatenate, parallel.collect(steps, count))
+
+    def joined(leaf: Array) -> Array:
+        per_episode = leaf.shape[:2] == dealt.shape[:2]
+        return parallel.collect(leaf, count) if per_episode else np.asarray(leaf)[0]
+
+    return steps, jax.tree.map(joined, memory)
+
+
+def _whole_episodes(given: tuple[Task, Policy], episodes: Conditions) -> tuple[Step, Any]:
+    state, steps = drive(*given, begin(*given, episodes), episodes)
+    return steps, state.memory
+
+
+def _hold(steps: int, given: tuple[Task, Policy], conditions: Conditions) -> Step:
+    task, policy = given
+
     def step(_: int, state: State) -> State:
         return task.advance(policy, state, conditions).replace(devices=start.devices)
 
@@ -143,14 +172,16 @@ def _hold(task: Task, policy: Policy, conditions: Conditions, steps: int) -> Ste
     return Step(state.output, start.devices, policy.record(state.memory))
 
 
-_compiled_hold = jax.jit(_hold, static_argnums=3)
+_holding = {steps: functools.partial(_hold, steps) for steps in (1, HOLD)}
 
 
 def _each_alone(task: Task, policy: Policy, data: Dataset, steps: int, label: str | None) -> Step:
     if policy.traceable:
         return in_batches(
-            lambda rows: _compiled_hold(task, policy, data[rows], steps), len(data), label
+            lambda rows: parallel.over_rows(_holding[steps], (task, policy), data[rows]),
+            len(data),
+            label,
         )
     # A policy on the host has no shape to keep to, and can plan better with all that fits.
     pieces = np.array_split(np.arange(len(data)), 1 + len(data) * task.network.size // 10**7)
-    return join([_hold(task, policy, data[rows], steps) for rows in pieces], len(data))
+    return join([_hold(steps, (task, policy), data[rows]) for rows in pieces], len(data))

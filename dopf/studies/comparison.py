@@ -75,7 +75,7 @@ class _Trials:
         policy, stored, task = entry.build(seed), self.folder.policy(name, repeat), self.case.task
         if entry.fit is None:
             return policy
-        if parallel.from_writer(str(stored.exists())) == "True":
+        if parallel.once(lambda: "stored" if stored.exists() else None):
             return load_policy(stored, policy, task)
         if self.source is not None:
             policy = load_policy(self.source.policy(name, repeat), policy, task)

@@ -3,7 +3,7 @@
 import datetime
 import json
 import re
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pydantic
 import tomli_w
@@ -145,6 +145,17 @@ class Parallel(Section):
     coordinator: str | None = None
     processes: PositiveInt | None = None
     process: NonNegativeInt | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _complete(self) -> Self:
+        named = self.coordinator not in (None, "auto")
+        if (self.processes is not None, self.process is not None) != (named, named):
+            raise ValueError(
+                "should have `processes` and `process` if, and only if, `coordinator` is an address"
+            )
+        if named and (self.process or 0) >= (self.processes or 0):
+            raise ValueError("should have `process` below `processes`")
+        return self
 
 
 class Config(Section):
