@@ -22,9 +22,9 @@ REACTIVE_SHARE = 0.44
 CURTAILMENT_COST = 3.0
 
 
-def limited_network(config: Config) -> Network:
-    """The network, with the config's voltage limits wherever it has limits of its own."""
-    network = read_network(config.network, control_load=config.control_load)
+def limited_network(config: Config, network: Network | None = None) -> Network:
+    """The network, read if it is not given, with the config's limits in place of its own."""
+    network = network or read_network(config.network, control_load=config.control_load)
     kept = np.isin(np.arange(network.size), network.source.node) | ~network.watched
     for field, value in (("v_min", config.voltage.min), ("v_max", config.voltage.max)):
         if value is not None:
