@@ -1,0 +1,112 @@
+"""Training a policy for network management by gradients through the simulator."""
+
+import functools
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dopf.devices import Conditions, Dispatch
+from dopf.errors import InputError
+from dopf.learn.descent import Training, minimise
+from dopf.learn.storage import P
+from dopf.policies.manager import Manager
+from dopf.pytree import Array
+from dopf.sim.dataset import Dataset
+from dopf.sim.management import ManagementTask
+from dopf.sim.policy import Observation, Policy
+from dopf.sim.rollout import rollout
+
+#: Episodes are drawn from a pool of this many steps in all, which is sampled once.
+_POOL = 200_000
+_COLDEST = 0.25
+
+
+def train_manager(
+    task: ManagementTask,
+    policy: P,
+    validation: Dataset | None = None,
+    *,
+    steps: int = 800,
+    batch: int = 16,
+    horizon: int = 48,
+    learning_rate: float = 5e-3,
+    seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    label: str = "training",
+) -> Training[P]:
+    """Maximise the return on sampled episodes. ``policy`` itself is not changed.
+
+    Activations are fractions in training. Those of a `Manager` are noisy sigmoids of its logits,
+    which harden as training goes on.
+
+    Args:
+        validation: Episodes on which the policy is scored with whole activations, now and then.
+            The best is returned.
+        batch: Episodes per step.
+        horizon: Their length. Loads are only activated while their signal can still end in it.
+        checkpoint: See `train`.
+    """
+    if not policy.traceable:
+        raise InputError(f"{type(policy).__name__} is not traceable, so it cannot be trained")
+    if batch < 1 or horizon < (longest := task.loads.duration.max(initial=1)):
+        raise InputError(
+            f"batch must be positive, and horizon at least the longest signal, {longest}"
+        )
+    count = max(min(steps * batch, _POOL // horizon), 1)
+    key = jax.random.fold_in(jax.random.key(seed), 1)
+    pool = jax.device_get(task.sample(key, horizon, (count,)))
+    ends = np.arange(horizon)[:, None] + task.loads.duration <= horizon
+
+    def draw(rng: np.random.Generator) -> tuple[Conditions, Array]:
+        noise = rng.logistic(size=(batch, *ends.shape))
+        return pool[rng.integers(count, size=batch)], np.where(ends, noise, -1e4)
+
+    quick = task.quick()
+    validate = validation and functools.partial(_shortfall, quick, validation[validation.episodes])
+    return minimise(
+        _loss,
+        policy,
+        quick.replace(relaxed=True),
+        draw,
+        steps=steps,
+        learning_rate=learning_rate,
+        validate=validate or None,
+        seed=seed,
+        checkpoint=checkpoint,
+        settings=[batch, horizon],
+        label=label,
+    )
+
+
+class _Relaxed(Policy):
+    """A `Manager` with activations from the binary concrete distribution."""
+
+    feedback = False
+
+    def __init__(self, manager: Manager) -> None:
+        self.manager = manager
+
+    def __call__(self, task: Any, observation: Observation) -> Dispatch:
+        noise, heat = (observation.conditions.signals[name] for name in ("noise", "temperature"))
+        return self.manager.decide(task, observation, lambda x: jax.nn.sigmoid(x / heat + noise))
+
+
+def _loss(policy: Policy, task: ManagementTask, batch: Any, progress: Array) -> tuple[Array, dict]:
+    conditions, noise = batch
+    if isinstance(policy, Manager):
+        heat = jnp.full((*conditions.shape, 1), _COLDEST**progress)
+        signals = conditions.signals | {"noise": noise, "temperature": heat}
+        policy, conditions = _Relaxed(policy), conditions.replace(signals=signals)
+    outcome = rollout(task, policy, conditions)
+    cost, penalty = (task.discounted(x).mean() for x in (outcome.cost, task.penalty(outcome)))
+    failed = 1 - outcome.flow.converged.mean(dtype=cost.dtype)
+    return cost + penalty, {"loss": cost + penalty, "cost": cost, "failed": failed}
+
+
+@jax.jit
+def _shortfall(task: ManagementTask, conditions: Conditions, policy: Policy) -> Array:
+    """Minus the mean return."""
+    return -task.discounted(task.reward(rollout(task, policy, conditions))).mean()

@@ -1,0 +1,112 @@
+"""Solving the lookahead problem (48) to (53) for its first action."""
+
+import enum
+import time
+from typing import Any, Literal, NamedTuple, get_args
+
+import jax
+import numpy as np
+
+from dopf.devices.flexible import Curtailable, FlexibleLoads
+from dopf.errors import InputError
+from dopf.grid import Network
+from dopf.opf.lookahead import solvers
+from dopf.opf.lookahead.actions import Actions, Outlook, control_effect
+from dopf.opf.lookahead.linear import LinearGrid
+from dopf.opf.lookahead.nonlinear import ACGrid, ConeGrid
+from dopf.opf.lookahead.program import MixedProgram
+from dopf.pytree import Array
+from dopf.uncertainty.tree import ScenarioTree
+
+NetworkModel = Literal["milp", "misocp", "minlp"]
+
+
+class Verdict(enum.IntEnum):
+    """Where an action came from."""
+
+    IDLE = 0  #: doing nothing was optimal, so no solver ran
+    SOLVED = 1
+    RELAXED = 2  #: no action holds every limit, so the excess was priced as in the reward
+    FALLBACK = 3  #: the solver gave no point
+
+
+class Decision(NamedTuple):
+    limit: Array  #: MW per plant; infinite where it is not curtailed
+    reactive: Array
+    activation: Array
+    verdict: Verdict
+    timed_out: bool = False
+    objective: float = np.nan
+
+
+class Planner:
+    """The lookahead problem of one network, for any tree of `Conditions`."""
+
+    def __init__(
+        self,
+        network: Network,
+        plants: Curtailable,
+        loads: FlexibleLoads,
+        model: NetworkModel = "milp",
+        *,
+        discount: float = 0.99,
+        penalty: float = 1e4,
+        gap: float = 0.01,
+        time_limit: float = 600.0,
+        loss_scale: float = 3.0,
+    ) -> None:
+        if model not in get_args(NetworkModel):
+            raise InputError(f"unknown network model '{model}'; use {get_args(NetworkModel)}")
+        network, self.plants, self.loads = jax.tree.map(np.asarray, (network, plants, loads))
+        self.discount, self.penalty = discount, penalty
+        self.gap, self.time_limit = gap, time_limit
+        self._controls = control_effect(network, self.plants, self.loads)
+        self._linear = LinearGrid.of(network, self._controls)
+        self._grid: Any = self._linear
+        self._solve = solvers.highs
+        if model == "misocp":
+            solvers.import_scip()
+            self._grid, self._solve = ConeGrid(network, self._controls, loss_scale), solvers.scip
+        elif model == "minlp":
+            self._grid = ACGrid(network, self._controls, 1.0, self._linear.no_load)
+            self._solve = solvers.bonmin
+
+    def decide(self, tree: ScenarioTree, state: Array) -> Decision:
+        """The first action of the cheapest plan. ``state`` is that of the flexible loads."""
+        outlook = Outlook.of(tree, self.plants, self.loads, state, self.discount)
+        # The linear model has no losses to save, and no action costs less than none.
+        if self._grid is self._linear and (self._linear.slack(outlook.power) >= 0).all():
+            return self._passive(np.full(self.plants.size, np.inf), Verdict.IDLE, False, 0.0)
+        decision, deadline = tree.decisions(), time.perf_counter() + self.time_limit
+        for verdict, penalty in (Verdict.SOLVED, None), (Verdict.RELAXED, self.penalty):
+            program = MixedProgram(penalty)
+            actions = Actions.of(program, outlook, decision, self.plants, self.loads)
+            self._grid.state(program, outlook, actions)
+            problem = program.matrices()
+            x, end = self._solve(problem, self.gap, max(deadline - time.perf_counter(), 1e-6))
+            if x is not None:
+                action = self._first(x, actions, outlook)
+                return Decision(*action, verdict, end == "time", float(problem.cost @ x))
+            if end != "infeasible":
+                break
+        return self._passive(self._safe_limit(outlook), Verdict.FALLBACK, end == "time", np.nan)
+
+    def _first(self, x: Array, actions: Actions, outlook: Outlook) -> tuple[Array, Array, Array]:
+        """Rule (64): a limit that curtails in no scenario is not sent."""
+        limit, highest = x[actions.limit[0]], outlook.potential[:, 0].max(axis=0)
+        _, given, taken = x[actions.controls[0, 0, : 3 * self.plants.size]].reshape(3, -1)
+        limit = np.where(limit < highest - 1e-5, np.maximum(limit, 0.0), np.inf)
+        return limit, given - taken, x[actions.activation[0]].round()
+
+    def _safe_limit(self, outlook: Outlook) -> Array:
+        """The highest common share of the plants' ratings that leaves the least excess in the
+        linear model, were every plant to reach it in the coming step.
+        """
+        limits = np.linspace(1, 0, 51)[:, None] * self.plants.rating.p_max
+        curtailed = outlook.potential[:, 0] - limits[:, None]
+        power = outlook.power[:, 0] + curtailed @ self._controls[: self.plants.size]
+        excess = np.maximum(-self._linear.slack(power), 0.0) @ self._linear.unit
+        return limits[np.argmin(excess.max(axis=1))]
+
+    def _passive(self, limit: Array, *rest: Any) -> Decision:
+        return Decision(limit, np.zeros(self.plants.size), np.zeros(self.loads.size), *rest)

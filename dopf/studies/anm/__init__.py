@@ -1,0 +1,79 @@
+"""Active network management: lookahead policies against one trained through the simulator."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from flax import nnx
+
+from dopf.learn.management import train_manager
+from dopf.policies.lookahead import Lookahead, PerfectForecast
+from dopf.policies.manager import Manager, Unmanaged
+from dopf.sim.evaluation import Evaluation
+from dopf.sim.management import ManagementTask
+from dopf.sim.policy import Policy
+from dopf.studies.anm import returns
+from dopf.studies.anm.case import read_case
+from dopf.studies.anm.settings import Settings
+from dopf.studies.case import Case
+from dopf.studies.plan import Entry, Findings, Job, Plan
+from dopf.studies.statistics import standard_error
+
+__all__ = ["Settings", "plan", "read_case"]
+
+
+def plan(case: Case) -> Plan:
+    config, task = case.config, case.task
+    assert isinstance(config, Settings) and isinstance(task, ManagementTask)
+    options = config.lookahead.model_dump(exclude={"scenarios"}) | {"seed": config.seed}
+
+    def solving(policy: Lookahead) -> Entry:
+        # Alone, since its time limit and its decision times are by the clock.
+        return Entry(
+            lambda _: policy, alone=True, measure=lambda _, own, __: returns.solver_metrics(own)
+        )
+
+    def manager(seed: int) -> Manager:
+        return Manager(task, case.train, rngs=nnx.Rngs(seed), hidden=config.training.hidden)
+
+    def fit(policy: Policy, job: Job) -> Policy:
+        settings = config.training.model_dump(exclude={"hidden"})
+        settings |= {
+            "seed": job.seed,
+            "checkpoint": job.checkpoint,
+            "label": f"training {job.label}",
+        }
+        return train_manager(task, policy, case.validation, **settings).policy
+
+    entries = {"none": Entry(lambda _: Unmanaged())}
+    for count in config.lookahead.scenarios:
+        entries[f"lookahead-{count}"] = solving(Lookahead(task, count, **options))
+    entries["learned"] = Entry(manager, fit, learned=True)
+    entries["perfect-forecast"] = solving(PerfectForecast(task, **options))
+    return Plan(
+        "Active network management",
+        entries,
+        reference="perfect-forecast",
+        featured="learned",
+        measure=functools.partial(returns.return_metrics, task, case.test),
+        explore=functools.partial(_paired, case),
+        fit=fit,
+    )
+
+
+def _paired(case: Case, policies: dict[str, Any], evaluations: dict[str, Evaluation]) -> Findings:
+    """All policies meet the same runs, so their differences are known better than their returns."""
+    ledgers = {name: returns.ledger(case.task, case.test, e) for name, e in evaluations.items()}
+    earned = {name: -np.add(*returns.discounted(case.task, x)) for name, x in ledgers.items()}
+    metrics = {
+        name: {
+            "returns": own.tolist(),
+            "ahead_of": {
+                other: {"mean": float(np.mean(own - theirs)), "se": standard_error(own - theirs)}
+                for other, theirs in earned.items()
+                if other != name
+            },
+        }
+        for name, own in earned.items()
+    }
+    return Findings(metrics, data=ledgers)

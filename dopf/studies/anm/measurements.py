@@ -1,0 +1,191 @@
+"""Series of wind, sun and load: the processes that are fitted to them, and runs that replay them."""
+
+import dataclasses
+import functools
+import re
+
+import numpy as np
+import pandas as pd
+
+from dopf.errors import InputError, listing
+from dopf.io.series import read_series
+from dopf.io.testbed import Bed
+from dopf.pytree import Array, Index
+from dopf.studies.anm.settings import OWN, Order, Settings
+from dopf.studies.schema import Series
+from dopf.studies.series import read_frames
+from dopf.uncertainty.fitting import by_day, fit_process
+from dopf.uncertainty.injections import History, InjectionModel
+from dopf.uncertainty.mixture import QUARTERS, MixtureProcess
+
+_PAPER_ORDERS = {"wind": (1, 1), "sun": (1, 10), "load": (2, 10)}
+#: The authors' processes are clipped at this irradiance.
+_BRIGHTEST = 750.0
+#: What no measurement can exceed, and what it is.
+_PLAUSIBLE = {
+    "wind": (100.0, "a wind speed in m/s"),
+    "sun": (2000.0, "an irradiance in W/m2"),
+    "load": (10.0, "a multiple of a load's size; a bus's load in MW is p_<bus>"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurements:
+    """The columns of a period, by the process that they belong to. Loads are shares of their size."""
+
+    origin: str
+    columns: dict[str, list[pd.Series]]
+    max_gap: str = "1h"
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, source: Series, bed: Bed) -> "Measurements":
+        origin = source.series if isinstance(source.series, str) else listing(source.series)
+        if source.step not in (None, "15min"):
+            raise InputError(f"{origin}: step is '{source.step}', but this study's is '15min'")
+        frames, unused = read_frames(source), []
+        columns: dict[str, list[pd.Series]] = {}
+        for name in dict.fromkeys(name for frame in frames for name in frame):
+            if (kind := _kind(str(name))) is None:
+                unused.append(str(name))
+                continue
+            if not all(isinstance(f.index, pd.DatetimeIndex) for f in frames if name in f):
+                raise InputError(
+                    f"{origin}: has no times, which a process with a daily rhythm needs"
+                )
+            column = pd.concat([frame[name] for frame in frames if name in frame]).sort_index()
+            if name.lower().startswith("p_"):
+                column = column / bed.load_at[0, _loads_at(bed, name, origin)].sum()
+            most, what = _PLAUSIBLE[kind]
+            if len(wrong := column[(column > most) | (column < -0.02 * most)]):
+                raise InputError(
+                    f"{origin}: column '{name}', {wrong.index[0]}: {wrong.iloc[0]:g} is not {what}"
+                )
+            columns.setdefault(kind, []).append(column[~column.index.duplicated()])
+        if not columns:
+            raise InputError(
+                f"{origin}: none of its columns ({listing(unused)}) is wind_speed, irradiance, "
+                "load, load_<name> or p_<bus>"
+            )
+        notes = (f"{origin}: columns not used: {listing(unused)}.",) if unused else ()
+        return cls(origin, columns, source.max_gap, notes)
+
+    def days(self, *kinds: str) -> Array:
+        """The columns of some processes on the days that they share, (columns, days, 96)."""
+        try:
+            frames = [column.to_frame() for kind in kinds for column in self.columns[kind]]
+            return by_day(frames, self.max_gap)
+        except InputError as error:
+            raise InputError(f"{self.origin}: {error}") from None
+
+
+def _kind(name: str) -> str | None:
+    if re.fullmatch(r"load(_\w+)?|p_.+", name, re.IGNORECASE):
+        return "load"
+    return {"wind_speed": "wind", "irradiance": "sun"}.get(name.lower())
+
+
+def _loads_at(bed: Bed, column: str, origin: str) -> Index:
+    at = np.array(bed.network.node_names) == column[2:]
+    if not len(found := np.flatnonzero(bed.load_at[0][:, at].any(axis=1))):
+        raise InputError(f"{origin}: column '{column}': there is no load at bus {column[2:]}")
+    return found
+
+
+@functools.cache
+def builtin_measurements(kind: str) -> Measurements:
+    """What drives a bed that brings no processes."""
+    if kind == "load":
+        column = read_series("simbench")["load_4"].tz_convert("Europe/Berlin")
+        return Measurements("simbench", {kind: [column]})
+    name = {"wind": "wind-speed", "sun": "irradiance"}[kind]
+    return Measurements(name, {kind: [read_series(name).iloc[:, 0]]})
+
+
+def processes(config: Settings, bed: Bed) -> tuple[dict[str, MixtureProcess], list[str]]:
+    """Each process: fitted to ``data.train``, else the bed's own, else fitted to built-in data."""
+    given = None if config.data.train.series == OWN else Measurements.read(config.data.train, bed)
+    found, origins = {}, []
+    for kind, (history, components) in _PAPER_ORDERS.items():
+        order = getattr(config.processes, kind)
+        measured = given if given and kind in given.columns else None
+        if not measured and kind in bed.processes:
+            if order != Order():
+                raise InputError(
+                    f"processes.{kind}: the test bed brings this process; to fit another, give "
+                    "data.train a series for it"
+                )
+            high = _BRIGHTEST if kind == "sun" else np.inf
+            found[kind] = MixtureProcess.of(*bed.processes[kind], low=0.0, high=high)
+            origins.append(f"{kind} {found[kind].order} is the bed's own")
+            continue
+        if kind == "sun" and not (measured or bed.plant_gain[1].any() or order != Order()):
+            dark = np.zeros(QUARTERS)
+            found[kind] = MixtureProcess.of(dark, dark, [1.0], [[0.0, 0.0]], [np.eye(2)])
+            continue
+        measured = measured or builtin_measurements(kind)
+        days = measured.days(kind)
+        try:
+            found[kind] = fit_process(
+                days,
+                order.history or history,
+                order.components or components,
+                choose=config.processes.choose or "likelihood",
+                low=min(np.nanmin(days), 0.0) if kind == "load" else 0.0,
+                high=np.nanmax(days) if kind == "sun" else np.inf,
+            )
+        except InputError as error:
+            raise InputError(f"{measured.origin}: the {kind} process: {error}") from None
+        origins.append(f"{kind} {found[kind].order} is fitted to {measured.origin}")
+    note = f"Processes, with (history, components): {'; '.join(origins)}."
+    return found, [note, *(given.notes if given else ())]
+
+
+def replayed(
+    measured: Measurements, bed: Bed, model: InjectionModel, count: int, steps: int
+) -> tuple[History, list[str]]:
+    """Histories (runs, steps + 1) from stretches without a gap that do not overlap, evenly spread."""
+    used = {"wind": bed.plant_gain[0].any(), "sun": bed.plant_gain[1].any(), "load": True}
+    if missing := [kind for kind in used if used[kind] and kind not in measured.columns]:
+        names = [{"wind": "wind_speed", "sun": "irradiance"}.get(kind, kind) for kind in missing]
+        raise InputError(f"{measured.origin}: replaying it needs a column {listing(names)} too")
+    kinds = [kind for kind in used if used[kind]]
+    values = measured.days(*kinds).reshape(sum(len(measured.columns[k]) for k in kinds), -1)
+    rows = dict(
+        zip(kinds, np.cumsum([0, *(len(measured.columns[k]) for k in kinds)]), strict=False)
+    )
+    lead = max(getattr(model, kind).order[0] for kind in used) - 1
+    length, starts = lead + steps + 1, []
+    edges = np.flatnonzero(np.diff(np.r_[False, np.isfinite(values).all(axis=0), False]))
+    for first, end in edges.reshape(-1, 2):
+        starts += range(first, end - length + 1, length)
+    if not starts:
+        raise InputError(f"{measured.origin}: has no {length} steps in a row; lower runs.steps")
+    chosen = np.unique(np.linspace(0, len(starts) - 1, count).round().astype(int))
+    now = np.array(starts)[chosen, None] + np.arange(lead, length)
+
+    def history(kind: str, columns: Index) -> Array:
+        process = getattr(model, kind)
+        at = now[..., None, None] + np.arange(1 - process.order[0], 1)
+        if kind not in rows:
+            return np.zeros(at.shape)
+        return np.nan_to_num(process.normalise(values[rows[kind] + columns[:, None], at], at))
+
+    first = np.zeros(1, int)
+    load = history("load", _load_columns(measured, bed))
+    wind, sun = (history(kind, first)[..., 0, :] for kind in ("wind", "sun"))
+    few = [f"{measured.origin} holds only {len(chosen)} runs."] if len(chosen) < count else []
+    return History(now % QUARTERS, wind, sun, load), few
+
+
+def _load_columns(measured: Measurements, bed: Bed) -> Index:
+    """The column of each load: that of its bus, or else the multipliers in turn."""
+    names = [str(column.name) for column in measured.columns["load"]]
+    general = [k for k, name in enumerate(names) if not name.lower().startswith("p_")]
+    column = np.resize(general or [-1], bed.load_at.shape[1])
+    for k in set(range(len(names))) - set(general):
+        column[_loads_at(bed, names[k], measured.origin)] = k
+    if (column < 0).any():
+        bus = bed.network.node_names[np.abs(bed.load_at[0, column.argmin()]).argmax()]
+        raise InputError(f"{measured.origin}: replaying it needs a column p_{bus} or load too")
+    return column

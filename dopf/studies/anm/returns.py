@@ -1,0 +1,75 @@
+"""What the policies of ``anm`` are measured by."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from dopf.opf.lookahead import Verdict
+from dopf.pytree import Array
+from dopf.sim.batches import in_batches, score, take
+from dopf.sim.dataset import Dataset
+from dopf.sim.evaluation import Evaluation
+from dopf.sim.management import ManagementTask
+from dopf.studies.statistics import standard_error
+
+_penalty = jax.jit(ManagementTask.penalty)
+
+
+def ledger(task: Any, data: Dataset, evaluation: Evaluation) -> dict[str, Array]:
+    """Each step's cost and penalty, and what is behind them, as (runs, steps, ...)."""
+
+    def entries(rows: Array) -> dict[str, Array]:
+        dispatch, devices = take((evaluation.dispatch, evaluation.devices), rows)
+        outcome = score(task, dispatch, data[rows], devices)
+        overload = np.asarray(outcome.excess)[:, 2 * task.network.size :]
+        return {
+            "cost": outcome.cost,
+            "penalty": _penalty(task, outcome),
+            "losses": outcome.flow.losses,
+            "loading": 1 + overload.max(axis=1, initial=-1.0),
+        }
+
+    found, count = in_batches(entries, len(data)), task.plants.size
+    found["curtailed"] = (task.plants.potential(data[:]) - evaluation.dispatch.p[:, :count]).sum(1)
+    loads, started = task.loads, evaluation.devices[1]
+    running = np.sum(started[..., :-1] * loads.signal[:, 1:], axis=-1)
+    found["activated"] = ((evaluation.dispatch.p[:, count:] - running) / loads.signal[:, 0]).round()
+    return {name: evaluation.per_episode(values) for name, values in found.items()}
+
+
+def discounted(task: Any, steps: dict[str, Array]) -> tuple[Array, Array]:
+    """The cost and the penalty of each run. The return is minus their sum."""
+    weights = float(task.discount) ** np.arange(steps["cost"].shape[1])
+    return steps["cost"] @ weights, steps["penalty"] @ weights
+
+
+def mean_with_error(name: str, values: Array) -> dict[str, float | None]:
+    return {name: float(np.mean(values)), f"{name}_se": standard_error(values)}
+
+
+def return_metrics(task: Any, data: Dataset, evaluation: Evaluation) -> dict[str, Any]:
+    steps = ledger(task, data, evaluation)
+    cost, penalty = discounted(task, steps)
+    return (
+        mean_with_error("return", -cost - penalty)
+        | mean_with_error("return_cost", cost)
+        | mean_with_error("return_penalty", penalty)
+        | {"curtailed_mwh": float(steps["curtailed"].sum(axis=1).mean() / 4)}
+        | {"activations": float(steps["activated"].sum(axis=(1, 2)).mean())}
+    )
+
+
+def solver_metrics(evaluation: Evaluation) -> dict[str, Any]:
+    """Of a lookahead, over every decision of the test runs."""
+    how = evaluation.records
+    milliseconds, solved = 1e3 * how.seconds, how.verdict != Verdict.IDLE
+    return {
+        "decision_ms": float(np.median(milliseconds)),
+        "mean_decision_ms": float(milliseconds.mean()),
+        "solve_ms": float(np.median(milliseconds[solved])) if solved.any() else None,
+        "solves": int(solved.sum()),
+        "time_limit_hits": int(how.timed_out.sum()),
+        "relaxed": int((how.verdict == Verdict.RELAXED).sum()),
+        "fallbacks": int((how.verdict == Verdict.FALLBACK).sum()),
+    }
