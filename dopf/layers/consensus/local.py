@@ -1,0 +1,121 @@
+"""The agents' own problems, solved exactly and all at once."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dopf.grid import Limits
+from dopf.opf.coupled import Stays
+from dopf.pytree import Array
+
+_HALVINGS = 60
+
+
+def charge(stays: Stays, curvature: Array, slope: Array) -> Array:
+    """The charging powers that meet each need at the least ``curvature y^2 / 2 + slope y``.
+
+    Water-filling: every step that is neither idle nor at full power has the same marginal cost.
+    That level lies between two of the costs at which some step starts or saturates.
+    """
+    # Chargers go last, where the sums over a stay vectorise.
+    stays, curvature, slope = jax.tree.map(jnp.transpose, (stays, curvature, slope))
+    together = stays.arrival[:, None] == stays.arrival[None]
+    curvature = _positive(curvature, slope, stays.most)
+
+    def total(values: Array) -> Array:
+        return jnp.where(together, values, 0.0).sum(0)
+
+    start, reach, most = jax.lax.stop_gradient((slope, 1 / curvature, stays.most))
+    end, below = start + most / reach, jnp.full_like(start, -jnp.inf)
+    for level in start, end:
+        drawn = jnp.clip((level[None] - start[:, None]) * reach[:, None], 0, most[:, None])
+        short = jnp.where(total(drawn) <= stays.need, level, -jnp.inf)
+        below = jnp.maximum(below, jnp.where(together, short[:, None], -jnp.inf).max(0))
+    full = end <= below
+    free = (start <= below) & ~full
+    # Counted from that level, so that no large numbers cancel where the cost is nearly linear.
+    offset = jnp.where(free, (below - slope) / curvature, jnp.where(full, stays.most, 0.0))
+    give = jnp.where(free, 1 / curvature, 0.0)
+    lacking, shared = stays.need - total(offset[:, None]), total(give[:, None])
+    return (offset + give * lacking / jnp.where(shared > 0, shared, 1.0)).T
+
+
+def generate(limits: Limits, curvature: Array, cross: Array, slope: Array) -> Array:
+    """The set-points (2, ...) within the limits that minimise a convex quadratic.
+
+    ``curvature`` (2, ...) is the diagonal of its Hessian, and ``cross`` the other entry.
+    """
+    span = jnp.maximum(limits.p_max - limits.p_min, limits.q_max - limits.q_min)
+    curvature = _positive(curvature, slope, span[None])
+    if limits.s_max is None:
+        return _on_polygon(limits, curvature, cross, slope)
+
+    def outside(pull: Array) -> Array:
+        """By how much the answer leaves the circle, if ``pull`` is the circle's multiplier."""
+        return (_on_polygon(limits, curvature + pull, cross, slope) ** 2).sum(0) - limits.s_max**2
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
+        beyond = jax.lax.stop_gradient(outside(middle)) > 0
+        return jnp.where(beyond, middle, ends[0]), jnp.where(beyond, ends[1], middle)
+
+    size = jnp.abs(slope).sum(0) / jnp.maximum(limits.s_max, 1e-12) + curvature.sum(0)
+    size = jax.lax.stop_gradient(size)
+    pull = jax.lax.fori_loop(0, _HALVINGS, halve, (1e-14 * size, 1e6 * size))[1]
+    # A Newton step of no length gives the multiplier its derivative.
+    excess, fall = jax.jvp(outside, (pull,), (jnp.ones_like(pull),))
+    fall = jax.lax.stop_gradient(jnp.where(fall < 0, fall, -jnp.inf))
+    pull -= (excess - jax.lax.stop_gradient(excess)) / fall
+    pull = jnp.where(outside(jnp.zeros_like(pull)) > 0, pull, 0.0)
+    return _on_polygon(limits, curvature + pull, cross, slope)
+
+
+def _positive(curvature: Array, slope: Array, span: Array) -> Array:
+    """A curvature that also breaks the ties of a linear cost, and is too small to do more."""
+    least = (
+        1e4 * jnp.finfo(slope.dtype).eps * (jnp.abs(slope) + 1e-6) / jnp.where(span > 0, span, 1)
+    )
+    return jnp.maximum(curvature, jax.lax.stop_gradient(least))
+
+
+def _on_polygon(limits: Limits, curvature: Array, cross: Array, slope: Array) -> Array:
+    """The answer is the free minimum if that is inside, and else the best point of some side."""
+    (a, b, c), (hp, hq), (gp, gq) = _sides(limits), curvature, slope
+    determinant = jnp.maximum(hp * hq - cross**2, 4 * jnp.finfo(hp.dtype).eps * hp * hq)
+    free = jnp.stack([cross * gq - hq * gp, cross * gp - hp * gq]) / determinant
+    inside = (a * free[0] + b * free[1] <= c).all(0)
+
+    # Side k is the points c (a, b) + t (-b, a). Every side that crosses it bounds t.
+    rise = a[None] * -b[:, None] + b[None] * a[:, None]
+    room = c[None] - c[:, None] * (a[None] * a[:, None] + b[None] * b[:, None])
+    crosses = jnp.abs(rise) > 1e-9
+    stop = room / jnp.where(crosses, rise, 1.0)
+    low = jnp.where(crosses & (rise < 0), stop, -jnp.inf).max(1)
+    high = jnp.where(crosses & (rise > 0), stop, jnp.inf).min(1)
+    slack = 64 * jnp.finfo(hp.dtype).eps * jnp.abs(c[:4]).max(0)
+    real = (low <= high + slack) & (crosses | (room >= -slack)).all(1)
+
+    p, q = c * a, c * b
+    along = -b * (hp * p + cross * q + gp) + a * (cross * p + hq * q + gq)
+    t = -along / (hp * b**2 - 2 * cross * a * b + hq * a**2)
+    t = jnp.where(t < low, low, jnp.where(t > high, high, t))
+    p, q = p - t * b, q + t * a
+    cost = (hp * p / 2 + cross * q + gp) * p + (hq * q / 2 + gq) * q
+    best = jnp.argmin(jnp.where(real, cost, jnp.inf), axis=0)
+    chosen = np.arange(len(a)).reshape(-1, *[1] * best.ndim) == best[None]
+    return jnp.where(inside, free, jnp.stack([jnp.where(chosen, x, 0.0).sum(0) for x in (p, q)]))
+
+
+def _sides(limits: Limits) -> tuple[Array, Array, Array]:
+    """The half-planes ``a p + b q <= c``, (sides, ...), with normals of unit length."""
+    c = jnp.stack([-limits.p_min, limits.p_max, -limits.q_min, limits.q_max])
+    a, b = np.array([[-1.0, 1, 0, 0], [0, 0, -1, 1]]).reshape(2, 4, *[1] * (c.ndim - 1))
+    box = jnp.stack(jnp.broadcast_arrays(a, b, c))
+    if limits.cuts is None:
+        return box[0], box[1], box[2]
+    cuts = jnp.moveaxis(limits.cuts, (-1, -2), (0, 1))
+    length = jnp.hypot(cuts[0], cuts[1])
+    real = jnp.isfinite(cuts[2]) & (length > 0)
+    cuts = jnp.where(real, cuts / jnp.where(real, length, 1.0), box[:, :1])
+    a, b, c = jnp.concatenate([box, cuts], axis=1)
+    return a, b, c

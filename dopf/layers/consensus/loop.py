@@ -1,0 +1,122 @@
+"""The one loop that runs a distributed method, and what an observer sees of it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dopf.devices import Dispatch
+from dopf.errors import InputError, listing
+from dopf.layers.consensus.admm import LinkADMM
+from dopf.layers.consensus.agents import Choice
+from dopf.layers.consensus.graph import AgentGraph
+from dopf.layers.consensus.method import Method, State
+from dopf.opf.coupled import CoupledProblem
+from dopf.pytree import Array, PyTree
+
+
+class Trace(PyTree):
+    """The run at some of its iterations. After a stop the last entry repeats."""
+
+    iteration: Array  #: (marks,)
+    objective: Array  #: the sum of the agents' own costs
+    residual: Array
+    dispatch: Dispatch  #: (marks, steps, devices)
+    rows: Array  #: (marks, steps, rows)
+    estimates: Array  #: (marks, agents, watched): of the multipliers that were asked for
+
+
+class Agreement(PyTree):
+    """How a run ended. Each device's own limits and each vehicle's need hold in any case."""
+
+    dispatch: Dispatch  #: (steps, devices)
+    rows: Array  #: (steps, rows): the operator's voltages, loadings and source powers
+    objective: Array  #: the sum of the agents' own costs
+    residual: Array  #: p.u.: the largest difference between ``rows`` and the devices' effect
+    iterations: Array
+    converged: Array  #: whether the stopping rule ended the run
+    trace: Trace
+    state: State  #: to go on from
+
+    @property
+    def multipliers(self) -> Array:
+        """Each agent's estimate, (agents, steps, rows). They carry no derivative."""
+        return self.state.estimates
+
+
+def negotiate(
+    problem: CoupledProblem,
+    graph: AgentGraph,
+    method: Method | None = None,
+    *,
+    start: State | None = None,
+    marks: Array | None = None,
+    watch: Array | None = None,
+) -> Agreement:
+    """Let the agents solve a problem. Works under ``jit`` and ``vmap``.
+
+    With `LinkADMM`, the default, ``grad`` and ``jvp`` give the derivatives of the solution.
+
+    Args:
+        start: The ``state`` of the same method's run on a similar problem.
+        marks: The rising iterations at which to fill the trace. The last iteration is added.
+            `LinkADMM` fills it after every tenth period at most.
+        watch: Pairs of a step and a row, (watched, 2), whose multipliers the trace keeps.
+    """
+    if graph.agents != problem.agents:
+        raise InputError(
+            f"the graph's agents ({listing(graph.agents)}) are not the problem's "
+            f"({listing(problem.agents)}), in that order"
+        )
+    method = LinkADMM() if method is None else method
+    for name in "iterations", method.tunable[0]:
+        value = getattr(method, name)
+        if not isinstance(value, jax.core.Tracer) and not 0 < value < np.inf:
+            raise InputError(f"{type(method).__name__}: `{name}` must be above 0, not {value}")
+    method = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), method)
+    problem = problem.replace(
+        weights=jax.tree.map(lambda x: jnp.asarray(x, float), problem.weights)
+    )
+    marks = np.zeros(0, int) if marks is None else marks
+    watch = np.zeros((0, 2), int) if watch is None else watch
+    return _negotiate(problem, graph, method, start, jnp.asarray(marks), jnp.asarray(watch))
+
+
+@jax.jit
+def _negotiate(
+    problem: CoupledProblem,
+    graph: AgentGraph,
+    method: Method,
+    start: State | None,
+    marks: Array,
+    watch: Array,
+) -> Agreement:
+    fixed, graph, method, start = jax.lax.stop_gradient((problem, graph, method, start))
+    agents = method.agents(fixed, graph)
+
+    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+        return method.advance(agents, graph, *carry)
+
+    def stretch(carry: tuple[State, Array], mark: Array) -> tuple[tuple[State, Array], Trace]:
+        state, count = jax.lax.while_loop(
+            lambda carry: (carry[1] < mark) & ~carry[0].done.all(), advance, carry
+        )
+        watched = state.estimates[:, watch[:, 0], watch[:, 1]]
+        answer = state.answer
+        seen = Trace(count, *_observe(fixed, answer), answer.dispatch, answer.rows, watched)
+        return (state, count), seen
+
+    marks = jnp.append(jnp.minimum(marks, method.iterations), method.iterations)
+    first = method.start(fixed, graph, start), jnp.zeros((), int)
+    (state, count), trace = jax.lax.scan(stretch, first, marks)
+    answer = method.differentiable(problem, graph, state)
+    objective, residual = _observe(problem, answer)
+    converged = state.done.all() & jnp.isfinite(residual)
+    return Agreement(
+        answer.dispatch, answer.rows, objective, residual, count, converged, trace, state
+    )
+
+
+def _observe(problem: CoupledProblem, answer: Choice) -> tuple[Array, Array]:
+    """The objective and the residual, which no agent knows or uses."""
+    residual = jnp.abs(problem.coupling(answer.dispatch) - answer.rows).max()
+    return problem.objective(answer.dispatch, answer.rows), residual
