@@ -1,0 +1,33 @@
+"""Plants whose output nobody sets."""
+
+from typing import Any
+
+import numpy as np
+
+from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.errors import InputError
+from dopf.grid import Limits
+from dopf.pytree import Array
+
+
+class WindFarms(Devices):
+    """They deliver the signal ``wind``, (..., farms) in MW, for free and at unity power factor.
+
+    The signal ``forecast`` holds what was expected of them a step earlier.
+    """
+
+    def signal(self, conditions: Conditions, name: str) -> Array:
+        """``wind`` or ``forecast``."""
+        if name not in conditions.signals or conditions.signals[name].shape[-1] != self.size:
+            raise InputError(
+                f"the conditions need the signal '{name}', in MW, with a column for each of the "
+                f"{self.size} wind farms"
+            )
+        return conditions.signals[name]
+
+    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
+        wind, zero = self.signal(conditions, "wind"), np.zeros(self.size)
+        return Limits(wind, wind, zero, zero)
+
+    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
+        return 0 * dispatch.p

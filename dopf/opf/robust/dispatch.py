@@ -1,0 +1,94 @@
+"""The distributionally robust optimal power flow of a network and its devices."""
+
+from collections.abc import Sequence
+from typing import Any, get_args
+
+import jax
+import numpy as np
+
+from dopf.devices import Conditions, Devices
+from dopf.errors import InputError
+from dopf.grid import Network
+from dopf.opf.robust import generation
+from dopf.opf.robust.assembly import assemble, wind_farms
+from dopf.opf.robust.grid import LinearGrid, Model, choose_model
+from dopf.opf.robust.problem import Form, Reserves, RobustProblem
+from dopf.uncertainty.ambiguity import Ambiguity
+
+
+class RobustOPF:
+    """Finds causal affine policies that balance every forecast error at the least cost and risk.
+
+    Args:
+        network: The grid. Its source takes part as a generator.
+        devices: A `Fleet` with one group of `WindFarms`, whose output is what is uncertain.
+        model: ``"dc"`` limits line flows. ``"lindistflow"`` and ``"linear"`` limit voltages and
+            loadings, and set reactive power too. ``"auto"`` is ``"linear"`` on a feeder.
+        form: ``"constraint"`` holds the CVaR of the excess over every limit at or below zero.
+            ``"penalty"`` adds ``rho`` times each to the cost, ``"excess"`` only those above zero.
+        rho: The price of risk, per MW, MWh or p.u. of CVaR.
+        one_way: Pairs of buses. A rating between them holds only from the first to the second.
+        around: The model ``"linear"`` is built on the AC flow at these conditions, with the
+            forecast wind. By default that is the network's own load, and no wind.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        devices: Devices,
+        *,
+        model: Model = "auto",
+        form: Form = "constraint",
+        rho: float | None = None,
+        one_way: Sequence[tuple[str, str]] = (),
+        around: Conditions | None = None,
+    ) -> None:
+        if form not in get_args(Form):
+            raise InputError(f"unknown form of the risk '{form}'; use one of {get_args(Form)}")
+        if form == "constraint" and rho is not None:
+            raise InputError("the form 'constraint' puts no price on risk, so it takes no rho")
+        if form != "constraint" and not (rho is not None and 0 <= rho < np.inf):
+            raise InputError(f"the form '{form}' needs rho, a price of 0 or more, not {rho}")
+        if not jax.config.read("jax_enable_x64"):
+            raise InputError('robust dispatch needs jax.config.update("jax_enable_x64", True)')
+        network, self.devices = jax.device_get((network, devices))
+        self.farms, self.model = wind_farms(self.devices), choose_model(network, model)
+        self.form, self.rho = form, rho or 0.0
+        if around is not None and self.model == "linear":
+            load = np.array(around.load_p, float)
+            np.subtract.at(load, self.farms.node, self.farms.signal(around, "forecast"))
+            network = network.replace(load_p=load, load_q=np.asarray(around.load_q))
+        self.grid = LinearGrid.of(network, self.devices, self.model, one_way)
+
+    def problem(self, conditions: Conditions, state: Any = None) -> RobustProblem:
+        """The problem for one period, or for as many as the conditions have rows."""
+        conditions, state = jax.tree.map(np.asarray, (conditions, state))
+        if len(conditions.shape) > 1:
+            raise InputError(f"the conditions must have a row per period, not {conditions.shape}")
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((conditions, state))):
+            raise InputError("the conditions or the devices' state hold a value that is not finite")
+        periods = conditions.shape or (1,)
+        conditions = jax.tree.map(lambda x: np.broadcast_to(x, (*periods, x.shape[-1])), conditions)
+        return assemble(self.grid, self.devices, conditions, state)
+
+    def solve(
+        self,
+        conditions: Conditions | RobustProblem,
+        ambiguity: Ambiguity,
+        state: Any = None,
+        *,
+        strict: bool = True,
+        rho: float | None = None,
+    ) -> Reserves:
+        """The optimal policy around the signal ``forecast``, from the devices' ``state`` on.
+
+        For many solves under the same conditions, pass their `problem`. An infeasible case raises
+        `NoSolutionError`, or without ``strict`` gives the least violating policy. ``rho`` stands
+        in for the usual price of risk.
+        """
+        given = isinstance(conditions, RobustProblem)
+        problem: Any = conditions if given else self.problem(conditions, state)  # type: ignore[arg-type]
+        if rho is not None and not (0 <= rho < np.inf if self.form != "constraint" else rho == 0):
+            raise InputError(f"the form '{self.form}' cannot have a rho of {rho}")
+        price = self.rho if rho is None else rho
+        return generation.solve(problem, ambiguity, self.form, price, strict)

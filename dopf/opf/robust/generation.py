@@ -1,0 +1,107 @@
+"""Solving the program by adding the limits and the samples that its answers turn out to need.
+
+Few limits bind, and each CVaR depends on the few samples in its tail. A program with part of them
+is a relaxation, so its answer is optimal once no limit has more risk than that program allowed.
+"""
+
+import math
+
+import numpy as np
+
+from dopf.errors import NoSolutionError
+from dopf.opf.robust.master import Master
+from dopf.opf.robust.problem import Form, Reserves, RobustProblem, priced
+from dopf.pytree import Array, Index
+from dopf.uncertainty.ambiguity import Ambiguity, Wasserstein
+
+#: Of a quantity's change by a typical error.
+_TOLERANCE = 1e-7
+#: Up to this many limits are all there from the start.
+_FEW = 4
+
+
+def solve(
+    problem: RobustProblem, ambiguity: Ambiguity, form: Form, rho: float, strict: bool = True
+) -> Reserves:
+    """The optimal policy. If there is none, and unless ``strict``, the least violating one."""
+    problem.check(ambiguity.samples.shape)
+    master = Master(problem, ambiguity, form, rho)
+    policy = _generate(master)
+    if not (solved := policy is not None):
+        master.relax()
+        if (policy := _generate(master)) is None:
+            raise NoSolutionError(
+                "the robust dispatch is infeasible: no device is free to balance the load and the "
+                "forecast errors"
+            )
+    reserves = problem.reserves(policy, ambiguity.samples)
+    risk = reserves.limits[:, 0] + ambiguity.risk(reserves.limits[:, 1:])
+    if strict and not solved:
+        raise NoSolutionError(_why_infeasible(problem, risk, risk / master.scale[problem.sides[0]]))
+    return priced(reserves, risk, form, rho).replace(solved=np.bool_(solved))
+
+
+def _generate(master: Master) -> Array | None:
+    problem, ambiguity = master.problem, master.ambiguity
+    quantity, count = problem.sides.quantity, len(ambiguity.samples)
+    tail = math.ceil(ambiguity.alpha * count)
+    tolerance = _TOLERANCE * master.scale[quantity]
+    active, chosen = np.zeros(len(quantity), bool), np.zeros((len(quantity), count), bool)
+    sampled = isinstance(ambiguity, Wasserstein)
+    whole = isinstance(ambiguity, Wasserstein) and not ambiguity.closed_form
+    free = master.form != "constraint" and not master.price.any()
+
+    def add(rows: Index, scores: Array) -> bool:
+        """Bring in some limits with their worst samples, and tell whether any of that is new."""
+        before = active.sum() + chosen.sum()
+        active[rows] = True
+        if sampled:
+            order = np.argsort(-scores)
+            # The other end keeps the next answer from turning the response round.
+            ends = order if whole else np.hstack([order[:, : 2 * tail], order[:, -tail:]])
+            chosen[rows[:, None], ends] = True
+        return bool(active.sum() + chosen.sum() > before)
+
+    total = ambiguity.flat.sum(axis=1)[None]
+    if len(quantity) <= _FEW and not free:
+        add(np.arange(len(quantity)), total)
+    while True:
+        answer = master.solve(active, chosen)
+        if answer.outcome == "infeasible":
+            return None
+        if answer.outcome != "solved":
+            # With linear costs only the devices' limits bound the program, or only all there are.
+            if not free and add(np.flatnonzero(~problem.on_grid[quantity]), total):
+                continue
+            if free or (active.all() and (chosen.all() or not sampled)):
+                raise NoSolutionError(_UNSOLVED[answer.outcome])
+            active[:], chosen[:] = True, sampled
+            continue
+        excess = problem.excess(answer.policy)
+        unmet = excess[:, 0] + ambiguity.bound(excess[:, 1:]) > answer.allowed + tolerance
+        rows = np.flatnonzero(unmet | (~active & (master.form == "penalty")))
+        if free or not add(rows, excess[rows, 1:] @ ambiguity.flat.T + answer.lift[rows]):
+            return answer.policy
+
+
+_UNSOLVED = {
+    "unbounded": (
+        "the robust dispatch is unbounded: generators with linear costs can trade power without "
+        "end. Give them limits, and hold those as constraints or at a higher rho"
+    ),
+    "stopped": "the solver stopped short of the robust dispatch; check the scale of costs and rho",
+}
+
+
+def _why_infeasible(problem: RobustProblem, risk: Array, relative: Array) -> str:
+    worst = int(np.argmax(relative))
+    quantity = problem.sides.quantity[worst]
+    name, unit = problem.labels[quantity]
+    when = f" in period {problem.period[quantity] + 1}" if problem.periods > 1 else ""
+    others = int(np.sum(relative > 1e-5)) - 1
+    return (
+        f"the robust dispatch is infeasible: even the least violating policy leaves {name}{when} "
+        f"beyond its limit, with a CVaR of {risk[worst]:.3g} {unit}"
+        f"{f', and {others} more limits too' if others > 0 else ''}. Use a smaller radius, a "
+        "larger alpha, or the form 'excess'"
+    )

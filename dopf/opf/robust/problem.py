@@ -1,0 +1,180 @@
+"""The problem over one horizon, with every device reduced to its inputs; and its answer.
+
+A policy is a matrix (inputs, 1 + periods * farms). Its first column is the schedule e, and the
+rest is the response D to the forecast errors. Everything else is an affine function of it.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dopf.devices import Dispatch
+from dopf.errors import InputError
+from dopf.pytree import Array, Index, PyTree, static
+
+#: The risks as constraints, or priced: all of each as in the paper, or only what is above zero.
+Form = Literal["penalty", "excess", "constraint"]
+
+
+class Affine(NamedTuple):
+    """Some values, as ``inputs @ u + direct @ (1, errors)``."""
+
+    inputs: sparse.csr_array
+    direct: Array
+
+    @classmethod
+    def stack(cls, parts: Sequence["Affine"]) -> "Affine":
+        inputs, direct = zip(*parts, strict=True)
+        return cls(sparse.vstack(inputs, format="csr"), np.vstack(direct))
+
+    def take(self, rows: Index) -> "Affine":
+        return Affine(self.inputs[rows], self.direct[rows])
+
+
+class Sides(NamedTuple):
+    """The limits that carry a risk, each as ``sign * quantity <= bound``."""
+
+    quantity: Index
+    sign: Array
+    bound: Array
+
+
+class Reserves(PyTree):
+    """An affine policy, and what follows from it. Errors are (..., periods, farms), in MW.
+
+    The errors of the first periods are enough for the set-points of those periods.
+    """
+
+    setpoints: Array  #: (periods, 2, devices, 1 + errors): schedule and response, of p and q
+    limits: Array  #: (limits, 1 + errors): the same for the excess over each limit
+    quadratic: Array  #: (1 + errors, 1 + errors): the cost, as a quadratic form
+    expected_cost: Array  #: over the samples
+    risk: Array  #: the predicted CVaR of the excess over each limit
+    objective: Array
+    solved: Array  #: if not, a layer's policy is zero, and any other is the least violating
+    on_grid: Index = static()  #: which limits are the network's
+    period: Index = static()  #: of each limit
+
+    def dispatch(self, errors: Array) -> Dispatch:
+        """The set-points, (..., periods, devices). Those of the wind farms are their output."""
+        periods = errors.shape[-2]
+        table = self.setpoints[:periods, ..., : 1 + periods * errors.shape[-1]]
+        flat = _apply(table.reshape(-1, table.shape[-1]), errors)
+        return Dispatch.of(flat.reshape(*errors.shape[:-2], *table.shape[:-1]))
+
+    def excess(self, errors: Array) -> Array:
+        """How far each limit is exceeded on the linear model, (..., limits)."""
+        return _apply(self.limits, errors)
+
+    def cost(self, errors: Array) -> Array:
+        """The cost of all the periods, on the linear model."""
+        half = _apply(self.quadratic, errors)
+        return half[..., 0] + (half[..., 1:] * errors.reshape(*errors.shape[:-2], -1)).sum(-1)
+
+
+def _apply(table: Array, errors: Array) -> Array:
+    flat = errors.reshape(*errors.shape[:-2], -1)
+    if flat.shape[-1] != table.shape[-1] - 1:
+        raise InputError(
+            f"errors of shape {errors.shape} are not (..., periods, farms) of the plan"
+        )
+    return table[:, 0] + flat @ table[:, 1:].T
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RobustProblem:
+    """Minimise the expected ``u' curvature u / 2 + slope' u + constant`` within the limits."""
+
+    periods: int
+    farms: int
+    input_period: Index
+    curvature: sparse.csr_array
+    slope: Array
+    constant: float
+    setpoints: Affine  #: (periods, 2, devices), flattened
+    quantities: Affine
+    #: A quantity whose limits are equal is held there for every error, as the balance is.
+    lower: Array
+    upper: Array
+    period: Index  #: of each quantity
+    on_grid: Index
+    labels: Sequence[tuple[str, str]]  #: name and unit
+
+    @functools.cached_property
+    def pinned(self) -> Index:
+        return np.flatnonzero(self.lower == self.upper)
+
+    @functools.cached_property
+    def sides(self) -> Sides:
+        bounds = np.stack([self.upper, -self.lower], axis=1)
+        quantity, side = np.nonzero(np.isfinite(bounds) & (self.lower != self.upper)[:, None])
+        return Sides(quantity, 1.0 - 2 * side, bounds[quantity, side])
+
+    @functools.cached_property
+    def reach(self) -> Array:
+        """The most that each quantity changes per MW of any input or error."""
+        inputs, direct = self.quantities
+        most = np.maximum(abs(inputs).max(axis=1).toarray(), np.abs(direct[:, 1:]).max(axis=1))
+        return np.where(most > 0, most, 1.0)
+
+    @functools.cached_property
+    def upper_curvature(self) -> tuple[Index, Index, Array]:
+        """The rows, columns and entries of its upper triangle."""
+        return sparse.find(sparse.triu(self.curvature))
+
+    def units(self, errors: Array) -> tuple[float, float]:
+        """A typical error in MW, and what it typically costs. Solvers work in these."""
+        power = max(errors.std(), 1e-2 * np.abs(self.quantities.direct[self.pinned]).max())
+        curved = power**2 * self.upper_curvature[2].max(initial=0.0)
+        return power, max(power * np.abs(self.slope).max(), curved) or 1.0
+
+    def width(self, period: Any) -> Any:
+        """How many columns of a policy are known in a period."""
+        return 1 + self.farms * (period + 1)
+
+    @functools.cached_property
+    def causal(self) -> Index:
+        """Which entries of a policy may differ from zero."""
+        return np.arange(self.width(self.periods - 1)) < self.width(self.input_period)[:, None]
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        """Refuse samples of another horizon, or of other farms."""
+        if shape[-2:] != (self.periods, self.farms):
+            raise InputError(
+                f"the errors have shape {shape}, and the problem has {self.periods} periods and "
+                f"{self.farms} wind farms; they must be (samples, periods, farms)"
+            )
+
+    def excess(self, policy: Array, matrix: Callable[[Any], Any] = lambda x: x) -> Array:
+        """The excess over each limit, (limits, 1 + errors). ``matrix`` converts sparse ones."""
+        quantity, sign, bound = self.sides
+        values = matrix(self.quantities.inputs) @ policy + self.quantities.direct
+        return sign[:, None] * values[quantity] - np.outer(bound, np.arange(policy.shape[1]) == 0)
+
+    def reserves(
+        self, policy: Array, samples: Array, matrix: Callable[[Any], Any] = lambda x: x
+    ) -> Reserves:
+        """What a policy does, with its `Reserves.risk` still to be filled in."""
+        first = np.arange(policy.shape[1]) == 0
+        setpoints = matrix(self.setpoints.inputs) @ policy + self.setpoints.direct
+        quadratic = policy.T @ (matrix(self.curvature) @ policy) / 2
+        quadratic += first[:, None] * (self.slope @ policy + self.constant * first)
+        found = Reserves(
+            setpoints.reshape(self.periods, 2, -1, len(first)),
+            self.excess(policy, matrix),
+            quadratic,
+            *(None, None, None, np.True_),
+            on_grid=self.on_grid[self.sides.quantity],
+            period=self.period[self.sides.quantity],
+        )
+        return found.replace(expected_cost=found.cost(samples).mean())
+
+
+def priced(reserves: Reserves, risk: Array, form: Form, rho: float) -> Reserves:
+    """With the risk, and the objective that it gives."""
+    charged = {"penalty": risk, "excess": risk * (risk > 0), "constraint": 0 * risk}[form]
+    return reserves.replace(risk=risk, objective=reserves.expected_cost + rho * charged.sum())

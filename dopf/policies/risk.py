@@ -1,0 +1,127 @@
+"""The risk that reserve policies really run, and the radius that makes them predict it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from dopf.devices import Conditions, Dispatch
+from dopf.errors import InputError
+from dopf.opf.robust import Reserves, RobustOPF
+from dopf.pytree import Array, Index
+from dopf.sim.batches import in_batches, score, take
+from dopf.sim.dataset import Dataset
+from dopf.sim.task import Task
+from dopf.uncertainty.ambiguity import Ambiguity, Wasserstein, cvar
+from dopf.uncertainty.persistence import error_paths
+from dopf.uncertainty.radius import choose_radius
+
+
+def forecast_errors(data: Dataset, periods: int = 1) -> Array:
+    """The signal ``wind`` less the ``forecast`` held for some periods, (samples, periods, farms).
+
+    No sample reaches across a gap, or from one episode into the next.
+    """
+    if not {"wind", "forecast"} <= data.signals.keys():
+        raise InputError(f"{data.origin}: lacks the signals 'wind' and 'forecast'")
+    return error_paths(data.signals["wind"], data.signals["forecast"], data.episode, periods)
+
+
+def usual_conditions(data: Dataset) -> Conditions:
+    """The mean over the rows."""
+    return jax.tree.map(lambda leaf: leaf.mean(axis=0), data[data.spread(4096)])
+
+
+def measured_risk(
+    task: Task,
+    opf: RobustOPF,
+    dispatch: Dispatch,
+    conditions: Callable[[Index], Conditions],
+    alpha: float,
+    state: Any = None,
+) -> float:
+    """The CVaR, over the rows of a dispatch, of the excess over the network's riskiest limit.
+
+    Line flows in MW are those of the DC model. Otherwise it is the AC flow's voltages in p.u., and
+    its loadings as a share of the rating.
+    """
+    network, grid = task.network, opf.grid
+
+    def on_dc(rows: Index) -> Array:
+        setpoints = np.stack([dispatch.p[rows], dispatch.q[rows]], axis=1)
+        flows = grid.idle(conditions(rows)) + np.tensordot(setpoints, grid.slopes, ((1, 2), (1, 2)))
+        return np.hstack([flows - grid.upper, grid.lower - flows])
+
+    def on_ac(rows: Index) -> Array:
+        outcome = score(task, take(dispatch, rows), conditions(rows), take(state, rows))
+        vm, excess = np.asarray(outcome.flow.vm), np.asarray(outcome.excess)
+        free = ~np.isin(np.arange(network.size), network.slack_nodes)
+        low, high = (network.v_min - vm)[:, free & (network.v_min > 0)], vm - network.v_max
+        found = np.hstack([low, high[:, free], excess[:, 2 * network.size :]])
+        return np.where(np.asarray(outcome.flow.converged)[:, None], found, 1.0)
+
+    excess = in_batches(on_dc if opf.model == "dc" else on_ac, len(dispatch.p))
+    return float(cvar(excess[:, np.isfinite(excess[0])], alpha, axis=0).max())
+
+
+def predicted_risk(reserves: Reserves) -> float:
+    """The CVaR that a plan expects of the network's riskiest limit in its first period."""
+    return float(reserves.risk[reserves.on_grid & (reserves.period == 0)].max(initial=-np.inf))
+
+
+class RiskCheck:
+    """Decides for one period under fixed conditions, and measures the risk on other errors."""
+
+    def __init__(self, task: Task, opf: RobustOPF, conditions: Conditions) -> None:
+        self.task, self.opf, self.conditions = task, opf, jax.tree.map(np.asarray, conditions)
+        self.problem = opf.problem(conditions)
+        if not self.problem.on_grid.any():
+            what = "rated line" if opf.model == "dc" else "voltage limit and no rated line"
+            raise InputError(f"{task.network.name} has no {what}, so there is no risk to measure")
+
+    def decide(self, ambiguity: Ambiguity, strict: bool = False) -> Reserves:
+        return self.opf.solve(self.problem, ambiguity.take(periods=1), strict=strict)
+
+    def measure(self, reserves: Reserves, errors: Array, alpha: float) -> float:
+        """As `measured_risk`."""
+        errors = errors[:, :1]
+        if self.opf.model == "dc":
+            return float(cvar(reserves.excess(errors)[:, reserves.on_grid], alpha, axis=0).max())
+        given = self.conditions, self.task.devices.initial_state()
+        conditions, state = jax.tree.map(lambda x: np.broadcast_to(x, (len(errors), len(x))), given)
+        dispatch = take(reserves.dispatch(errors), np.s_[:, 0])
+        return measured_risk(self.task, self.opf, dispatch, conditions.__getitem__, alpha, state)
+
+    def radius(
+        self,
+        ball: Wasserstein,
+        *,
+        splits: int = 40,
+        confidence: float = 1.0,
+        size: int | None = None,
+        seed: int = 0,
+    ) -> float:
+        """The smallest that passes cross-validation on the ball's own samples.
+
+        These are halved at random, ``splits`` times. A radius passes if, in a share ``confidence``
+        of them, the risk predicted from one half is no lower than that measured on the other.
+        With ``size``, the radius is for balls of that many samples: so many predict, and the rest
+        measure.
+        """
+        tolerance = self.tolerance(ball)
+
+        def trial(half: Wasserstein, other: Array) -> float:
+            reserves = self.decide(half)
+            lacking = self.measure(reserves, other, ball.alpha) - tolerance - reserves.risk
+            growth = np.abs(reserves.limits[:, 1:]).max(axis=1) / ball.alpha
+            return float((lacking / np.maximum(growth, 1e-300))[reserves.on_grid].min())
+
+        with np.errstate(over="ignore"):
+            return choose_radius(
+                ball, trial, splits=splits, confidence=confidence, size=size, seed=seed
+            )
+
+    def tolerance(self, ambiguity: Ambiguity) -> float:
+        """Risks that differ by less are the same to the solver."""
+        return 1e-6 * float(ambiguity.flat.std() * self.problem.reach[self.problem.on_grid].max())

@@ -1,0 +1,178 @@
+"""Decisions from many resampled training sets, each measured on all the test errors."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from dopf.errors import InputError, NoSolutionError
+from dopf.opf.robust import Reserves
+from dopf.policies.risk import RiskCheck, forecast_errors, predicted_risk
+from dopf.progress import track
+from dopf.pytree import Array
+from dopf.sim.dataset import Dataset
+from dopf.studies.plan import Findings
+from dopf.studies.robust_dispatch.settings import Settings
+from dopf.uncertainty.ambiguity import Ambiguity, Gaussian, Wasserstein, check_count
+
+METHODS = ("gaussian", "sample-cvar", "wasserstein")
+#: The multiples of rho on a curve.
+_RHOS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0)
+
+
+class Sampler:
+    """Draws training sets from the training errors, and makes each method's view of them."""
+
+    def __init__(self, config: Settings, train: Dataset, check: RiskCheck) -> None:
+        self.config, self.check, self.support = config, check, None
+        self.pool = forecast_errors(train, config.horizon)
+        self._by_history = functools.cache(lambda n: self._validated(self.pool, n, config.seed))
+        sizes = {"errors.samples": config.errors.samples}
+        sizes |= {f"experiments.sizes.{k}": n for k, n in enumerate(config.experiments.sizes)}
+        for key, size in sizes.items():
+            try:
+                check_count(size, config.risk.alpha)
+            except InputError as error:
+                raise InputError(f"the config's {key}: {error}") from None
+            if size > len(self.pool):
+                raise InputError(
+                    f"{train.origin}: too few samples: the training data has {len(self.pool):,} "
+                    f"forecast errors, and {key} asks for {size:,}"
+                )
+        if config.errors.support is not None:
+            try:
+                self.support = config.errors.support.of(self.pool.shape[-1])
+                self.support.check(forecast_errors(train), lambda k: f"at {train.place(k)}")
+                self.support.check(self.pool)
+            except InputError as error:
+                raise InputError(f"the config's errors.support, {train.origin}: {error}") from None
+
+    def draw(self, size: int, *seed: int) -> Array:
+        return self.pool[np.random.default_rng(seed).choice(len(self.pool), size, replace=False)]
+
+    def view(self, method: str, samples: Array, radius: float = 0.0) -> Ambiguity:
+        alpha = self.config.risk.alpha
+        if method == "gaussian":
+            return Gaussian(samples, alpha=alpha)
+        return Wasserstein(samples, radius * (method != "sample-cvar"), self.support, alpha=alpha)
+
+    def radius(self, samples: Array, seed: int) -> float:
+        """The config's; or that which these samples alone choose, or all the training errors."""
+        radius = self.config.errors.radius
+        if radius == "history":
+            return self._by_history(len(samples))
+        return self._validated(samples, None, seed) if radius == "auto" else radius
+
+    def _validated(self, samples: Array, size: int | None, seed: int) -> float:
+        options = self.config.errors.model_dump(include={"splits", "confidence"})
+        ball = Wasserstein(samples, 0.0, self.support, alpha=self.config.risk.alpha)
+        return self.check.radius(ball, size=size, seed=seed, **options)
+
+
+@dataclasses.dataclass(frozen=True)
+class Resampling:
+    """A row per decision: ``method``, ``size``, ``radius``, ``rho``, and what came of it."""
+
+    sets: pd.DataFrame  #: at the config's rho
+    curves: pd.DataFrame  #: over rho, for the first sets
+    unit: str
+    sets_per_curve: ClassVar[int] = 10
+
+
+def explore(sampler: Sampler, test: Dataset) -> Findings:
+    """The reliability of each method, and the trade-off between cost and risk."""
+    config, check, errors = sampler.config, sampler.check, forecast_errors(test)
+    if not (count := config.experiments.sets):
+        return Findings()
+    sets, curves = [], []
+    sizes = sorted({config.errors.samples, *config.experiments.sizes})
+    for size, k in track([(n, k) for n in sizes for k in range(count)], "resampling"):
+        samples = sampler.draw(size, config.seed, size, k)[:, :1]
+        try:
+            radius = sampler.radius(samples, config.seed + k)
+        except NoSolutionError:
+            radius = np.nan
+        views = {name: sampler.view(name, samples, np.nan_to_num(radius)) for name in METHODS}
+        for name, view in views.items():
+            row = _row(check, name, view, check.decide(view), errors)
+            row["solved"] &= name != "wasserstein" or not np.isnan(radius)
+            sets.append(row | {"reliable": row["solved"] and row["reliable"]})
+        if k < Resampling.sets_per_curve:
+            fixed = config.experiments.radii
+            views |= {f"radius {r:g}": sampler.view("wasserstein", samples, r) for r in fixed}
+            curves += _curves(sampler, views, errors)
+    unit = "MW" if check.opf.model == "dc" else "p.u."
+    found = Resampling(pd.DataFrame(sets), pd.DataFrame(curves), unit)
+    return _summary(found, config)
+
+
+def _row(
+    check: RiskCheck, name: str, view: Ambiguity, reserves: Reserves, errors: Array
+) -> dict[str, Any]:
+    predicted, measured = predicted_risk(reserves), check.measure(reserves, errors, view.alpha)
+    riskiest = np.argmax(np.where(reserves.on_grid, reserves.risk, -np.inf))
+    response = np.abs(reserves.limits[riskiest, 1:]).max()
+    return {
+        "method": name,
+        "size": len(view.samples),
+        "radius": getattr(view, "radius", 0.0),
+        "predicted": predicted,
+        "test": measured,
+        "reliable": predicted >= measured - check.tolerance(view),
+        "expected_cost": float(reserves.expected_cost),
+        "cost": float(reserves.cost(errors).mean()),
+        "uncertain": response > 1e-3 * check.problem.reach[check.problem.sides.quantity[riskiest]],
+        "solved": bool(reserves.solved),
+    }
+
+
+def _curves(sampler: Sampler, views: dict[str, Ambiguity], errors: Array) -> Iterator[Any]:
+    check, given = sampler.check, sampler.config.experiments.rhos
+    for rho in given or sorted({check.opf.rho * share for share in _RHOS}):
+        for name, view in views.items():
+            try:
+                reserves = check.opf.solve(check.problem, view, strict=False, rho=rho)
+            except NoSolutionError:  # with linear costs, a low price leaves it unbounded
+                continue
+            yield _row(check, name, view, reserves, errors) | {"rho": rho}
+
+
+def _summary(found: Resampling, config: Settings) -> Findings:
+    metrics: dict[str, dict[str, Any]] = {name: {} for name in METHODS}
+    notes = []
+    for size, rows in found.sets.groupby("size"):
+        mean = rows.groupby("method").mean()
+        for name, row in mean.iterrows():
+            numbers = {
+                "reliability": row.reliable,
+                "cvar_predicted": row.predicted,
+                "cvar_test": row.test,
+                "cost": row.cost,
+                "radius": row.radius,
+                "uncertain": row.uncertain,
+                "solved": row.solved,
+            }
+            metrics[name].setdefault("resampled", {})[str(size)] = numbers
+            if size == config.errors.samples:
+                metrics[name]["reliability"] = row.reliable
+        gaussian, plain, robust = (mean.loc[name] for name in METHODS)
+        extra = robust.cost - plain.cost
+        share = f" ({extra / abs(plain.cost):+.2%})" if abs(plain.cost) > 1e-6 else ""
+        notes.append(
+            f"Over {config.experiments.sets} training sets of {size} samples, the predicted CVaR "
+            f"holds on the test data in {robust.reliable:.0%} for wasserstein, "
+            f"{plain.reliable:.0%} for sample-cvar and {gaussian.reliable:.0%} for gaussian. "
+            "At a mean radius of "
+            f"{robust.radius:.3g} MW, wasserstein changes the cost of sample-cvar by {extra:+.4g}"
+            f"{share} and its CVaR by {robust.test - plain.test:+.3g} {found.unit}. The riskiest "
+            f"quantity stays uncertain in {robust.uncertain:.0%} of its sets."
+        )
+        if robust.solved < 1:
+            notes[-1] += (
+                f" In {1 - robust.solved:.0%} it has no feasible policy or no radius that passes, "
+                "which counts as unreliable."
+            )
+    return Findings(metrics, tuple(notes), found)

@@ -1,0 +1,156 @@
+"""From the config's series to the wind of each farm, with its persistence forecast."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pandas as pd
+
+from dopf.errors import InputError, listing
+from dopf.io.align import align_series
+from dopf.pytree import Array, Index
+from dopf.sim.columns import used_columns
+from dopf.sim.dataset import Dataset
+from dopf.sim.task import Task
+from dopf.studies.robust_dispatch.settings import Farm, Settings
+from dopf.studies.schema import Series
+from dopf.uncertainty.forecast import calendar
+from dopf.uncertainty.persistence import previous
+
+_LOAD = re.compile(r"load(_\w+)?", re.IGNORECASE)
+_NOT_WIND = re.compile(r"(load|pv|price|p|q|available)(_.+)?", re.IGNORECASE)
+
+
+@dataclasses.dataclass(frozen=True)
+class Period:
+    """The files of the training or the test data, and the farms' columns in them."""
+
+    source: Series
+    frames: list[pd.DataFrame]
+    columns: list[str]
+    wind: pd.DataFrame  #: on a regular grid, with NaN in every gap, however short
+
+    @classmethod
+    def of(cls, source: Series, frames: list[pd.DataFrame], farms: list[Farm]) -> "Period":
+        origin = listing(_files(source))
+        if not all(isinstance(frame.index, pd.DatetimeIndex) for frame in frames):
+            raise InputError(f"{origin}: has no time column, which persistence errors need")
+        columns = _columns(list(dict.fromkeys(c for f in frames for c in f)), farms, origin)
+        return cls(source, frames, columns, _aligned(frames, columns, source.step, "0", origin))
+
+    @property
+    def origin(self) -> str:
+        return listing(_files(self.source))
+
+    @property
+    def step(self) -> pd.Timedelta:
+        if len(self.wind) < 2:
+            raise InputError(f"{self.origin}: too few samples: one row has no persistence error")
+        return self.wind.index[1] - self.wind.index[0]
+
+    def overlaps(self, other: "Period") -> bool:
+        """Whether both hold some of the same rows of the same file."""
+        if not set(_files(self.source)) & set(_files(other.source)):
+            return False
+        ours, theirs = (p.wind.index.tz_localize(None) for p in (self, other))
+        return bool(ours[0] <= theirs[-1] and theirs[0] <= ours[-1])
+
+    def dataset(self, config: Settings, task: Task, weeks: int | None) -> Dataset:
+        """The rows that have a forecast, of the even or odd ``weeks`` or of all.
+
+        The signals ``wind`` and ``forecast`` are still in the unit of the file.
+        """
+        known = list(dict.fromkeys(name for frame in self.frames for name in frame))
+        used = [name for name in used_columns(known, task) if name not in self.columns]
+        used = [name for name in used if config.load_profiles or not _LOAD.fullmatch(name)]
+        frame = pd.DataFrame({"load": 1.0}, self.wind.index)
+        if used:
+            step, gap = self.step.to_pytimedelta(), self.source.max_gap
+            frame = _aligned(self.frames, [*used, *self.columns], step, gap, self.origin)[used]
+        data = Dataset.of(task, frame, load_scale=config.data.load_scale, origin=self.origin)
+        wind = self.wind.reindex(data.index)[self.columns].to_numpy()
+        kept = np.isfinite(wind).all(axis=1)
+        gaps = int(np.sum(np.diff(kept.astype(int)) < 0))
+        if weeks is not None:
+            kept &= _week(data.index) % 2 == weeks
+        data = data.with_signals(wind=wind, calendar=calendar(data.index)).take(
+            np.flatnonzero(kept)
+        )
+        forecast = previous(data.signals["wind"], data.episode[: len(data)])
+        if (rows := np.flatnonzero(np.isfinite(forecast).all(axis=1))).size < 2:
+            which = (
+                "" if weeks is None else ", in the alternate weeks that are kept for this period"
+            )
+            raise InputError(
+                f"{self.origin}: too few samples: {len(rows)} persistence errors{which}"
+            )
+        notes = [*(data.notes if used else self.wind.attrs["notes"])]
+        notes.append(f"The wind is the column {listing(self.columns)}.")
+        if gaps:
+            notes.append(f"No error is taken across the wind's {gaps:,} gaps.")
+        if unused := [name for name in known if name not in used + self.columns]:
+            notes.append(f"Columns not used: {listing(unused)}.")
+        data = data.with_signals(forecast=forecast).take(rows)
+        return dataclasses.replace(data, notes=tuple(notes))
+
+
+def in_megawatts(data: Dataset, train: Dataset, farms: list[Farm], names: list[str]) -> Dataset:
+    """Scale the signals. A ``deviation`` is met on the training data, with a mean of zero."""
+    wind, forecast = data.signals["wind"].copy(), data.signals["forecast"].copy()
+    for k, (farm, name) in enumerate(zip(farms, names, strict=True)):
+        if farm.capacity is not None:
+            _check_shares(data, wind[:, k], name)
+            wind[:, k], forecast[:, k] = farm.capacity * wind[:, k], farm.capacity * forecast[:, k]
+            continue
+        known = (train.signals["wind"] - train.signals["forecast"])[:, k]
+        if not known.std() > 1e-9 * np.abs(train.signals["wind"][:, k]).max():
+            raise InputError(f"{train.origin}: the wind has no errors to scale to a `deviation`")
+        error = (wind[:, k] - forecast[:, k] - known.mean()) / known.std()
+        wind[:, k], forecast[:, k] = farm.nominal + farm.deviation * error, farm.nominal
+    return data.with_signals(wind=wind, forecast=forecast)
+
+
+def _check_shares(data: Dataset, values: Array, name: str) -> None:
+    if (wrong := (values < -0.05) | (values > 1.1)).any():
+        row = int(np.argmax(wrong))
+        raise InputError(
+            f"{data.origin}: column '{name}', {data.place(row)}: {values[row]:g} is not a share of "
+            "the farm's `capacity`, from 0 to 1"
+        )
+
+
+def _files(source: Series) -> list[str]:
+    return [source.series] if isinstance(source.series, str) else source.series
+
+
+def _week(times: pd.DatetimeIndex) -> Index:
+    """Counted from a Monday."""
+    return np.asarray((times.tz_localize(None) - pd.Timestamp("2001-01-01")).days // 7)
+
+
+def _columns(known: list[str], farms: list[Farm], origin: str) -> list[str]:
+    """A farm that names none gets the next column called wind, or else the next of no other use."""
+    named = [farm.column for farm in farms if farm.column is not None]
+    if absent := [name for name in named if name not in known]:
+        raise InputError(
+            f"{origin}: no column {listing(absent)} for a farm; it has {listing(known)}"
+        )
+    free = [name for name in known if "wind" in name.lower()]
+    free = free or [name for name in known if not _NOT_WIND.fullmatch(name)]
+    free = [name for name in free if name not in named]
+    if len(free) + len(named) < len(farms):
+        raise InputError(
+            f"{origin}: has {len(free) + len(named)} columns of wind for {len(farms)} farms. Give "
+            f"each farm its `column`, of {listing(known)}"
+        )
+    return [farm.column or free.pop(0) for farm in farms]
+
+
+def _aligned(
+    frames: list[pd.DataFrame], names: list[str], step: object, gap: str, origin: str
+) -> pd.DataFrame:
+    wanted = [frame[[name for name in frame if name in names]] for frame in frames]
+    try:
+        return align_series([x for x in wanted if x.shape[1]], step=step, max_gap=gap)  # type: ignore[arg-type]
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None

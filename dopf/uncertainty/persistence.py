@@ -1,0 +1,23 @@
+"""The errors of the persistence forecast, which expects a series to stay where it is."""
+
+import numpy as np
+
+from dopf.pytree import Array, Index
+
+
+def previous(values: Array, episode: Index) -> Array:
+    """Each row's forecast: the row before it. NaN where an episode begins, as after a gap."""
+    follows = np.diff(episode, prepend=episode[:1] - 1) == 0
+    return np.where(follows[:, None], np.roll(values, 1, axis=0), np.nan)
+
+
+def error_paths(actual: Array, forecast: Array, episode: Index, periods: int = 1) -> Array:
+    """What came in the next ``periods`` rows, less the forecast for the first of them.
+
+    The arguments have a row per step. The result is (paths, periods, columns), and has no path
+    that leaves its episode or lacks a value.
+    """
+    rows = np.arange(max(len(actual) - periods + 1, 0))[:, None] + np.arange(periods)
+    rows = rows[episode[rows[:, 0]] == episode[rows[:, -1]]]
+    paths = actual[rows] - forecast[rows[:, :1]]
+    return paths[np.isfinite(paths).all((1, 2))]
