@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test lint docs wheel
 
 run: .venv/.installed
 	$(BIN)/dopf run local-feedback
@@ -14,6 +14,13 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build --quiet
+	$(BIN)/python docs/tools/examples.py
+
+wheel:
+	$(PYTHON) .ci/check_wheel.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

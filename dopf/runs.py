@@ -111,7 +111,7 @@ def evaluate_run(
         message = f"{listing(fixed)}: ignored, because nothing is trained here"
         warnings.warn(message, InputWarning, stacklevel=2)
     config = load_config(source.config, {k: v for k, v in settings.items() if k not in fixed})
-    if config.data.test in (config.data.train, config.data.validation):
+    if config.tests_on_fitted_data:
         message = "the policies were fitted to this test data, so the metrics flatter"
         warnings.warn(f"{config.data.test.series}: {message}", InputWarning, stacklevel=2)
 

@@ -1,15 +1,15 @@
 import os
 from pathlib import Path
 
-import jax
 import pytest
 
 from dopf.startup import compile_quickly
 
-# The tests spend their time compiling, not running.
+# The tests spend their time compiling, not running. All their processes share one cache.
 compile_quickly()
-jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_enable_x64", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = os.environ["JAX_ENABLE_X64"] = "1"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """A tiny study on the six-bus feeder, and the command that runs it in a process of its own."""
 
 import json
-import os
 import subprocess
 import sys
 
@@ -34,16 +33,9 @@ def start(folder, *arguments, settings=()):
 
 
 def python(folder, *arguments):
-    """Processes of one folder share what they compile."""
-    environment = {
-        "JAX_COMPILATION_CACHE_DIR": str(folder / "cache"),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
-    }
     return subprocess.Popen(
         [sys.executable, *arguments],
         cwd=folder,
-        env=os.environ | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

@@ -106,7 +106,11 @@ def minimise(
     if validate and not lowest:
         lowest = [float(validate(policy))]
 
-    gradient, measures, saved = _Gradient(loss, graph), [], time.monotonic()
+    def keep() -> None:
+        if path is not None and history:
+            save_tree(path, good, {"settings": about, "history": history})
+
+    good, gradient, measures, saved = now, _Gradient(loss, graph), [], time.monotonic()
     every = max(steps // _RECORDS, 1)
     rarely = max(steps // every // _VALIDATIONS, 1)
     for step in track(range(int(history[-1]["step"]) if history else 0, steps), label):
@@ -120,6 +124,7 @@ def minimise(
             continue
         record = jax.tree.map(lambda *x: float(np.mean(x)), *jax.device_get(measures))
         if not np.isfinite(sum(record.values())):
+            keep()
             raise divergence(label, step + 1, "a gradient is not finite", path)
         del record["size"]
         record = {"step": step + 1} | record | (watch(merged(now.variables)) if watch else {})
@@ -129,13 +134,14 @@ def minimise(
                 now, lowest = now._replace(best=now.variables), [record["validation"]]
             record["best"] = lowest[0]
         fixed, measures = adapt(fixed, record) if adapt else fixed, []
+        good = now
         history.append(record)
         if path is not None:
             lines = "".join(json.dumps(record) + "\n" for record in history)
             write_atomically(path.with_suffix(".jsonl"), lines)
-            if len(history) == 1 or step + 1 == steps or time.monotonic() > saved + 2:
-                save_tree(path, now, {"settings": about, "history": history})
-                saved = time.monotonic()
+        if len(history) == 1 or step + 1 == steps or time.monotonic() > saved + 2:
+            keep()
+            saved = time.monotonic()
     return Training(merged(now.best or now.variables), history)
 
 

@@ -41,6 +41,7 @@ FURTHER = {
     "tracking_bound": "tracking bound {:.3g} MVA",
     "time_limit_hits": "{:,.0f} solves reached the time limit",
     "fallbacks": "{:,.0f} fell back on the safe action",
+    "infeasible_steps": "{:,.0f} steps had no feasible plan and got the least violating",
 }
 
 
@@ -78,9 +79,7 @@ def remarks(policies: dict[str, dict[str, Any]]) -> list[str]:
     found = []
     for name, metrics in policies.items():
         if parts := [
-            form.format(metrics[key])
-            for key, form in FURTHER.items()
-            if metrics.get(key) is not None
+            form.format(metrics[key]) for key, form in FURTHER.items() if metrics.get(key)
         ]:
             found.append(f"{name}: {', '.join(parts)}.")
         if failed := metrics["failed_flows"]:

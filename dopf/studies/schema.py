@@ -176,6 +176,10 @@ class Config(Section):
     policies: dict[PolicyName, OwnPolicy] = Field(default_factory=dict)
     parallel: Parallel = Field(default=Parallel(), exclude=True)
 
+    @property
+    def tests_on_fitted_data(self) -> bool:
+        return self.data.test in (self.data.train, self.data.validation)
+
     def plain(self) -> dict[str, Any]:
         """As nested dictionaries, for TOML and JSON."""
         return self.model_dump(mode="json", exclude_none=True)

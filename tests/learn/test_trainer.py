@@ -100,3 +100,26 @@ def test_weighted_trajectories_have_the_mean_of_the_data(timed):
     assert load.mean() > 1.03 * data.values[:, 0].mean()
     assert (importance * load).mean() == pytest.approx(data.values[:, 0].mean(), rel=5e-3)
     assert 0 < np.abs(np.diff(load)).mean() < 0.1 * load.std()
+
+
+def test_new_data_of_the_same_shape_compiles_nothing():
+    compiled = []
+
+    def listen(event, seconds, **details):
+        compiled.extend([details] if event.endswith("backend_compile_duration") else [])
+
+    def cost(seed):
+        task, data = feeder.task(), feeder.data(seed)
+        start = dopf.LocalFeedback(task, data, rngs=nnx.Rngs(seed), hidden=(4,))
+        options = {"constraint": CONSTRAINT, "steps": 20, "batch": 16, "horizon": 1}
+        return dopf.evaluate(task, dopf.train(task, start, data, **options).policy, data).cost.sum()
+
+    first = cost(0)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        assert cost(1) != first
+        assert compiled == []
+        jax.jit(lambda x: x + 1)(0)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert len(compiled) == 1

@@ -1,0 +1,92 @@
+"""What goes wrong around a run loses nothing, and what an earlier release stored still opens."""
+
+import errno
+import json
+import os
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+
+import dopf
+from dopf.learn import storage
+from tests import study
+
+FORMAT_1 = Path(__file__).parent / "stored" / "format-1"
+
+
+@pytest.fixture(scope="module")
+def config(tmp_path_factory):
+    return study.write(tmp_path_factory.mktemp("survival"))
+
+
+@pytest.fixture(scope="module")
+def whole(config):
+    return dopf.run(config, out=config.parent / "whole").folder
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_full_disk_is_named_and_the_run_goes_on_afterwards(config, whole, tmp_path, monkeypatch):
+    sync = os.fsync
+
+    def fill_up(descriptor):
+        if (tmp_path / "training/local-feedback.npz").exists():
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        sync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fill_up)
+        with pytest.raises(dopf.InputError, match="cannot be written: No space left"):
+            dopf.run(config, out=tmp_path)
+    assert not list(tmp_path.rglob("*.partial"))
+    dopf.run(config, out=tmp_path, resume=True)
+    assert study.scores(tmp_path) == study.scores(whole)
+
+
+def test_a_damaged_checkpoint_is_named_and_left_alone(config, whole, tmp_path):
+    run = shutil.copytree(whole, tmp_path / "run")
+    for name in ("results.json", "policies/local-feedback.npz"):
+        (run / name).unlink()
+    checkpoint = run / "training/local-feedback.npz"
+    checkpoint.write_bytes(checkpoint.read_bytes()[:-100])
+    before = files(run)
+    with pytest.raises(dopf.InputError, match=r"local-feedback.npz: the file is damaged.*move it"):
+        dopf.run(config, out=run, resume=True)
+    assert files(run) == before
+    checkpoint.rename(tmp_path / "damaged.npz")
+    dopf.run(config, out=run, resume=True)
+    assert study.scores(run) == study.scores(whole)
+
+
+def test_a_diverging_run_stops_with_its_last_good_checkpoint(tmp_path):
+    def loss(module, fixed, batch, progress):
+        return (module.bias[...] ** 2).sum() * jax.numpy.where(progress > 0.5, np.nan, 1.0), {}
+
+    path, module = tmp_path / "descent.npz", nnx.Linear(1, 1, rngs=nnx.Rngs(0))
+    with pytest.raises(dopf.NoSolutionError, match=r"step 12.*last good checkpoint is .*descent"):
+        dopf.minimise(
+            loss,
+            module,
+            None,
+            lambda rng: np.zeros(1),
+            steps=20,
+            learning_rate=0.1,
+            checkpoint=path,
+        )
+    arrays, about = storage.read_archive(path)
+    assert about["history"][-1]["step"] == 11
+    assert all(np.isfinite(array).all() for array in arrays.values())
+
+
+def test_a_run_folder_of_format_1_opens_and_gives_its_results_again(tmp_path):
+    stored = dopf.open_run(FORMAT_1)
+    assert stored.results == json.loads((FORMAT_1 / "results.json").read_text())
+    assert "local-feedback" in str(stored)
+    dopf.evaluate_run(FORMAT_1, out=tmp_path / "again")
+    assert study.scores(tmp_path / "again") == pytest.approx(study.scores(FORMAT_1), abs=1e-7)
