@@ -30,7 +30,7 @@ class Curtailable(Devices):
         return self.rating.replace(p_max=self.potential(conditions))
 
     def instructed(self, asked: Dispatch) -> Dispatch:
-        """The instruction within the polygon: the reactive set-point holds, and the limit yields."""
+        """The instruction within the polygon: the set-point holds, and the limit yields."""
         rating = self.rating
         p, q = rating.replace(cuts=None).project(asked.p, asked.q)
         if rating.cuts is None:

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -16,13 +16,14 @@ from dopf.io.sheet import Sheet
 from dopf.io.weather import read_curve, read_prices, read_processes
 from dopf.pytree import Array, Index
 
-Flexibility = Literal["low", "medium", "high"]
-LEVELS = ("low", "medium", "high")
+#: The paper has the first three. The authors' largest bed has services for two more.
+Flexibility = Literal["low", "medium", "high", "very_high", "full"]
+LEVELS: tuple[Flexibility, ...] = get_args(Flexibility)
 
 
 @dataclasses.dataclass(frozen=True)
 class Bed:
-    """A network with its loads, its plants and its services. See `InjectionModel` for the arrays."""
+    """A network with its loads, plants and services. See `InjectionModel` for the arrays."""
 
     network: Network
     plants: Curtailable

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from dopf.errors import InputError
+from dopf.errors import InputError, InputWarning
 from dopf.io.align import align_series
 from dopf.pytree import Array
 from dopf.uncertainty.mixture import QUARTERS, MixtureProcess
@@ -21,6 +21,7 @@ _MOST_TUPLES = 12_000
 #: Each candidate is simulated this often, for this many trajectories of two days.
 _DRAWS, _TRAJECTORIES = 20, 48
 _ACCEPTED = 0.1
+_DRIFT = 0.2
 
 
 def by_day(frames: Sequence[pd.DataFrame], max_gap: str = "1h") -> Array:
@@ -70,7 +71,24 @@ def fit_process(
         judge = posterior if choose == "abc" else held_out_likelihood
         scores = judge(days, orders, seed)
         orders = [max(scores, key=lambda order: scores[order])]
-    return _fit(days, orders[0], seed).replace(low=np.asarray(low), high=np.asarray(high))
+    process = _fit(days, orders[0], seed)
+    if process.order[1] > 1:
+        _warn_of_drift(process)
+    return process.replace(low=np.asarray(low), high=np.asarray(high))
+
+
+def _warn_of_drift(process: MixtureProcess) -> None:
+    """Nothing in the likelihood of single steps keeps a mixture's long runs like the data."""
+    values = np.asarray(process.sample(jax.random.key(0), 3 * QUARTERS, (400,)))
+    z = process.normalise(values[:, -QUARTERS:], np.arange(QUARTERS))
+    mean, spread = np.nanmean(z), np.nanstd(z)
+    if max(abs(mean), abs(spread - 1)) > _DRIFT:
+        message = (
+            f"a process of order {process.order} drifts: on its third day the mean is {mean:+.2f} "
+            f"standard deviations from the data's, and the spread {spread:.2f} times the data's. "
+            "Try fewer components, or let 'abc' choose"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _fit(days: Array, order: Order, seed: int) -> MixtureProcess:
@@ -97,12 +115,14 @@ def _fit(days: Array, order: Order, seed: int) -> MixtureProcess:
             f"{len(tuples)} runs of {size} consecutive values are too few for {order[1]} "
             f"components, which need {needed}"
         )
+    reach = np.abs(tuples).max() + 1
     tuples = np.random.default_rng(seed).permutation(tuples)[:_MOST_TUPLES]
     mixture = GaussianMixture(order[1], reg_covar=1e-5, max_iter=200, random_state=seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         mixture.fit(tuples)
-    return MixtureProcess.of(mean, spread, mixture.weights_, mixture.means_, mixture.covariances_)
+    parts = mixture.weights_, mixture.means_, mixture.covariances_
+    return MixtureProcess.of(mean, spread, *parts, reach=reach)
 
 
 def _tuples(process: MixtureProcess, days: Array, size: int) -> Array:

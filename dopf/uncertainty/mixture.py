@@ -23,6 +23,8 @@ class MixtureProcess(PyTree):
     spread: Array
     low: Array
     high: Array
+    #: A ``z`` beyond this starts afresh, since a fitted mixture can run away outside its data.
+    reach: Array
     weights: Array  #: (components,)
     centres: Array  #: (components, history + 1)
     roots: Array  #: the Cholesky factors of the covariances
@@ -39,10 +41,11 @@ class MixtureProcess(PyTree):
         *,
         low: float = -np.inf,
         high: float = np.inf,
+        reach: float = np.inf,
     ) -> "MixtureProcess":
         """From the daily profiles and the joint mixture of ``history + 1`` consecutive ``z``."""
         roots = np.linalg.cholesky(covariances)
-        given = mean, spread, low, high, np.divide(weights, np.sum(weights)), centres, roots
+        given = mean, spread, low, high, reach, np.divide(weights, np.sum(weights)), centres, roots
         return cls(*(np.asarray(x, float) for x in (*given, np.linalg.inv(roots))))
 
     @property
@@ -101,7 +104,8 @@ class MixtureProcess(PyTree):
         chosen = _choose(weights, noise[..., 0])[..., None]
         mean = jnp.take_along_axis(means, chosen, axis=-1, mode="clip")
         z = mean + jnp.asarray(spreads)[chosen] * noise[..., 1:]
-        return jnp.concatenate([history[..., 1:], z], axis=-1)
+        later = jnp.concatenate([history[..., 1:], z], axis=-1)
+        return jnp.where(jnp.abs(z) > self.reach, noise[..., :1], later)
 
     @functools.partial(jax.jit, static_argnums=(2, 3))
     def sample(self, key: Array, steps: int, shape: tuple[int, ...] = ()) -> Array:

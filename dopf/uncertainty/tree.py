@@ -19,7 +19,7 @@ class ScenarioTree:
 
     @classmethod
     def by_ward(cls, samples: Any, features: Array, scenarios: int) -> "ScenarioTree":
-        """The centroids of Ward's clusters of ``samples``, a pytree of arrays (samples, steps, ...).
+        """The centroids of Ward's clusters of ``samples``, a pytree of (samples, steps, ...).
 
         Distances are those between the ``features`` (samples, ...). Samples that are all alike
         give fewer scenarios than asked for.

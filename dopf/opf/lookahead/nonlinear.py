@@ -97,8 +97,8 @@ class ConeGrid(_Grid):
     """The bus-injection cone (82) to (88), after a linear change of variables.
 
     With ``w = sqrt(2) u``, the product ``R + jT`` is ``w_m - conj(z) (P + jQ)``, and (87) reads
-    ``P**2 + Q**2 <= w_m * l`` for the squared current ``l``. The set is the same. In ``R`` and ``T``
-    a current is a difference of numbers near one, which a solver's tolerance would swamp.
+    ``P**2 + Q**2 <= w_m * l`` for the squared current ``l``. The set is the same. In ``R`` and
+    ``T`` a current is a difference of numbers near one, which a solver's tolerance would swamp.
     """
 
     def state(self, program: MixedProgram, outlook: Outlook, actions: Actions) -> None:

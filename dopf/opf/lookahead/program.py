@@ -63,7 +63,7 @@ class MixedProgram:
         return _append(self._rows, shape, low, high)
 
     def limits(self, shape: tuple[int, ...], high: Array, weight: Array) -> Index:
-        """Rows for the grid's limits. ``weight`` is an excess's worth in expected, discounted p.u."""
+        """Rows for the grid's limits. ``weight`` turns an excess into expected, discounted p.u."""
         rows = self.rows(shape, high=high)
         if self.penalty is not None:
             self.add(rows, self.variables(shape, 0.0, cost=self.penalty * weight), -1.0)

@@ -102,7 +102,7 @@ def bonmin(problem: Matrices, gap: float, seconds: float) -> Result:
     # Bonmin logs its root node whatever it is told, and raises if Ipopt stops there.
     with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(RuntimeError):
         solver = casadi.nlpsol("lookahead", "bonmin", stated, options)
-        point = np.ravel(solver(x0=problem.start, **bounds)["x"])
+        point = solver(x0=problem.start, **bounds)["x"].full().ravel()
         best, status = point if problem.holds(point) else None, solver.stats()["return_status"]
     if status == "SUCCESS" and best is not None:
         return Result(best, "solved")

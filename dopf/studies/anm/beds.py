@@ -10,7 +10,7 @@ from dopf.devices.placement import choose_sites
 from dopf.errors import InputError, listing
 from dopf.grid import Limits, Network
 from dopf.io.networks import builtin_networks, read_network
-from dopf.io.testbed import LEVELS, Bed, builtin_testbeds, read_testbed
+from dopf.io.testbed import LEVELS, Bed, Flexibility, builtin_testbeds, read_testbed
 from dopf.studies.anm.settings import Settings
 from dopf.studies.equipment import limited_network
 
@@ -32,7 +32,7 @@ def read_bed(config: Settings) -> Bed:
     return dataclasses.replace(bed, network=network, load_at=bed.load_at * config.data.load_scale)
 
 
-def _around(network: Network, flexibility: str) -> Bed:
+def _around(network: Network, flexibility: Flexibility) -> Bed:
     """The file's loads become the loads' sizes, and its generators wind farms."""
     if not network.balanced:
         raise InputError(f"{network.name}: network management needs a balanced network")

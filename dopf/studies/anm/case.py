@@ -56,9 +56,7 @@ def read_case(config: Settings, training: bool = True) -> Case:
         test, origin = jax.jit(ManagementTask.episodes)(task, first, later), measured.origin
         notes += [*measured.notes, *few]
         if data.test == data.train:
-            notes.append(
-                f"{origin}: the processes were fitted to the test data, so metrics flatter."
-            )
+            notes.append(f"{origin}: is also data.train, so the metrics flatter.")
     periods = {"test": _dataset(test, origin)}
     if training:
         periods["train"] = _dataset(drawn[runs.count : -_SPARE_RUNS], "sampled training runs")

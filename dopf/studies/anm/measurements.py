@@ -1,4 +1,4 @@
-"""Series of wind, sun and load: the processes that are fitted to them, and runs that replay them."""
+"""Series of wind, sun and load: the processes fitted to them, and runs that replay them."""
 
 import dataclasses
 import functools
@@ -18,7 +18,9 @@ from dopf.uncertainty.fitting import by_day, fit_process
 from dopf.uncertainty.injections import History, InjectionModel
 from dopf.uncertainty.mixture import QUARTERS, MixtureProcess
 
-_PAPER_ORDERS = {"wind": (1, 1), "sun": (1, 10), "load": (2, 10)}
+#: (history, components). On the built-in data the paper's sun, (1, 10), drifts, and its load,
+#: (2, 10), forgets too soon.
+ORDERS = {"wind": (1, 1), "sun": (1, 4), "load": (5, 4)}
 #: The authors' processes are clipped at this irradiance.
 _BRIGHTEST = 750.0
 #: What no measurement can exceed, and what it is.
@@ -31,7 +33,7 @@ _PLAUSIBLE = {
 
 @dataclasses.dataclass(frozen=True)
 class Measurements:
-    """The columns of a period, by the process that they belong to. Loads are shares of their size."""
+    """The columns of a period, by their process. Loads are shares of their size."""
 
     origin: str
     columns: dict[str, list[pd.Series]]
@@ -106,7 +108,7 @@ def processes(config: Settings, bed: Bed) -> tuple[dict[str, MixtureProcess], li
     """Each process: fitted to ``data.train``, else the bed's own, else fitted to built-in data."""
     given = None if config.data.train.series == OWN else Measurements.read(config.data.train, bed)
     found, origins = {}, []
-    for kind, (history, components) in _PAPER_ORDERS.items():
+    for kind, (history, components) in ORDERS.items():
         order = getattr(config.processes, kind)
         measured = given if given and kind in given.columns else None
         if not measured and kind in bed.processes:
@@ -144,7 +146,7 @@ def processes(config: Settings, bed: Bed) -> tuple[dict[str, MixtureProcess], li
 def replayed(
     measured: Measurements, bed: Bed, model: InjectionModel, count: int, steps: int
 ) -> tuple[History, list[str]]:
-    """Histories (runs, steps + 1) from stretches without a gap that do not overlap, evenly spread."""
+    """Histories (runs, steps + 1) from evenly spread stretches, without gaps or overlap."""
     used = {"wind": bed.plant_gain[0].any(), "sun": bed.plant_gain[1].any(), "load": True}
     if missing := [kind for kind in used if used[kind] and kind not in measured.columns]:
         names = [{"wind": "wind_speed", "sun": "irradiance"}.get(kind, kind) for kind in missing]

@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import pydantic
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
+from dopf.io.testbed import Flexibility
 from dopf.studies.schema import Config, Section
 
 #: As ``data.train``, the bed's own processes; as ``data.test``, runs drawn from the processes.
@@ -13,7 +14,7 @@ Candidates = PositiveInt | Annotated[list[PositiveInt], Field(min_length=1)]
 
 
 class Order(Section):
-    """Several values make candidates. What is left out is as in the paper's Table 2."""
+    """Several values make candidates."""
 
     history: Candidates | None = None
     components: Candidates | None = None
@@ -48,7 +49,7 @@ class Reward(Section):
 
 class LookaheadSettings(Section):
     model: Literal["milp", "misocp", "minlp"] = "milp"
-    scenarios: list[PositiveInt] = [1, 3]
+    scenarios: tuple[PositiveInt, ...] = (1, 3)
     horizon: PositiveInt = 10
     samples: PositiveInt = 100
     gap: NonNegativeFloat = 0.01
@@ -75,7 +76,7 @@ class Training(Section):
 
 
 class Settings(Config):
-    flexibility: Literal["low", "medium", "high"] = "medium"
+    flexibility: Flexibility = "medium"
     processes: Processes = Processes()
     runs: Runs = Runs()
     reward: Reward = Reward()

@@ -1,0 +1,113 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from flax import nnx
+
+import dopf
+from dopf.learn.management import train_manager
+from dopf.policies.lookahead import Lookahead
+from dopf.policies.manager import Manager
+from dopf.studies.anm.beds import read_bed
+from dopf.studies.anm.returns import ledger
+from dopf.studies.config import load_config
+from tests import bed, feeder
+
+TRAINING = {"steps": 150, "batch": 16, "horizon": 8, "learning_rate": 0.02}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return bed.write(tmp_path_factory.mktemp("beds") / "four")
+
+
+@pytest.fixture(scope="module")
+def measured(folder):
+    rng, times = np.random.default_rng(0), pd.date_range("2024-03-01", periods=480, freq="15min")
+    ranges = {"wind_speed": (3, 11), "irradiance": (0, 400), "load": (0.2, 0.8), "p_4": (0.3, 1)}
+    frame = pd.DataFrame({name: rng.uniform(*x, 480) for name, x in ranges.items()}, times)
+    frame.rename_axis("time").to_csv(folder.parent / "measured.csv")
+    return frame, folder.parent / "measured.csv"
+
+
+def test_a_run_from_end_to_end(folder, tmp_path):
+    settings = {"network": folder, "lookahead.horizon": 3, "training": TRAINING | {"hidden": [8]}}
+    run = dopf.run("anm", settings | bed.SMALL | {"runs.seed": 1}, out=tmp_path / "run")
+    found = run.results["policies"]
+    assert list(found) == ["none", "lookahead-1", "lookahead-3", "learned", "perfect-forecast"]
+    for name, row in found.items():
+        assert row["return"] == pytest.approx(-row["return_cost"] - row["return_penalty"])
+        assert row["return_se"] == pytest.approx(np.ptp(row["returns"]) / 2)
+        assert name == "none" or row["ahead_of"]["none"]["mean"] > 0
+    best = found["perfect-forecast"]
+    assert best["return_penalty"] == 0 and best["solves"] > 0 and best["fallbacks"] == 0
+    assert "A run of lookahead-3" in (run.folder / "report.html").read_text()
+    assert len(pd.read_csv(run.folder / "dispatch/learned.csv")) == 2 * 8 * 3
+
+
+def test_training_learns_which_service_pays():
+    """With a price that saws up and down, shifting load to the dear steps saves curtailment."""
+    case = bed.case()
+    model = case.task.injections
+    gale = model.wind.replace(mean=model.wind.mean + 6)
+    price = np.where(np.arange(96) % 2, 6.0, 60.0)
+    loads = case.task.loads.replace(fee=np.array([0.4, 30.0]))
+    fleet = case.task.devices.replace(groups=(case.task.plants, loads))
+    task = case.task.replace(injections=model.replace(wind=gale, price=price), devices=fleet)
+    data = dopf.Dataset.of_episodes(task.sample(nnx.Rngs(5)(), 8, (64,)), step=900)
+    policy = Manager(task, data, rngs=nnx.Rngs(0), hidden=(8,))
+    trained = train_manager(task, policy, **TRAINING | {"steps": 400}).policy
+    activated = ledger(task, data, dopf.evaluate(task, trained, data))["activated"]
+    dear = data[data.episodes].signals["curtailment_price"][..., 0] > 10
+    assert set(np.unique(activated)) == {0, 1} and not activated[..., 1].any()
+    assert activated[dear, 0].mean() > 0.3 and activated[~dear, 0].mean() < 0.02
+
+
+def test_a_lookahead_decides_alike_whatever_comes_true():
+    task, data = bed.case().task, bed.case().validation
+    windy = data[data.episodes[data[data.episodes].availability.mean(axis=(1, 2)).argmax(), :1]]
+    calm = windy.replace(availability=0 * windy.availability, load_p=2 * windy.load_p)
+    policy = Lookahead(task, horizon=3)
+    one, other = (task.advance(policy, task.reset(policy), x[0]) for x in (windy, calm))
+    np.testing.assert_array_equal(one.setpoint.stacked, other.setpoint.stacked)
+    assert other.output.p[0] == 0 < one.output.p[0] == one.setpoint.p[0] < 8
+
+
+def test_own_series_are_fitted_and_replayed(folder, measured):
+    frame, path = measured
+    settings = {"network": folder, "data.train": path, "data.test": path}
+    settings |= {"processes.sun.components": 1, "processes.load": {"history": 1, "components": 2}}
+    case = dopf.load_case("anm", settings | bed.SMALL)
+    assert "wind (1, 1) is fitted to" in case.notes[1] and "flatter" in " ".join(case.notes)
+    run, rows = case.test[:8], frame.iloc[1:9]
+    np.testing.assert_allclose(run.availability[:, 0], (rows.wind_speed - 2) / 10)
+    np.testing.assert_allclose(run.load_p[:, 2], 2 * rows.load)
+    np.testing.assert_allclose(run.load_p[:, 3], rows.p_4 - rows.irradiance / 1000)
+
+
+def test_a_plain_network_is_made_a_bed(tmp_path):
+    (tmp_path / "six.m").write_text(feeder.CASE)
+    made = read_bed(load_config("anm", {"network": tmp_path / "six.m", "voltage.max": 1.02}))
+    assert made.plants.node.tolist() == [3, 5] and made.services.size == 4
+    assert made.load_at[0].sum() == pytest.approx(1.1) and made.network.v_max[1] == 1.02
+    np.testing.assert_allclose(made.services.signal.sum(axis=1), 0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"network": "anm6"}, "there are anm33, anm5, anm77"),
+        ({"devices": [{"bus": 2, "p_max": 1}]}, "folder describes its devices"),
+        ({"training.beta": 0.1}, "unknown key"),
+        ({"lookahead.loss_scale": 2}, "only with the model 'misocp'"),
+        ({"processes.wind.history": 2}, "the test bed brings this process"),
+        ({"processes.choose": "abc"}, "several orders"),
+        ({"data.validation": "simbench"}, "validates on sampled runs"),
+        ({"data.test.start": "2016-01-01"}, "takes no further keys"),
+        ({"data.test": "wind-speed"}, "needs a column irradiance, load too"),
+    ],
+)
+def test_what_would_be_ignored_is_refused(folder, settings, message):
+    with pytest.raises(dopf.InputError, match=re.escape(message)):
+        dopf.load_case("anm", {"network": folder} | bed.SMALL | settings)
