@@ -29,6 +29,16 @@ class Battery(Devices):
         """The inverse of `gain`."""
         return -gain / self.hours * jnp.where(gain > 0, 1 / self.charging, self.discharging)
 
+    def chord(self) -> tuple[Array, Array]:
+        """The slope and the offset of the line that joins `gain` at full charge and full discharge.
+
+        A relaxation lets the gain fall to this line. Without a kink to cut across, the offset is 0.
+        """
+        low, high = self.rating.p_min, self.rating.p_max
+        width = jnp.where(high > low, high - low, 1.0)
+        kink = self.hours * (1 / self.discharging - self.charging)
+        return -self.hours * self.charging - kink * high / width, kink * low * high / width
+
     def between(self, least: Array, most: Array) -> Limits:
         """The set-points that add between ``least`` and ``most`` MWh, or come closest to that."""
         rating = self.rating

@@ -1,0 +1,5 @@
+"""ADMM between the buses and the operator of a radial feeder."""
+
+from dopf.layers.admm.layer import ADMM, Clearing
+
+__all__ = ["ADMM", "Clearing"]

@@ -1,0 +1,152 @@
+"""A radial network as the operator sees it: branch flows, in units of a typical power."""
+
+from typing import cast
+
+import numpy as np
+
+from dopf.errors import InputError
+from dopf.grid import Cost, Network, PiBranches, radial_tree
+from dopf.pytree import Array, Index, PyTree, static
+
+#: An impedance below this, in the feeder's units, is a switch.
+SWITCH = 1e-7
+
+
+class Feeder(PyTree):
+    """The source's nodes come first, and the others follow their parents, each with its branch.
+
+    A branch's *state* is ``(l, P, Q, v)``: its squared current, the power that enters its
+    impedance, and its parent's squared voltage. All but the cone and the ratings is linear in it.
+    """
+
+    nodes: Index = static()  #: the network's, in this order
+    parent: Index = static()  #: per branch
+    unit: float = static()  #: MVA
+    held: Array  #: (nodes,): the squared voltages at no load
+    size: Array  #: per branch: the magnitude of its impedance
+    near: Array  #: the squared voltage ahead of the impedance, per unit of the parent's
+    far: Array  #: (branches, 4): the child's squared voltage
+    taken: Array  #: (branches, 2, 4): what the child must inject for this branch and its shunts
+    source_shunt: Array  #: (sources, 2)
+    #: The limits are ``|squared @ state|^2 + linear @ state + constant <= 0``, (limits, branches).
+    squared: Array
+    linear: Array
+    constant: Array
+    fixed: Array  #: (2, nodes) in the network's order: MW and Mvar of generators left in it
+    source_cost: Array  #: (sources, 2, 2): for P and for Q, the slope at zero and the curvature
+
+    @staticmethod
+    def check(network: Network) -> None:
+        """Refuse a network that the branch-flow equations do not describe exactly."""
+        if not network.balanced or not network.source.stiff:
+            cause = "is multiphase"
+        elif radial_tree(network) is None or network.size == len(network.source.node):
+            cause = "is meshed" if len(network.branches.names) else "has no branch"
+        elif network.load_models is not None:
+            cause = "has loads that depend on voltage"
+        else:
+            return
+        raise InputError(
+            f"{network.name} {cause}; ADMM needs a balanced radial feeder with constant-power loads"
+        )
+
+    @classmethod
+    def of(cls, network: Network, unit: float) -> "Feeder":
+        cls.check(network)
+        if len(regulated := network.regulated_nodes):
+            raise InputError(
+                f"{network.name}: a generator holds the voltage of bus "
+                f"{network.node_names[regulated[0]]}, which ADMM cannot model; make it a device"
+            )
+        tree, lines = radial_tree(network), cast(PiBranches, network.branches)
+        assert tree is not None
+        roots, child, rebase = network.source.node, tree.order, network.base_mva / unit
+        nodes, branch, down = np.r_[roots, child], tree.branch[child], tree.downward[child]
+        parent = np.argsort(nodes)[tree.parent[child]]
+        r, x = lines.r[branch] / rebase, lines.x[branch] / rebase
+        one, current, p, q, v = np.ones((len(child), 1)), *np.eye(4)[:, None]
+
+        def ends(from_end: Array, to_end: Array) -> tuple[Array, Array]:
+            """At the parent's end and at the child's, as columns."""
+            pair = from_end[branch], to_end[branch]
+            return np.where(down, *pair)[:, None], np.where(down, *pair[::-1])[:, None]
+
+        taps = ends(lines.ratio**-2.0, np.ones(len(lines.r)))
+        shunts = ends(lines.g_from - 1j * lines.b_from, lines.g_to - 1j * lines.b_to)
+        z, sent = (r + 1j * x)[:, None], one * (p + 1j * q)
+        levels = taps[0] * v, taps[0] * v - 2 * (z.conj() * sent).real + np.abs(z) ** 2 * current
+        far, series = levels[1] / taps[1], (sent, z * current - sent)
+        drawn = rebase * (network.shunt_g - 1j * network.shunt_b)[nodes]
+        np.add.at(drawn, parent, rebase * (shunts[0] * taps[0])[:, 0])
+        drawn[len(roots) :] += rebase * (shunts[1] * taps[1])[:, 0]
+        held = np.r_[np.asarray(network.source.vm) ** 2, np.zeros(len(child))]
+        for k, above in enumerate(parent):
+            held[len(roots) + k] = far[k, 3] * held[above]
+
+        low, high = np.maximum(network.v_min[child], 0) ** 2, network.v_max[child] ** 2
+        limits = [(0 * sent, -far, np.where(low > 0, low, -np.inf)), (0 * sent, far, -high)]
+        ratings = ends(*np.reshape(lines.rating, (2, -1)) / unit)
+        for rating, power, level, shunt, tap in zip(
+            ratings, series, levels, shunts, taps, strict=True
+        ):
+            shunt, bound = rebase * shunt, np.where(np.isfinite(rating[:, 0]), -1.0, -np.inf)
+            if lines.rated == "power":
+                limits.append(((power + shunt * level) / rating, 0 * far, bound))
+            else:
+                total = current + np.abs(shunt) ** 2 * level + 2 * (power * shunt.conj()).real
+                limits.append((0 * sent, tap * total / rating**2, bound))
+        kept = limits[:2] + [limit for limit in limits[2:] if np.isfinite(limit[2]).any()]
+        squared, linear, constant = map(np.array, zip(*kept, strict=True))
+        # A limit that does not apply becomes one that always holds.
+        real = np.isfinite(constant)
+        units = network.generators
+        fixed = np.where(units.slack, 0, [units.p, units.q])
+        return cls(
+            nodes,
+            parent,
+            unit,
+            held,
+            np.abs(z[:, 0]),
+            taps[0][:, 0],
+            far,
+            _planar(series[1] + drawn[len(roots) :, None] * far, 1),
+            _planar((drawn * held)[: len(roots)], 1),
+            _planar(squared, 2),
+            real[..., None] * linear,
+            np.where(real, constant, -1.0),
+            np.array([np.bincount(units.node, own, network.size) for own in fixed], float),
+            _source_cost(network),
+        )
+
+    @property
+    def sources(self) -> int:
+        return len(self.nodes) - len(self.parent)
+
+    @property
+    def distance(self) -> Array:
+        """Per node, in the network's order: the impedances on the way to the source, summed."""
+        distance = np.zeros(len(self.nodes))
+        for k, parent in enumerate(self.parent):
+            distance[self.sources + k] = distance[parent] + self.size[k]
+        return distance[np.argsort(self.nodes)]
+
+
+def _planar(values: Array, axis: int) -> Array:
+    return np.stack([values.real, values.imag], axis)
+
+
+def marginal_cost(cost: Cost, names: tuple[str, ...]) -> tuple[Array, Array]:
+    """The slope at zero and the curvature of each curve, which must be a convex parabola."""
+    polynomial = np.asarray(cost.polynomial)
+    odd = polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0) | (np.ptp(cost.slopes, axis=1) > 0)
+    if odd.any():
+        raise InputError(
+            f"ADMM takes linear and convex quadratic costs, which that of {names[odd.argmax()]} is not"
+        )
+    return polynomial[:, 1] + np.asarray(cost.slopes)[:, 0], 2 * polynomial[:, 2]
+
+
+def _source_cost(network: Network) -> Array:
+    units = network.generators.take(np.flatnonzero(network.generators.slack))
+    costs = np.array([marginal_cost(cost, units.names) for cost in (units.cost_p, units.cost_q)])
+    return np.moveaxis(costs @ (units.node[:, None] == network.source.node), -1, 0)

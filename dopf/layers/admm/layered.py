@@ -1,0 +1,162 @@
+"""The same iteration, with both sides' problems as cvxpylayers layers."""
+
+import functools
+import types
+from typing import Any
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import dopf.opf.resources  # noqa: F401
+from dopf.devices import Conditions, Devices, Inverters
+from dopf.errors import InputError
+from dopf.flow.implicit import implicit_tangent
+from dopf.grid import Cost, Limits, Network
+from dopf.layers.admm.feeder import Feeder
+from dopf.layers.admm.iteration import Iterate, Progress, Rule, iterate, per_node
+from dopf.layers.convex.cone import ConeSolver
+from dopf.layers.convex.statement import Statement
+from dopf.opf.conic import ConicProgram
+from dopf.opf.formulations.branch_flow import BranchFlow
+from dopf.opf.model import Model, nominal_inputs
+from dopf.opf.units import device_constraints, device_cost
+from dopf.pytree import Array, PyTree
+
+_TOLERANCE = 1e-10
+
+
+class Given(PyTree):
+    """What a stage depends on."""
+
+    day: Conditions
+    prices: Array  #: (steps, 2, nodes)
+    state: Any
+    fixed: Array  #: as in `Stage`
+    scale: Array
+
+
+def _exchange(model: Model) -> None:
+    """Each set-point earns a price, and the first period's pays for its square too."""
+    for name, power in ("p", model.p), ("q", model.q):
+        price, root = (
+            model.parameter(f"{x}_{name}", model.devices.size) for x in ("price", "root")
+        )
+        model.add_cost(-cp.multiply(price, power))
+        model.add_cost(cp.square(cp.multiply(root[0], power[0])) / 2)
+
+
+def _terms(prices: Array, weight: Array) -> dict[str, Array]:
+    """The parameters of `_exchange`, from prices (periods, 2, devices) and weights (2, devices)."""
+    values = {"price": prices, "root": jnp.broadcast_to(jnp.sqrt(weight), prices.shape)}
+    return {f"{x}_{name}": values[x][:, k] for x in values for k, name in enumerate("pq")}
+
+
+class _Buses:
+    """The problems of all the buses as one layer. It has no network, so nothing links them."""
+
+    def __init__(self, network: Network, devices: Devices, periods: int) -> None:
+        self.program = program = ConicProgram(nominal_inputs(network, devices, periods))
+        nothing: Any = lambda _: types.SimpleNamespace(convex=True)
+        self.model = model = Model(network, devices, program, nothing, [_exchange])
+        device_constraints(devices, model)
+        device_cost(devices, model)
+        self.solver = ConeSolver(program.problem(), _TOLERANCE)
+
+    def __call__(self, day: Conditions, state: Any, prices: Array, weight: Array) -> Array:
+        program, model = self.program, self.model
+        inputs = program.nominal.replace(conditions=day, state=state, extra=_terms(prices, weight))
+        reads = (program.parameters[x.name()] for x in self.solver.parameters)
+        answer = self.solver([program.evaluate(read, x.shape[1], inputs) for x, read in reads])
+        powers = [self.solver.value(answer, x)[0] for x in (model.p_per_unit, model.q_per_unit)]
+        return jnp.where(answer.solved, model.unit * jnp.stack(powers), jnp.nan)
+
+
+class Layered:
+    """Solves a stage as `solve_stage` does, from the equations of `dopf.opf`."""
+
+    def __init__(self, network: Network, devices: Devices, feeder: Feeder) -> None:
+        if jnp.result_type(float) != jnp.float64:
+            raise InputError("ADMM's subproblems as layers need float64; turn on jax_enable_x64")
+        self.feeder, self.node, self.sites = feeder, devices.node, np.unique(devices.node)
+        self.buses = functools.cache(functools.partial(_Buses, network, devices))
+        # To the operator, a bus is a device with no limits: what it asks for beyond the offer.
+        far, zero = np.full(len(self.sites), np.inf), np.zeros(len(self.sites))
+        names, free = tuple(network.node_names[node] for node in self.sites), Cost.quadratic(zero)
+        asked = Inverters(names, self.sites, Limits(-far, far, -far, far), free, free, zero)
+        self.operator = Statement(network, asked, BranchFlow, 1, False, [_exchange], _TOLERANCE)
+
+    def __call__(
+        self, rule: Rule, start: Iterate, *numbers: Any
+    ) -> tuple[Iterate, Progress, Array]:
+        """The last iterate, its progress and the relaxation's gap, from the fields of `Given`."""
+        given = Given(*numbers)
+        with jax.ensure_compile_time_eval():
+            self.buses(given.day.shape[0])
+        solve = jax.custom_jvp(functools.partial(self._solve, rule))
+
+        @solve.defjvp
+        def _(primals: tuple[Given, Iterate], tangents: tuple[Given, Iterate]) -> tuple[Any, Any]:
+            found = solve(*primals)
+            moved = self._sensitivity(rule, found[0], primals[0], tangents[0])
+            offered, prices = (jnp.where(found[1].converged, x, 0.0) for x in moved)
+            still = jax.custom_derivatives.zero_from_primal(found)
+            return found, (still[0].replace(offered=offered, prices=prices), *still[1:])
+
+        return solve(given, start)
+
+    def _offers(self, given: Given, target: Array, weight: Array) -> Array:
+        unit, scale = self.feeder.unit, given.scale
+        prices = given.prices[:, :, self.node].at[0].set(scale * weight * target)
+        return self.buses(len(prices))(given.day, given.state, prices, weight * scale / unit) / unit
+
+    def _prices(
+        self, given: Given, offer: Array, compliance: Array, prices: Array
+    ) -> tuple[Array, Array]:
+        unit, scale, nominal = self.feeder.unit, given.scale, self.operator.program.nominal
+        load_p, load_q = (self.feeder.fixed - unit * offer)[:, None]
+        tariff = {"price": given.day[0].tariff[None]}
+        terms = _terms(
+            -scale * prices[None, :, self.sites], scale / (unit * compliance[:, self.sites])
+        )
+        conditions = nominal.conditions.replace(load_p=load_p, load_q=load_q, signals=tariff)
+        answer = self.operator(
+            nominal.replace(conditions=conditions, extra=terms), jnp.asarray(True)
+        )
+        found = jnp.concatenate([answer.price_p, answer.price_q]) / scale
+        return jnp.where(answer.solved, found, jnp.nan), answer.gap[0] / unit
+
+    def _solve(self, rule: Rule, given: Given, start: Iterate) -> tuple[Iterate, Progress, Array]:
+        def buses(memory: Any, target: Array, weight: Array) -> tuple[Array, Any]:
+            return self._offers(given, target, weight), memory
+
+        def operator(_: Array, *sent: Array) -> tuple[Array, Array, Array]:
+            prices, gap = self._prices(given, *sent[:3])
+            return prices, jnp.zeros(()), gap
+
+        first = start.replace(operator=jnp.zeros(()))
+        found, progress = iterate(buses, operator, self.node, given.fixed, first, rule)
+        # The native operator's memory is kept, but for the prices that a warm start reads.
+        nodes = start.operator.nodes.at[:, 1:].set(found.prices.T[self.feeder.nodes])
+        return found.replace(operator=start.operator.replace(nodes=nodes)), progress, found.operator
+
+    def _sensitivity(self, rule: Rule, found: Iterate, given: Given, change: Given) -> Any:
+        """Through the fixed point of one plain iteration, whose layers give its derivatives."""
+        root, unflatten = ravel_pytree((found.offered, found.prices))
+        size, compliance = found.prices.shape[1], jnp.full_like(found.offered, 1 / rule.rho)
+
+        def residual(point: Array, given: Given) -> Array:
+            asked, prices = unflatten(point)
+            offered = self._offers(given, asked + compliance * prices[:, self.node], 1 / compliance)
+            offer, whole = (per_node(x, self.node, size) for x in (offered, compliance))
+            new = self._prices(given, given.fixed + offer, whole, prices)[0]
+            return (
+                point - ravel_pytree((offered + compliance * (new - prices)[:, self.node], new))[0]
+            )
+
+        # Devices at one bus may share reactive power in any way, which makes the Jacobian singular.
+        inverse = jnp.linalg.pinv(jnp.nan_to_num(jax.jacfwd(residual)(root, given)), rtol=1e-8)
+        solve = lambda x, transposed: (inverse.T if transposed else inverse) @ x
+        return unflatten(implicit_tangent(residual, root, given, change, solve))

@@ -1,0 +1,133 @@
+"""The operator's problem: the network's cheapest state, given the injections that buses offer.
+
+It minimises the source's cost plus ``λ z + (z - x)^2 / 2c`` at each node, where ``z`` is the
+injection that the flows need and ``x`` the offer. A primal-dual interior-point method solves it,
+and goes on from where the last ADMM iteration left it. All is in the feeder's units.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from dopf.layers.admm.elimination import Elimination, apply
+from dopf.layers.admm.feeder import SWITCH, Feeder
+from dopf.pytree import Array, PyTree
+
+#: The barrier's weight at a warm start, and the share of the way to a bound that a step may go.
+_RESTART, _BOUNDARY = 1e-4, 0.995
+
+
+def tiny() -> float:
+    """The least compliance of anything, and the last weight of the barrier."""
+    return 1e-11 if jnp.result_type(float) == jnp.float64 else 1e-7
+
+
+class Operator(PyTree):
+    """The operator's iterate. The first limit of each branch is its cone, times its impedance."""
+
+    flows: Array  #: (branches, 3): ``(l, P, Q)``
+    nodes: Array  #: (nodes, 3): the squared voltage and the two prices
+    slack: Array  #: (limits, branches)
+    dual: Array
+
+    @classmethod
+    def flat(cls, feeder: Feeder) -> "Operator":
+        """No flow anywhere, and one price."""
+        nodes = jnp.asarray(np.c_[feeder.held, np.ones(len(feeder.held)), 0 * feeder.held], float)
+        cone = np.arange(1 + len(feeder.constant))[:, None] == np.zeros(len(feeder.parent))
+        slack, dual = (jnp.asarray(np.where(cone, *x), float) for x in ((1e-2, 0.1), (1.0, 0.1)))
+        return cls(jnp.zeros((len(feeder.parent), 3)), nodes, slack, dual)
+
+    def eased(self) -> "Operator":
+        """Away from its bounds, so that it can follow a new problem."""
+        slack = jnp.maximum(self.slack, _RESTART / jnp.maximum(self.dual, _RESTART**0.5))
+        return self.replace(slack=slack, dual=jnp.maximum(self.dual, _RESTART / slack))
+
+    def state(self, feeder: Feeder) -> Array:
+        return jnp.concatenate([self.flows, self.nodes[feeder.parent, :1]], axis=1)
+
+    def invented(self, feeder: Feeder) -> Array:
+        """The power that is lost with no current to match."""
+        return jnp.sum(jnp.maximum(-self._limits(feeder)[0][0], 0.0) * (feeder.size > SWITCH))
+
+    def _limits(self, feeder: Feeder) -> tuple[Array, Array, Array]:
+        """Each limit's value and gradient, and their curvature weighted by the duals."""
+        state = self.state(feeder)
+        current, p, q, voltage = state.T
+        size, zero = np.maximum(feeder.size, SWITCH), jnp.zeros_like(p)
+        factor, flow_sq = size / (feeder.near * voltage), p**2 + q**2
+        cone = factor * flow_sq - size * current
+        slope = jnp.stack(
+            [zero - size, 2 * factor * p, 2 * factor * q, -factor * flow_sq / voltage], -1
+        )
+        bends = np.eye(4)[1:3] - np.eye(4)[3] * (state[:, 1:3] / voltage[:, None])[..., None]
+        curvature = (2 * factor * self.dual[0])[:, None, None] * _outer(jnp.moveaxis(bends, 1, 0))
+        values, slopes = apply(feeder.linear[..., None, :], state)[..., 0], feeder.linear
+        if feeder.squared.any():
+            hessians = 2 * feeder.squared.mT @ feeder.squared
+            pull = apply(hessians, state)
+            values, slopes = values + jnp.sum(pull * state, -1) / 2, slopes + pull
+            curvature += jnp.sum(self.dual[1:, :, None, None] * hessians, axis=0)
+        values = jnp.concatenate([cone[None], values + feeder.constant])
+        return values, jnp.concatenate([slope[None], slopes]), curvature
+
+    def _equal(self, feeder: Feeder, exact: bool) -> Array:
+        """The limits that are equations. Nothing would press a switch's cone shut."""
+        return (np.arange(len(self.dual)) == 0)[:, None] & (exact | (feeder.size <= SWITCH))
+
+    def _room(self, feeder: Feeder, exact: bool) -> tuple[Array, Array]:
+        """A dual's step is ``(barrier + weight * value) / room``, at the limit's new value."""
+        equal = self._equal(feeder, exact)
+        weight = jnp.where(equal, 1.0, self.dual)
+        return weight, jnp.where(equal, 0.0, self.slack) + tiny() * weight
+
+    def factorised(self, feeder: Feeder, compliance: Array, exact: bool) -> Elimination:
+        """The optimality conditions' Jacobian, with the nodes' compliances (nodes, 2, 2)."""
+        (_, slopes, curvature), (weight, room) = self._limits(feeder), self._room(feeder, exact)
+        curvature += _outer(slopes, weight / room)
+        return Elimination.of(feeder, curvature, compliance)
+
+    def step(
+        self, feeder: Feeder, offer: Array, compliance: Array, barrier: Array, exact: bool
+    ) -> tuple["Operator", Array]:
+        """One Newton step, and how far the result may be from the optimum.
+
+        Each node injects ``offer``, (nodes, 2), plus ``compliance`` times the change of its prices.
+        With ``exact`` the cones are equations, which makes the flows those of the AC network.
+        """
+        state, prices, equal = self.state(feeder), self.nodes[:, 1:], self._equal(feeder, exact)
+        (values, slopes, _), (weight, room) = self._limits(feeder), self._room(feeder, exact)
+        aim = jnp.where(equal, 0.0, barrier)
+        needed = jnp.concatenate([feeder.source_shunt, apply(feeder.taken, state)])
+        needed = needed.at[feeder.parent].add(self.flows[:, 1:])
+        duals = self.dual + (aim + weight * values) / room
+        gradient = apply(jnp.moveaxis(slopes, 0, -1), duals.T)
+        gradient += apply(feeder.taken.mT, prices[feeder.sources :])
+        gradient += jnp.pad(prices[feeder.parent], ((0, 0), (1, 1)))
+        system = self.factorised(feeder, compliance[..., None] * np.eye(2), exact)
+        flows, nodes = system.solve(feeder, -gradient, offer - needed)
+
+        change = Operator(flows, nodes, self.slack, self.dual).state(feeder)
+        reached = values + apply(slopes[..., None, :], change)[..., 0]
+        dual = (aim + weight * reached) / room
+        slack = jnp.where(equal, 0.0, tiny() * dual - reached - self.slack)
+        shrink = jnp.where(equal, 0.0, jnp.minimum(slack / self.slack, dual / self.dual))
+        length = _BOUNDARY / jnp.maximum(-shrink.min(), _BOUNDARY)
+        after = Operator(
+            self.flows + length * flows,
+            self.nodes + length * nodes,
+            self.slack + length * slack,
+            self.dual + length * dual,
+        )
+        return after, jnp.where(
+            length < 1, jnp.inf, jnp.max(change[:, 1:3] ** 2 * feeder.size[:, None])
+        )
+
+    def gap(self, feeder: Feeder, exact: bool) -> Array:
+        """The largest product of a slack and its dual."""
+        return jnp.where(self._equal(feeder, exact), 0.0, self.slack * self.dual).max()
+
+
+def _outer(vectors: Array, weights: Array | None = None) -> Array:
+    """The weighted sum, over the first axis, of each vector's outer product."""
+    weighted = vectors if weights is None else weights[..., None] * vectors
+    return sum(a[..., :, None] * b[..., None, :] for a, b in zip(weighted, vectors, strict=True))

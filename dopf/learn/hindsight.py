@@ -1,0 +1,184 @@
+"""Supervised training on what would have been best with hindsight."""
+
+import dataclasses
+import hashlib
+import os
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import nnx
+
+from dopf.devices import Conditions, Devices, Dispatch
+from dopf.errors import InputError
+from dopf.learn.descent import Loss, Training, minimise
+from dopf.learn.storage import fill, read_archive, save_tree
+from dopf.policies.bus_features import price_level
+from dopf.policies.direct import Direct
+from dopf.policies.dual_gnn import OUTPUT_SCALE, DualGNN
+from dopf.policies.priced import copper_plate
+from dopf.policies.receding import Optimal, solve_hindsight
+from dopf.pytree import Array
+from dopf.sim.batches import take
+from dopf.sim.dataset import Dataset
+from dopf.sim.task import Task
+from dopf.uncertainty.forecast import from_step, position
+
+P = TypeVar("P", DualGNN, Direct)
+#: Errors in what sets a node's price apart from the source's count this much more than others.
+#: They are far smaller, but unlike the market's surprises they can be learned.
+K = dict(nodal=30.0, decay=1e-4, mix=0.0)
+_VALIDATED = 512
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labelled:
+    """Days, and the relaxation's optimum of each."""
+
+    days: Conditions  #: (days, steps)
+    best: Optimal
+
+    @classmethod
+    def of(
+        cls, task: Task, data: Dataset, *, cache: str | os.PathLike[str] | None = None
+    ) -> "Labelled":
+        """Solve the days in parallel. ``cache`` is a folder in which each answer is kept, under a
+        fingerprint of the task and the data.
+        """
+        days = data[data.episodes]
+        if cache is None:
+            return cls(days, solve_hindsight(task, days, label="hindsight"))
+        digest = hashlib.sha256()
+        places = task.devices.node, task.network.branches.terminal_node
+        for leaf in jax.tree.leaves((task.network, task.devices, places, days)):
+            digest.update(np.asarray(leaf).tobytes())
+        path = Path(cache) / f"hindsight-{digest.hexdigest()[:16]}.npz"
+        powers, costs = days.availability, days.load_p[..., 0]
+        like = Optimal(Dispatch(powers, powers), np.stack([days.load_p] * 2, -2), costs, costs)
+        if path.exists():
+            try:
+                return cls(days, jax.device_get(fill(like, read_archive(path)[0], path)))
+            except InputError as error:
+                raise InputError(f"{error}; delete it to solve these days again") from None
+        solved = cls.of(task, data)
+        save_tree(path, solved.best, {})
+        return solved
+
+
+def _seen(policy: Any, devices: Devices, day: Conditions, best: Optimal) -> tuple[Conditions, Any]:
+    """At each step of one day, the forecast from then on, and the state that hindsight leads to."""
+
+    def step(carried: tuple[Array, Any], now: tuple[Conditions, Dispatch]) -> tuple[Any, Any]:
+        (belief, state), (conditions, wanted) = carried, now
+        belief, limits = (
+            policy.forecast.update(belief, conditions),
+            devices.limits(conditions, state),
+        )
+        applied = wanted.replace(p=jnp.clip(wanted.p, limits.p_min, limits.p_max))
+        after = devices.transition(applied, conditions, state)
+        return (belief, after), (policy.forecast.ahead(belief, conditions), state)
+
+    start = policy.forecast.start(), devices.initial_state()
+    return jax.lax.scan(step, start, (day, best.dispatch))[1]
+
+
+@jax.jit
+def _dual_examples(policy: DualGNN, day: Conditions, best: Optimal) -> tuple[Array, ...]:
+    ahead, state = _seen(policy, policy.admm.devices, day, best)
+    step, steps = position(day), np.arange(policy.steps)
+    true = from_step(best.prices.reshape(1, len(steps), -1), step).reshape(-1, *best.prices.shape)
+    wanted = (true - copper_plate(ahead)) / (OUTPUT_SCALE * price_level(ahead)[..., None])
+    later = (steps > 0) & (steps + step[:, None] < len(steps))
+    inputs = policy.inputs(ahead, state, jnp.roll(best.prices, 1, axis=0))
+    return inputs.astype(jnp.float32), wanted.astype(jnp.float32), later
+
+
+def _decay(policy: nnx.Module) -> Array:
+    return K["decay"] * sum(jnp.sum(x**2) for x in jax.tree.leaves(nnx.state(policy, nnx.Param)))
+
+
+def _dual_loss(policy: DualGNN, _: None, batch: Any, progress: Array) -> tuple[Array, Any]:
+    inputs, wanted, later = batch
+    error = policy.premiums(inputs.astype(float)) - wanted
+    shared = error[..., :1, policy.admm.network.source.node[0], None]
+    nodal = error - shared * np.array([[1.0], [0.0]])
+    losses = optax.huber_loss(shared)[..., 0, 0] + K["nodal"] * optax.huber_loss(
+        nodal, delta=0.3
+    ).mean((-2, -1))
+    loss = jnp.mean(later * losses)
+    return loss + _decay(policy), {"loss": loss}
+
+
+@jax.jit
+def _dispatch_examples(policy: Direct, day: Conditions, best: Optimal) -> tuple[Array, ...]:
+    inputs = policy.inputs(*_seen(policy, policy.admm.devices, day, best))
+    return inputs.astype(jnp.float32), best.dispatch.stacked / policy.admm.feeder.unit
+
+
+def _dispatch_loss(policy: Direct, _: None, batch: Any, progress: Array) -> tuple[Array, Any]:
+    inputs, wanted = batch
+    # In shares of each device's range, since a small device's error can cost as much as a large one's.
+    span = inputs[:, None, :, -2] - inputs[:, None, :, -3] + 1e-2
+    error = (policy.set_points(inputs.astype(float)) - wanted) / span
+    loss = 100 * optax.huber_loss(error, delta=0.05).mean()
+    return loss + _decay(policy), {"loss": loss}
+
+
+def fit_duals(
+    policy: DualGNN, train: Labelled, validation: Labelled | None = None, **options: Any
+) -> Training[DualGNN]:
+    """Train the GNN to predict, at each step, the multipliers of all the later ones.
+
+    ``options`` are ``batch`` and those of `minimise`. With ``validation``, the weights that predict
+    its days best are returned.
+    """
+    return _regress(_dual_loss, _dual_examples, policy, train, validation, **options)
+
+
+def imitate(
+    policy: Direct, train: Labelled, validation: Labelled | None = None, **options: Any
+) -> Training[Direct]:
+    """Train a network to give the set-points of hindsight. The arguments are as for `fit_duals`."""
+    return _regress(_dispatch_loss, _dispatch_examples, policy, train, validation, **options)
+
+
+_measured = jax.jit(
+    lambda loss, policy, batch: loss(policy, None, batch, 1.0)[1]["loss"], static_argnums=0
+)
+
+
+def _regress(
+    loss: Loss,
+    examples: Any,
+    policy: P,
+    train: Labelled,
+    validation: Labelled | None,
+    *,
+    batch: int = 32,
+    steps: int = 1500,
+    learning_rate: float = 3e-3,
+    **options: Any,
+) -> Training[P]:
+    def rows(labelled: Labelled) -> Any:
+        both = labelled.days, labelled.best
+        found = [examples(policy, *take(both, day)) for day in range(labelled.days.shape[0])]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
+    pool = rows(train)
+    if validation is not None:
+        held = rows(validation)
+        held = take(held, np.random.default_rng(0).permutation(len(held[0]))[:_VALIDATED])
+        options.setdefault("validate", lambda policy: float(_measured(loss, policy, held)))
+    return minimise(
+        loss,
+        policy,
+        None,
+        lambda rng: take(pool, rng.integers(len(pool[0]), size=batch)),
+        steps=steps,
+        learning_rate=learning_rate,
+        settings=[batch, len(pool[0])],
+        **options,
+    )

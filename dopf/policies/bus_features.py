@@ -1,0 +1,106 @@
+"""What each bus knows, as inputs for neural networks. Their number does not depend on the feeder."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from dopf.devices import (
+    Chargers,
+    Conditions,
+    Consumers,
+    Devices,
+    Fleet,
+    Inverters,
+    Ramping,
+    Storage,
+)
+from dopf.layers.admm import ADMM
+from dopf.layers.admm.iteration import per_node
+from dopf.pytree import Array
+from dopf.uncertainty.forecast import position
+
+_STATES = "output", "stored", "lacking", "urgency", "backlog"
+
+
+@functools.singledispatch
+def _described(devices: Devices, now: Conditions, state: Any) -> dict[str, Array]:
+    """Some of `_STATES`, in MW or MWh."""
+    return {}
+
+
+@_described.register
+def _(devices: Ramping, now: Conditions, state: Any) -> dict[str, Array]:
+    return {"output": np.isfinite(devices.ramp) * state}
+
+
+@_described.register
+def _(devices: Storage, now: Conditions, state: Any) -> dict[str, Array]:
+    return {"stored": state.energy - devices.initial}
+
+
+@_described.register
+def _(devices: Chargers, now: Conditions, state: Any) -> dict[str, Array]:
+    vehicles = devices.present(now, state)
+    lacking = vehicles.target - vehicles.energy
+    return {
+        "lacking": lacking,
+        "urgency": lacking / (devices.hours * jnp.maximum(vehicles.stay, 1)),
+    }
+
+
+@_described.register
+def _(devices: Consumers, now: Conditions, state: Any) -> dict[str, Array]:
+    return {"backlog": state.unserved}
+
+
+def _members(devices: Devices, conditions: Conditions, state: Any) -> list[tuple[Any, Any, Any]]:
+    if isinstance(devices, Fleet):
+        return devices.members(conditions, state)
+    return [(devices, conditions, state)]
+
+
+def device_features(admm: ADMM, now: Conditions, state: Any) -> Array:
+    """(..., features, devices): each device's state and limits, in the feeder's unit."""
+    parts = []
+    for group, *given in _members(admm.devices, now, state):
+        described, limits = _described(group, *given), group.limits(*given)
+        rows = [described.get(name, 0.0) for name in _STATES]
+        rows += limits.p_min, limits.p_max, limits.q_max
+        parts.append(jnp.stack([jnp.broadcast_to(x, (*now.shape, group.size)) for x in rows], -2))
+    return jnp.clip(jnp.concatenate(parts, axis=-1) / admm.feeder.unit, -10.0, 10.0)
+
+
+def price_level(day: Conditions) -> Array:
+    """(..., 1, 1): the mean size of the day's prices, as far as they are known or forecast."""
+    return jnp.maximum(jnp.abs(day.tariff).mean(axis=-2, keepdims=True), 1e-3)
+
+
+def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
+    """(..., nodes, features), from a day that `Forecast.ahead` gave.
+
+    They are the time, the source's price and the bus's own net load (each as forecast, and then as
+    they have been today), its devices' state and limits, and its distance from the source.
+    """
+    now, feeder, devices = day[..., 0, :], admm.feeder, admm.devices
+    steps, size, level = day.shape[-1], admm.network.size, price_level(day)
+    renewable = [
+        jnp.where(np.not_equal(group.profiles, None), Inverters.limits(group, own).p_max, 0.0)
+        if isinstance(group, Inverters)
+        else 0 * own.availability
+        for group, own, _ in _members(devices, day, None)
+    ]
+    supply = per_node(jnp.concatenate(renewable, axis=-1), devices.node, size)
+    shape = (day.tariff - day.tariff.mean(axis=-2, keepdims=True)) / level
+    known = jnp.broadcast_to(now.signals.get("calendar", 0.0), (*now.shape, 3))
+    rows = [
+        (position(now)[..., None] == np.arange(steps))[..., None],
+        known[..., None] / 2,
+        3 * shape,
+        3 * (day.load_p - supply) / feeder.unit,
+        3 * per_node(device_features(admm, now, state), devices.node, size),
+        20 * feeder.distance[None],
+    ]
+    rows = [jnp.broadcast_to(x, (*now.shape, x.shape[-2], size)) for x in rows]
+    return jnp.concatenate(rows, axis=-2).mT

@@ -1,0 +1,151 @@
+"""Policies that solve the rest of the day centrally, on the host."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from flax import nnx
+
+from dopf.devices import Conditions, Dispatch, Vehicles
+from dopf.errors import InputError, NoSolutionError
+from dopf.layers.admm import ADMM
+from dopf.progress import track
+from dopf.pytree import Array, PyTree
+from dopf.sim.batches import take
+from dopf.sim.dataset import Dataset
+from dopf.sim.policy import Observation, Policy
+from dopf.sim.schedule import Scheduled
+from dopf.sim.task import Task
+from dopf.uncertainty.forecast import Scenarios
+
+#: The relative accuracy of a program that is solved again at the next step.
+_RECEDING = 1e-5
+_building = threading.Lock()
+
+
+@functools.lru_cache(maxsize=2)
+def _built(task: Task) -> Any:
+    from dopf.opf.horizon import HorizonSolver
+
+    return HorizonSolver(task.network, task.devices)
+
+
+def _solver(task: Task) -> Any:
+    with _building:
+        return _built(task)
+
+
+def _each(function: Callable[[Any], Any], shape: tuple[int, ...], label: str | None = None) -> Any:
+    """``function(index)`` over a batch, on all cores: Clarabel does not hold Python's lock."""
+    if not shape:
+        return jax.device_get(function(()))
+    pool = ThreadPoolExecutor(os.cpu_count())
+    try:
+        started = [pool.submit(function, index) for index in np.ndindex(shape)]
+        found = [future.result() for future in track(started, label)]
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *x: np.reshape(x, shape + np.shape(x[0])), *jax.device_get(found))
+
+
+class Optimal(PyTree):
+    """The relaxation's optimum of whole episodes. Leading axes are (..., steps)."""
+
+    dispatch: Dispatch
+    prices: Array  #: (..., 2, nodes): the multipliers of the active and the reactive balance
+    cost: Array  #: an episode's sum is a lower bound, if its ``excess`` is zero
+    excess: Array  #: by how much the network's limits had to be widened, in p.u.
+
+
+def solve_hindsight(task: Task, days: Conditions, *, label: str | None = None) -> Optimal:
+    """Solve episodes (..., steps) in parallel, each with all its conditions known."""
+    solver, days = _solver(task), jax.device_get(days)
+
+    def solve(index: tuple[int, ...]) -> Optimal:
+        found = solver.solve(days[index][None])
+        if not found.solved:
+            which = f" of episode {', '.join(str(k + 1) for k in index)}" if index else ""
+            raise NoSolutionError(f"the hindsight problem{which} has no solution")
+        prices = np.stack([found.price_p, found.price_q], axis=-2)
+        return take(Optimal(found.dispatch, prices, found.cost, found.excess), 0)
+
+    return _each(solve, days.shape[:-1], label)
+
+
+class Hindsight(Scheduled):
+    """Replays the relaxation's optimum of each day. The details are an `Optimal`."""
+
+    traceable = False
+
+    def schedule(self, task: Task, conditions: Conditions) -> tuple[Dispatch, Optimal]:
+        best = solve_hindsight(task, conditions)
+        return best.dispatch, best
+
+
+class Attempt(PyTree):
+    belief: Array
+    solved: Array
+    repaired: Array
+
+
+class StochasticProgram(Policy):
+    """At each step, minimises the mean cost of the rest of the day over some scenarios, which share
+    the present decision. With one scenario that is MPC on the forecast.
+
+    The decision is checked on the AC flow and repaired by ``admm``. Where the program is not solved,
+    the last set-point is repaired instead.
+    """
+
+    feedback = False
+    traceable = False
+
+    def __init__(self, admm: ADMM, data: Dataset, *, scenarios: int = 10) -> None:
+        if scenarios < 1:
+            raise InputError(f"a stochastic program needs a scenario at least, not {scenarios}")
+        self.admm, self.count = nnx.static(admm), scenarios
+        self.scenarios = nnx.data(Scenarios.of(data[data.episodes], max(64, scenarios)))
+
+    def start(self, task: Task, shape: tuple[int, ...]) -> Attempt:
+        return Attempt(self.scenarios.forecast.start(shape), *np.zeros((2, *shape), bool))
+
+    def act(
+        self, task: Task, observation: Observation, memory: Attempt
+    ) -> tuple[Dispatch, Attempt]:
+        solver, source = _solver(task), self.scenarios
+        given = jax.device_get(
+            (observation.conditions, observation.devices, observation.setpoint, memory.belief)
+        )
+
+        def decide(index: tuple[int, ...]) -> tuple[Dispatch, Attempt]:
+            now, state, last, belief = take(given, index)
+            belief, futures = _futures(source, self.count, belief, now, state)
+            left = source.forecast.steps - int(now.signals["step"][0])
+            found = solver.solve(futures, state, left, tolerance=_RECEDING)
+            target = take(found.dispatch, (0, 0)) if found.solved else last
+            applied, repaired = _applied(self.admm, target, now, state)
+            return applied, Attempt(belief, np.asarray(found.solved), repaired)
+
+        return _each(decide, observation.conditions.shape)
+
+    def record(self, memory: Attempt) -> Attempt:
+        return memory.replace(belief=None)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _futures(source: Scenarios, count: int, belief: Array, now: Conditions, state: Any) -> Any:
+    parts = jax.tree.leaves(state, lambda part: isinstance(part, Vehicles))
+    parked = next((part.stay for part in parts if isinstance(part, Vehicles)), 0.0)
+    belief = source.forecast.update(belief, now)
+    return belief, source.draw(belief, now, parked, count)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _applied(admm: ADMM, target: Dispatch, now: Conditions, state: Any) -> tuple[Dispatch, Array]:
+    target = Dispatch(*admm.devices.limits(now, state).project(target.p, target.q))
+    applied = admm.repair(target, now, state).dispatch
+    return applied, (applied.stacked != target.stacked).any()
