@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dopf.opf import resources  # noqa: F401 (it registers the devices with a memory)
 from dopf.opf.model import Model, Part
 from dopf.opf.units import add_curves, device_constraints, device_cost
 

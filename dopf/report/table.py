@@ -41,6 +41,8 @@ FURTHER = {
     "tracking_bound": "tracking bound {:.3g} MVA",
     "time_limit_hits": "{:,.0f} solves reached the time limit",
     "fallbacks": "{:,.0f} fell back on the safe action",
+    "repaired": "{:,.0f} steps were repaired on the AC flow",
+    "unsolved": "{:,.0f} solves did not converge",
     "infeasible_steps": "{:,.0f} steps had no feasible plan and got the least violating",
 }
 
