@@ -1,6 +1,6 @@
 """Generators and inverters, dispatchable or limited by the sun or the wind."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +37,11 @@ class Inverters(Devices):
         p_max = Inverters.limits(self, conditions).p_max
         unused = jnp.where(jnp.isfinite(p_max), p_max, dispatch.p) - dispatch.p
         return self.cost_p(dispatch.p) + self.cost_q(dispatch.q) + self.curtailment * unused**2
+
+    def for_hours(self, hours: float) -> Self:
+        """From costs per hour to those of a step."""
+        costs = {"cost_p": self.cost_p.times(hours), "cost_q": self.cost_q.times(hours)}
+        return self.replace(**costs, curtailment=hours * self.curtailment)
 
 
 def take_over_generators(network: Network) -> tuple[Network, Inverters]:

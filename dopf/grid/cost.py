@@ -35,3 +35,8 @@ class Cost(PyTree):
     def take(self, units: Array) -> "Cost":
         """The curves of some of the units."""
         return Cost(self.polynomial[units], self.slopes[units], self.intercepts[units])
+
+    def times(self, factor: npt.ArrayLike) -> "Cost":
+        """Each curve times a factor that is not negative: one for all, or one per unit."""
+        factor = np.asarray(factor, float)[..., None]
+        return Cost(factor * self.polynomial, factor * self.slopes, factor * self.intercepts)

@@ -19,12 +19,13 @@ def with_arrivals(
     *,
     capacity: float = 0.06,
     vehicles: float = 1.0,
+    held_out: bool | None = None,
     seed: int = 0,
 ) -> Dataset:
     """Give each day of ``data`` the sessions of one day of ``sessions``.
 
-    That is the same date if the sessions cover all the dates. Otherwise it is the same weekday a
-    whole number of weeks away, so that the days keep their order. A day's sessions are taken in a
+    That is the same date if the sessions cover all the dates. Otherwise it is the same weekday of
+    one of their weeks, taken in turn. A day's sessions are taken in a
     random order, each by a charging point that is free for its stay, until none is left. A stay
     is rounded to whole steps, and ends with the day at the latest.
 
@@ -33,6 +34,8 @@ def with_arrivals(
         capacity: A battery's MWh. A vehicle wants to leave full, and so arrives with that less
             its session's energy.
         vehicles: How many like vehicles a session stands for.
+        held_out: Of sessions from other dates, take only every fourth week (True), or only the
+            rest (False), so that test and training days share none. That needs four weeks.
     """
     if not (data.episodic and data.step):
         raise InputError(f"{data.origin}: charging sessions need data in whole days")
@@ -50,7 +53,7 @@ def with_arrivals(
     held = full - vehicles * sessions["energy"].to_numpy()
     days = data.index[rows[:, rows.shape[1] // 2]].tz_localize(None).normalize()
     table, placed, offered = np.zeros((4, len(data), chargers.size)), 0, 0
-    for day, date in zip(rows, _matching(days, dates), strict=True):
+    for day, date in zip(rows, _matching(days, dates, held_out), strict=True):
         rng = np.random.default_rng([seed, date.toordinal()])
         busy = np.zeros((len(day), chargers.size), bool)
         for k in rng.permutation(np.flatnonzero(dates == date)):
@@ -64,9 +67,15 @@ def with_arrivals(
     return dataclasses.replace(data, notes=(*data.notes, note))
 
 
-def _matching(days: pd.DatetimeIndex, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+def _matching(
+    days: pd.DatetimeIndex, dates: pd.DatetimeIndex, held_out: bool | None
+) -> pd.DatetimeIndex:
     start, span = dates.min(), (dates.max() - dates.min()).days + 1
     offset = np.asarray((days - start).days)
     if offset.min() < 0 or offset.max() >= span:
-        offset %= span - span % _WEEK or span
+        weeks = np.arange(span // _WEEK)
+        if held_out is not None and len(weeks) >= 4:
+            weeks = weeks[(weeks % 4 == 3) == held_out]
+        week, weekday = np.divmod(offset, _WEEK)
+        offset = _WEEK * weeks[week % len(weeks)] + weekday if len(weeks) else offset % span
     return start + pd.to_timedelta(offset, "D")

@@ -35,6 +35,16 @@ class Job:
     #: Another policy of the plan, fitted with the same seed. It is fitted now if it has not been.
     fitted: Callable[[str], Any]
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments that every trainer takes."""
+        return {"seed": self.seed, "checkpoint": self.checkpoint, "label": f"training {self.label}"}
+
+
+def as_built(policy: Policy, job: Job) -> Policy:
+    """The fitting of a policy that takes what it needs from the training data when it is built."""
+    return policy
+
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
@@ -105,14 +115,24 @@ def fit(case: Case, task: Task, policy: Policy, job: Job, **options: Any) -> Pol
     beta = None if settings.beta == "auto" else settings.beta
     options.setdefault("constraint", ChanceConstraint(beta, width))
     options |= settings.model_dump(include={"steps", "batch", "horizon", "learning_rate", "jitter"})
-    options |= {"seed": job.seed, "checkpoint": job.checkpoint, "label": f"training {job.label}"}
-    if settings.precision == "float64":
-        return train(task, policy, case.train, **options).policy
+
+    def trainer(task: Task, policy: Policy) -> Policy:
+        return train(task, policy, case.train, **options, **job.options).policy
+
+    return in_precision(settings.precision, trainer, task, policy)
+
+
+def in_precision(
+    precision: str, trainer: Callable[[Any, Any], Policy], task: Task, policy: Policy
+) -> Policy:
+    """``trainer(task, policy)`` in float32 if that is asked for. The result is in float64."""
+    if precision == "float64":
+        return trainer(task, policy)
     with jax.enable_x64(False):
         task, single = jax.device_put(jax.device_get((task, policy)))
         fresh = Task.of(task.network, task.devices, task.model.method)  # type: ignore[arg-type]
         task = task.replace(model=fresh.model, ratings=fresh.ratings)
-        trained = nnx.state(train(task, single, case.train, **options).policy, nnx.Param)
+        trained = nnx.state(trainer(task, single), nnx.Param)
     graph, params, rest = nnx.split(policy, nnx.Param, ...)
     trained = jax.tree.map(lambda a, b: jax.device_put(np.asarray(b, a.dtype)), params, trained)
     return nnx.merge(graph, trained, rest, copy=True)
@@ -152,7 +172,6 @@ def _own_entry(case: Case, plan: Plan, name: str, own: OwnPolicy) -> Entry:
         return Projected(policy) if own.projected else policy
 
     if not jax.tree.leaves(nnx.state(build(0), nnx.Param)):
-        # It is stored all the same, because it may have been built from the training data.
-        return Entry(build, lambda policy, job: policy, alone=True)
+        return Entry(build, as_built, alone=True)
     trainer = plan.fit or functools.partial(fit, case, training_task(case))
     return Entry(build, trainer, learned=True, alone=True)

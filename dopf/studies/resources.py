@@ -75,8 +75,11 @@ class Sessions(Section):
     def added_to(self, periods: dict[str, Dataset], chargers: Chargers) -> dict[str, Dataset]:
         """Each period with its arrivals. They are data, so the run's seed does not change them."""
         sessions = read_sessions(self.file, **self.options)
-        sizes = {"capacity": self.capacity, "vehicles": self.vehicles}
-        return {k: with_arrivals(data, chargers, sessions, **sizes) for k, data in periods.items()}  # type: ignore[arg-type]
+        sizes = self.model_dump(include={"capacity", "vehicles"})
+        return {
+            name: with_arrivals(data, chargers, sessions, held_out=name == "test", **sizes)
+            for name, data in periods.items()
+        }
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,6 +9,7 @@ import pydantic
 import tomli_w
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from dopf.errors import InputError
 from dopf.io.series import SeriesOptions
 
 #: The name of a policy is also the name of its files.
@@ -161,6 +162,8 @@ class Parallel(Section):
 class Config(Section):
     #: A study's own keys that only training reads, which `dopf evaluate` therefore ignores.
     training_keys: ClassVar[tuple[str, ...]] = ()
+    #: Whether `training` is for the study's own policies too, and not only for a user's.
+    descends: ClassVar[bool] = False
     #: Its own dotted keys that hold a path or a built-in name.
     path_keys: ClassVar[tuple[str, ...]] = ("sessions.file",)
 
@@ -176,6 +179,13 @@ class Config(Section):
     policies: dict[PolicyName, OwnPolicy] = Field(default_factory=dict)
     parallel: Parallel = Field(default=Parallel(), exclude=True)
 
+    def check(self) -> None:
+        """Refuse keys that would have no effect."""
+        if not (self.descends or self.policies) and self.training != type(self.training)():
+            raise InputError(
+                f"training: in {self.study} it is only for `policies` of your own, and there are none"
+            )
+
     @property
     def tests_on_fitted_data(self) -> bool:
         return self.data.test in (self.data.train, self.data.validation)
@@ -187,5 +197,7 @@ class Config(Section):
 
 class StepConfig(Config):
     """Of a study that scores each step by itself."""
+
+    descends = True
 
     continuous: Continuous | None = None

@@ -134,3 +134,17 @@ def test_the_regret_share_is_a_ratio_of_sums_with_an_interval():
         2 * half, rel=0.15
     )
     assert regret_share(reference, reference, reference) == {"regret_share": None}
+
+
+def test_held_out_days_share_no_session_with_the_others():
+    arrival = pd.date_range("2019-01-07 08:00", periods=56)
+    energy = 0.001 * np.arange(1, 57)
+    sessions = pd.DataFrame({"arrival": arrival, "departure": arrival, "energy": energy})
+
+    def needs(held_out):
+        chargers = days.task().devices.groups[2]
+        signals = dopf.with_arrivals(days.data(70), chargers, sessions, held_out=held_out).signals
+        return set(np.round(1000 * (signals["ev_target"] - signals["ev_energy"])).ravel()) - {0}
+
+    assert needs(True) == {*range(22, 29), *range(50, 57)}
+    assert needs(False) == set(range(1, 57)) - needs(True)
