@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import dopf
-from tests import feeder
+from tests import cuda, feeder
 
 HOSTILE = "=<b>$x^$"
 CONFIG = f"""
@@ -50,7 +50,16 @@ def home(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def run(home):
-    return dopf.run(home / "study.toml", out=home / "run")
+    with cuda.lowered() as seen:
+        finished = dopf.run(home / "study.toml", out=home / "run")
+    assert {"training LocalFeedback", "rollout LocalFeedback", "rollout Droop", "scoring"} <= seen
+    return finished
+
+
+def test_the_check_for_cuda_notices_a_host_callback():
+    task = dopf.with_simulator(feeder.task(), lambda load_p, *_: 1 + 0 * load_p)
+    with pytest.raises((AssertionError, ValueError), match="callback|backend cpu"):
+        cuda.assert_lowers(task.flow, dopf.Dispatch.of(np.zeros((2, 2))), feeder.data()[0])
 
 
 def scores(run):
@@ -154,7 +163,9 @@ def test_the_projected_proxy_holds_the_limits(home):
         "training.batch": 16,
         "proxy.hidden": [8],
     }
-    policies = dopf.run("safe-proxy", settings, out=home / "proxy").results["policies"]
+    with cuda.lowered() as seen:
+        policies = dopf.run("safe-proxy", settings, out=home / "proxy").results["policies"]
+    assert {"training Projected", "rollout Projected"} <= seen
     assert list(policies) == ["proxy", "projected", "optimum"]
     assert policies["projected"]["max_violation"] <= 1e-6
     assert policies["projected"]["gap"] < 0.05

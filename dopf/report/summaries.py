@@ -75,11 +75,16 @@ def _why_no_flow(source: str, network: Any, method: Any) -> str:
 
 def file_summary(source: str, options: dict[str, Any]) -> Summary:
     """What is read from a network, a series or a file of charging sessions."""
+    from dopf.io.testbed import builtin_testbeds, read_testbed
+
     path = Path(source).expanduser()
     if source in builtin_series():
         return _series(source, read_series(source, **options))
     if source in builtin_sessions():
         return _sessions(source, read_sessions(source, **options))
+    if source in builtin_testbeds() or path.is_dir():
+        bed = read_testbed(source)
+        return {"kind": "test bed", "name": bed.network.name, "notes": [bed.describe(), *bed.notes]}
     if path.suffix.lower() in _TABLES:
         if holds_sessions(path, **options):
             return _sessions(source, read_sessions(path, **options))

@@ -183,7 +183,7 @@ class Config(Section):
         """Refuse keys that would have no effect."""
         if not (self.descends or self.policies) and self.training != type(self.training)():
             raise InputError(
-                f"training: in {self.study} it is only for `policies` of your own, and there are none"
+                f"training: {self.study} reads it only for your own `policies`, and there are none"
             )
 
     @property

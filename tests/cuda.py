@@ -1,0 +1,58 @@
+"""There is no GPU in the tests, so they lower for one what is run on the CPU."""
+
+import contextlib
+import functools
+import re
+from unittest import mock
+
+import jax
+from flax import nnx
+
+from dopf import parallel
+from dopf.learn.trainer import Lagrangian
+from dopf.sim import evaluation
+from dopf.sim.rollout import drive
+
+
+def assert_lowers(function, *arguments):
+    """For CUDA, and with no call back to the host or into the CPU's LAPACK."""
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    calls = set(re.findall(r"custom_call @([\w$.]+)", text))
+    assert not [name for name in calls if "callback" in name or "lapack" in name], calls
+
+
+@contextlib.contextmanager
+def lowered():
+    """Checks each kind of training step, rollout and scoring inside, and yields their names."""
+    seen = set()
+
+    def once(name, function, *arguments):
+        if name not in seen:
+            assert_lowers(function, *arguments)
+            seen.add(name)
+
+    def watched(run, function, shared, batch):
+        if hasattr(function, "graph"):
+            module = nnx.merge(function.graph, *shared[0], shared[1])
+            trained = module.policy if isinstance(module, Lagrangian) else module
+            once(f"training {type(trained).__name__}", function, shared, batch)
+        elif isinstance(shared, tuple):
+            once(f"rollout {type(shared[1]).__name__}", function, shared, batch)
+        else:
+            once("scoring", function, shared, batch)
+        return run(function, shared, batch)
+
+    def driven(run, task, policy, *rest):
+        if policy.traceable:
+            once(f"rollout {type(policy).__name__}", drive, task, policy, *rest)
+        return run(task, policy, *rest)
+
+    with contextlib.ExitStack() as stack:
+        for owner, name, wrapper in [
+            (parallel, "over_batch", watched),
+            (parallel, "over_rows", watched),
+            (evaluation, "compiled_drive", driven),
+        ]:
+            patched = functools.partial(wrapper, getattr(owner, name))
+            stack.enter_context(mock.patch.object(owner, name, patched))
+        yield seen
