@@ -12,12 +12,16 @@ from dopf.opf.robust import RobustProblem
 
 
 def written_out(
-    problem: RobustProblem, ball: dopf.Wasserstein, form: str, rho: float = 0.0
+    problem: RobustProblem,
+    ball: dopf.WassersteinBall,
+    form: str,
+    rho: float = 0.0,
+    printed: bool = False,
 ) -> cp.Problem:
     """In CVXPY, vectorised, and with powers in standard deviations of the errors.
 
-    Two things make it far cheaper than it is in print: each limit's coefficients are variables of
-    their own, so that the rows of its samples are sparse; and rows that only repeat are left out.
+    Rows that only repeat are left out. Unless ``printed``, each limit's coefficients are variables
+    of their own, which makes the rows of its samples sparse and the program far cheaper.
     """
     unit = ball.flat.std()
     errors = ball.flat / unit
@@ -33,12 +37,11 @@ def written_out(
     cost += unit * problem.slope @ policy @ samples.mean(axis=0)
 
     direct = problem.quantities.direct / np.r_[unit, np.ones(size)]
-    values, pinned = cp.Variable(direct.shape), problem.pinned
-    constraints = [
-        values == problem.quantities.inputs @ policy + direct,
-        values[pinned, 0] == problem.lower[pinned] / unit,
-        values[pinned, 1:] == 0,
-    ]
+    values, pinned = problem.quantities.inputs @ policy + direct, problem.pinned
+    constraints = [values[pinned, 0] == problem.lower[pinned] / unit, values[pinned, 1:] == 0]
+    if not printed:
+        expression, values = values, cp.Variable(direct.shape)
+        constraints.append(values == expression)
     signed = sparse.csr_array((sign, (np.arange(len(sign)), quantity)), (len(sign), len(direct)))
     a, b = signed @ values[:, 1:], signed @ values[:, :1] - bound[:, None] / unit
     tau, price = cp.Variable((len(sign), 1)), cp.Variable((len(sign), 1))

@@ -13,10 +13,10 @@ from dopf.devices import Conditions
 from dopf.errors import InputError
 from dopf.extremes import largest
 from dopf.layers.convex.cone import ConeSolver
-from dopf.opf.robust import Reserves, RobustOPF
+from dopf.opf.robust import ReservePolicy, RobustOPF
 from dopf.opf.robust.problem import priced
 from dopf.pytree import Array
-from dopf.uncertainty.ambiguity import Wasserstein, cvar
+from dopf.uncertainty.ambiguity import WassersteinBall, cvar
 
 
 class RobustLayer:
@@ -32,9 +32,9 @@ class RobustLayer:
     """
 
     def __init__(
-        self, opf: RobustOPF, conditions: Conditions, ball: Wasserstein, state: Any = None
+        self, opf: RobustOPF, conditions: Conditions, ball: WassersteinBall, state: Any = None
     ) -> None:
-        if not isinstance(ball, Wasserstein):
+        if not isinstance(ball, WassersteinBall):
             raise InputError(f"the layer needs a Wasserstein ball, not {type(ball).__name__}")
         self.opf, self.ball, self.problem = opf, ball, opf.problem(conditions, state)
         self.problem.check(ball.samples.shape)
@@ -52,7 +52,7 @@ class RobustLayer:
         radius: Array | None = None,
         forecast: Array | None = None,
         samples: Array | None = None,
-    ) -> Reserves:
+    ) -> ReservePolicy:
         """The optimal policy. Its errors, like the ``samples``, are counted from the ``forecast``.
 
         ``forecast`` is (periods, farms) in MW. An infeasible case, or a traced input that would be

@@ -8,12 +8,12 @@ import numpy as np
 
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError
-from dopf.opf.robust import Reserves, RobustOPF
+from dopf.opf.robust import ReservePolicy, RobustOPF
 from dopf.pytree import Array, Index
 from dopf.sim.batches import in_batches, score, take
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
-from dopf.uncertainty.ambiguity import Ambiguity, Wasserstein, cvar
+from dopf.uncertainty.ambiguity import Ambiguity, WassersteinBall, cvar
 from dopf.uncertainty.persistence import error_paths
 from dopf.uncertainty.radius import choose_radius
 
@@ -65,7 +65,7 @@ def measured_risk(
     return float(cvar(excess[:, np.isfinite(excess[0])], alpha, axis=0).max())
 
 
-def predicted_risk(reserves: Reserves) -> float:
+def predicted_risk(reserves: ReservePolicy) -> float:
     """The CVaR that a plan expects of the network's riskiest limit in its first period."""
     return float(reserves.risk[reserves.on_grid & (reserves.period == 0)].max(initial=-np.inf))
 
@@ -80,10 +80,10 @@ class RiskCheck:
             what = "rated line" if opf.model == "dc" else "voltage limit and no rated line"
             raise InputError(f"{task.network.name} has no {what}, so there is no risk to measure")
 
-    def decide(self, ambiguity: Ambiguity, strict: bool = False) -> Reserves:
+    def decide(self, ambiguity: Ambiguity, strict: bool = False) -> ReservePolicy:
         return self.opf.solve(self.problem, ambiguity.take(periods=1), strict=strict)
 
-    def measure(self, reserves: Reserves, errors: Array, alpha: float) -> float:
+    def measure(self, reserves: ReservePolicy, errors: Array, alpha: float) -> float:
         """As `measured_risk`."""
         errors = errors[:, :1]
         if self.opf.model == "dc":
@@ -95,7 +95,7 @@ class RiskCheck:
 
     def radius(
         self,
-        ball: Wasserstein,
+        ball: WassersteinBall,
         *,
         splits: int = 40,
         confidence: float = 1.0,
@@ -111,7 +111,7 @@ class RiskCheck:
         """
         tolerance = self.tolerance(ball)
 
-        def trial(half: Wasserstein, other: Array) -> float:
+        def trial(half: WassersteinBall, other: Array) -> float:
             reserves = self.decide(half)
             lacking = self.measure(reserves, other, ball.alpha) - tolerance - reserves.risk
             growth = np.abs(reserves.limits[:, 1:]).max(axis=1) / ball.alpha

@@ -8,14 +8,14 @@ import numpy as np
 from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
-from dopf.opf.robust import Reserves, RobustOPF
+from dopf.opf.robust import ReservePolicy, RobustOPF
 from dopf.policies.risk import predicted_risk
 from dopf.pytree import Array
 from dopf.sim.batches import take
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
-from dopf.uncertainty.ambiguity import Ambiguity, Wasserstein
+from dopf.uncertainty.ambiguity import Ambiguity, WassersteinBall
 from dopf.uncertainty.forecast import Forecast
 
 
@@ -51,7 +51,11 @@ class RobustDispatch(Policy):
     @property
     def ambiguity(self) -> Ambiguity:
         known = dataclasses.replace(self._kind, samples=self.samples.get_value())
-        return known.at(float(self.radius.get_value())) if isinstance(known, Wasserstein) else known
+        return (
+            known.at(float(self.radius.get_value()))
+            if isinstance(known, WassersteinBall)
+            else known
+        )
 
     def start(self, task: Task, shape: tuple[int, ...]) -> Memory:
         forecast = self.forecast.get_value()
@@ -70,7 +74,7 @@ class RobustDispatch(Policy):
         now = now.replace(signals={k: x for k, x in now.signals.items() if k not in _UNSEEN})
         setpoints = np.zeros((*now.shape, 2, task.devices.size))
         risk, solved, ambiguity = np.zeros(now.shape), np.zeros(now.shape, bool), self.ambiguity
-        plans: dict[bytes, Reserves] = {}
+        plans: dict[bytes, ReservePolicy] = {}
         for at in np.ndindex(now.shape):
             known = take((now, day, state), at)
             key = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(known))
@@ -83,7 +87,7 @@ class RobustDispatch(Policy):
 
     def _plan(
         self, ambiguity: Ambiguity, now: Conditions, day: Conditions | None, state: Any
-    ) -> Reserves:
+    ) -> ReservePolicy:
         periods = ambiguity.samples.shape[1]
         if day is None:
             ahead = jax.tree.map(lambda leaf: np.tile(leaf, (periods, 1)), now)

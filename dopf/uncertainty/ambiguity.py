@@ -35,7 +35,7 @@ def cvar(values: Array, alpha: float, axis: int = -1) -> Array:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Support:
+class SupportPolytope:
     """The polytope ``normals @ error <= offsets`` that holds every period's errors: H and d."""
 
     normals: Array  #: (faces, farms)
@@ -140,7 +140,7 @@ def check_count(count: int, alpha: float) -> None:
         )
 
 
-class Gaussian(Ambiguity):
+class GaussianErrors(Ambiguity):
     """The normal distribution with the samples' mean and covariance."""
 
     @property
@@ -155,14 +155,14 @@ class Gaussian(Ambiguity):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Wasserstein(Ambiguity):
+class WassersteinBall(Ambiguity):
     """All distributions that the samples turn into when moved by at most ``radius`` on average.
 
     A move is measured in MW, summed over the farms and periods. Radius 0 is the sample average.
     """
 
     radius: float = 0.0  #: epsilon
-    support: Support | None = None
+    support: SupportPolytope | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,18 +7,24 @@ import numpy as np
 
 from dopf.errors import InputError, NoSolutionError
 from dopf.pytree import Array
-from dopf.uncertainty.ambiguity import Wasserstein
+from dopf.uncertainty.ambiguity import WassersteinBall
 
 #: Decides with a ball, and checks the predicted risk on other samples. It returns how much the
 #: radius would have to grow for the prediction to hold there, which is negative if it does.
-Trial = Callable[[Wasserstein, Array], float]
+Trial = Callable[[WassersteinBall, Array], float]
 
 _RESOLUTION = 0.02
 _MOST_ROUNDS = 25
 
 
 def choose_radius(
-    ball: Wasserstein, trial: Trial, *, splits: int, confidence: float, size: int | None, seed: int
+    ball: WassersteinBall,
+    trial: Trial,
+    *,
+    splits: int,
+    confidence: float,
+    size: int | None,
+    seed: int,
 ) -> float:
     """The smallest radius, to 2%, whose prediction holds in a share ``confidence`` of the splits.
 

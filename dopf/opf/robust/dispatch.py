@@ -12,7 +12,7 @@ from dopf.grid import Network
 from dopf.opf.robust import generation
 from dopf.opf.robust.assembly import assemble, wind_farms
 from dopf.opf.robust.grid import LinearGrid, Model, choose_model
-from dopf.opf.robust.problem import Form, Reserves, RobustProblem
+from dopf.opf.robust.problem import Form, ReservePolicy, RobustProblem
 from dopf.uncertainty.ambiguity import Ambiguity
 
 
@@ -79,7 +79,7 @@ class RobustOPF:
         *,
         strict: bool = True,
         rho: float | None = None,
-    ) -> Reserves:
+    ) -> ReservePolicy:
         """The optimal policy around the signal ``forecast``, from the devices' ``state`` on.
 
         For many solves under the same conditions, pass their `problem`. An infeasible case raises

@@ -10,9 +10,9 @@ import numpy as np
 
 from dopf.errors import NoSolutionError
 from dopf.opf.robust.master import Master
-from dopf.opf.robust.problem import Form, Reserves, RobustProblem, priced
+from dopf.opf.robust.problem import Form, ReservePolicy, RobustProblem, priced
 from dopf.pytree import Array, Index
-from dopf.uncertainty.ambiguity import Ambiguity, Wasserstein
+from dopf.uncertainty.ambiguity import Ambiguity, WassersteinBall
 
 #: Of a quantity's change by a typical error.
 _TOLERANCE = 1e-7
@@ -22,7 +22,7 @@ _FEW = 4
 
 def solve(
     problem: RobustProblem, ambiguity: Ambiguity, form: Form, rho: float, strict: bool = True
-) -> Reserves:
+) -> ReservePolicy:
     """The optimal policy. If there is none, and unless ``strict``, the least violating one."""
     problem.check(ambiguity.samples.shape)
     master = Master(problem, ambiguity, form, rho)
@@ -47,8 +47,8 @@ def _generate(master: Master) -> Array | None:
     tail = math.ceil(ambiguity.alpha * count)
     tolerance = _TOLERANCE * master.scale[quantity]
     active, chosen = np.zeros(len(quantity), bool), np.zeros((len(quantity), count), bool)
-    sampled = isinstance(ambiguity, Wasserstein)
-    whole = isinstance(ambiguity, Wasserstein) and not ambiguity.closed_form
+    sampled = isinstance(ambiguity, WassersteinBall)
+    whole = isinstance(ambiguity, WassersteinBall) and not ambiguity.closed_form
     free = master.form != "constraint" and not master.price.any()
 
     def add(rows: Index, scores: Array) -> bool:

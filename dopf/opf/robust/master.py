@@ -13,7 +13,7 @@ from scipy import linalg
 from dopf.opf.robust.cones import ConeProgram, Outcome, Term
 from dopf.opf.robust.problem import Form, RobustProblem
 from dopf.pytree import Array, Index
-from dopf.uncertainty.ambiguity import Ambiguity, Gaussian, Wasserstein
+from dopf.uncertainty.ambiguity import Ambiguity, GaussianErrors, WassersteinBall
 
 #: In the search for the least violation, what a typical excess costs beside the typical cost.
 _ELASTIC = 1e3
@@ -89,7 +89,7 @@ class Master:
             # The CVaR of the signed quantity, which is never below its mean.
             risks[rows] = risk = program.variables(len(rows))
             top, signed = (risk[:, None], 1.0), (value, sign[rows, None])
-            if isinstance(self.ambiguity, Gaussian):
+            if isinstance(self.ambiguity, GaussianErrors):
                 self._gaussian(program, risk, signed)
             else:
                 program.nonnegative(np.zeros(len(rows)), top, (value[:, :1], -signed[1]))
@@ -130,7 +130,7 @@ class Master:
         return variables
 
     def _gaussian(self, program: ConeProgram, risk: Index, signed: Term) -> None:
-        assert isinstance(self.ambiguity, Gaussian)
+        assert isinstance(self.ambiguity, GaussianErrors)
         value, sign = signed
         first = np.arange(value.shape[1]) == 0
         factors = np.where(first, -sign, self.ambiguity.factor * self.power[: len(first)])
@@ -142,7 +142,7 @@ class Master:
     ) -> tuple[Index, Array] | None:
         """The dual of the worst case. For a box, returns gamma and each sample's room in it."""
         ball, (value, sign) = self.ambiguity, signed
-        assert isinstance(ball, Wasserstein)
+        assert isinstance(ball, WassersteinBall)
         (count, width), (row, sample) = value.shape, np.nonzero(chosen)
         level, above = program.variables(count, 1), program.variables(len(row), 1)
         excess = [(above, 1.0), (level[row], 1.0)]

@@ -43,7 +43,7 @@ class Sides(NamedTuple):
     bound: Array
 
 
-class Reserves(PyTree):
+class ReservePolicy(PyTree):
     """An affine policy, and what follows from it. Errors are (..., periods, farms), in MW.
 
     The errors of the first periods are enough for the set-points of those periods.
@@ -157,13 +157,13 @@ class RobustProblem:
 
     def reserves(
         self, policy: Array, samples: Array, matrix: Callable[[Any], Any] = lambda x: x
-    ) -> Reserves:
-        """What a policy does, with its `Reserves.risk` still to be filled in."""
+    ) -> ReservePolicy:
+        """What a policy does, with its `ReservePolicy.risk` still to be filled in."""
         first = np.arange(policy.shape[1]) == 0
         setpoints = matrix(self.setpoints.inputs) @ policy + self.setpoints.direct
         quadratic = policy.T @ (matrix(self.curvature) @ policy) / 2
         quadratic += first[:, None] * (self.slope @ policy + self.constant * first)
-        found = Reserves(
+        found = ReservePolicy(
             setpoints.reshape(self.periods, 2, -1, len(first)),
             self.excess(policy, matrix),
             quadratic,
@@ -174,7 +174,7 @@ class RobustProblem:
         return found.replace(expected_cost=found.cost(samples).mean())
 
 
-def priced(reserves: Reserves, risk: Array, form: Form, rho: float) -> Reserves:
+def priced(reserves: ReservePolicy, risk: Array, form: Form, rho: float) -> ReservePolicy:
     """With the risk, and the objective that it gives."""
     charged = {"penalty": risk, "excess": risk * (risk > 0), "constraint": 0 * risk}[form]
     return reserves.replace(risk=risk, objective=reserves.expected_cost + rho * charged.sum())

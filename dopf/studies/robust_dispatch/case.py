@@ -1,5 +1,7 @@
 """Everything that the study's config names, read and checked."""
 
+import dataclasses
+
 from dopf.errors import InputError
 from dopf.opf.robust import RobustOPF
 from dopf.opf.robust.grid import choose_model
@@ -53,22 +55,23 @@ def read_case(config: Settings, training: bool = True) -> Case:
                 f"the config's horizon: {config.horizon} is beyond a day's {steps} steps"
             )
     if config.ramp is not None:
-        opf, first = robust_opf(config, task, data["train"]), data["train"].episodes[:, 0]
-        task = equipment.with_ramps(
-            task, opf, usual_conditions(data["train"].take(first)), config.ramp
-        )
-    return Case.of(config, task, data | {"validation": data["train"]}, notes)
+        mornings = data["train"].take(data["train"].episodes[:, 0])
+        task = equipment.with_ramps(config, task, usual_conditions(mornings))
+    # Cross-validation takes the place of a period for validation.
+    case = Case.of(config, task, data | {"validation": data["train"]}, notes)
+    return dataclasses.replace(
+        case, notes=tuple(n.replace(" and validation data", " data") for n in case.notes)
+    )
 
 
 def robust_opf(config: Settings, task: Task, train: Dataset) -> RobustOPF:
     """The config's problem. A feeder is linearised at its mean load and wind."""
-    one_way = [(line.from_, line.to) for line in config.lines if line.one_way]
     return RobustOPF(
         task.network,
         task.devices,
         model=config.risk.model,
         form=config.risk.form,
         rho=config.risk.price,
-        one_way=one_way,
+        one_way=config.one_way,
         around=usual_conditions(train),
     )

@@ -15,7 +15,7 @@ from dopf.sim.task import Task
 from dopf.studies.equipment import equip
 from dopf.studies.resources import Placed, consumers_of, storage_of
 from dopf.studies.robust_dispatch.settings import Farm, Settings
-from dopf.uncertainty.ambiguity import Wasserstein
+from dopf.uncertainty.ambiguity import WassersteinBall
 
 _OTHER_NETWORK = (
     "For another network list its own `farms` and `lines`, or start from robust-dispatch-feeder, "
@@ -41,7 +41,8 @@ def place_farm(network: Network, model: str) -> tuple[Farm, str]:
     """A farm for a config that lists none, whose errors are a tenth of its output.
 
     On the DC model it covers a fifth of the load, at the largest one. On a feeder it is at the load
-    with the lowest voltage, and lifts that to its upper limit, or covers the load if that is less.
+    with the lowest voltage, and lifts that a quarter further than its upper limit allows, or covers
+    the load if that is less.
     """
     loaded = np.flatnonzero((network.load_p > 0) & network.watched)
     if not len(loaded := np.setdiff1d(loaded, network.source.node)):
@@ -54,7 +55,7 @@ def place_farm(network: Network, model: str) -> tuple[Farm, str]:
         node = loaded[np.argmin(before[loaded])]
         probes[1, node] = total / 100
         after = float(power_flow(passive, probes, method="lindistflow").vm[1, node])
-        room = max(network.v_max[node] - before[node], 0.01)
+        room = 1.25 * max(network.v_max[node] - before[node], 0.01)
         size = total * room / max(100 * (after - before[node]), room)
     size, bus = float(f"{size:.3g}"), network.node_names[node]
     farm = Farm(bus=bus, nominal=size, deviation=float(f"{size / 10:.3g}"))
@@ -129,13 +130,15 @@ def task_of(
     return Task.of(network, Fleet.of(generators, stores, consumers, farms))
 
 
-def with_ramps(task: Task, opf: RobustOPF, usual: Conditions, share: float) -> Task:
+def with_ramps(config: Settings, task: Task, usual: Conditions) -> Task:
     """With ramping generators, which start each day at their best dispatch for ``usual``."""
     assert isinstance(task.devices, Fleet)
     units, *others = task.devices.groups
     assert isinstance(units, Inverters)
-    certain = Wasserstein(np.zeros((2, 1, opf.farms.size)), alpha=1.0)
+    opf = RobustOPF(task.network, task.devices, model=config.risk.model, one_way=config.one_way)
+    certain = WassersteinBall(np.zeros((2, 1, opf.farms.size)), alpha=1.0)
     start = opf.solve(usual, certain, strict=False).setpoints[0, 0, : units.size, 0]
     fields = {name: value for name, value in vars(units).items() if not name.startswith("_")}
-    ramping = Ramping(**fields, ramp=share * units.rating.p_max, initial=start)
+    low, high = units.rating.p_min, units.rating.p_max
+    ramping = Ramping(**fields, ramp=config.ramp * high, initial=np.clip(start, low, high))
     return task.replace(devices=Fleet.of(ramping, *others))

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from dopf.errors import InputError, NoSolutionError
-from dopf.opf.robust import Reserves
+from dopf.opf.robust import ReservePolicy
 from dopf.policies.risk import RiskCheck, forecast_errors, predicted_risk
 from dopf.progress import track
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.studies.plan import Findings
 from dopf.studies.robust_dispatch.settings import Settings
-from dopf.uncertainty.ambiguity import Ambiguity, Gaussian, Wasserstein, check_count
+from dopf.uncertainty.ambiguity import Ambiguity, GaussianErrors, WassersteinBall, check_count
 
 METHODS = ("gaussian", "sample-cvar", "wasserstein")
 #: The multiples of rho on a curve.
@@ -56,8 +56,10 @@ class Sampler:
     def view(self, method: str, samples: Array, radius: float = 0.0) -> Ambiguity:
         alpha = self.config.risk.alpha
         if method == "gaussian":
-            return Gaussian(samples, alpha=alpha)
-        return Wasserstein(samples, radius * (method != "sample-cvar"), self.support, alpha=alpha)
+            return GaussianErrors(samples, alpha=alpha)
+        return WassersteinBall(
+            samples, radius * (method != "sample-cvar"), self.support, alpha=alpha
+        )
 
     def radius(self, samples: Array, seed: int) -> float:
         """The config's; or that which these samples alone choose, or all the training errors."""
@@ -68,7 +70,7 @@ class Sampler:
 
     def _validated(self, samples: Array, size: int | None, seed: int) -> float:
         options = self.config.errors.model_dump(include={"splits", "confidence"})
-        ball = Wasserstein(samples, 0.0, self.support, alpha=self.config.risk.alpha)
+        ball = WassersteinBall(samples, 0.0, self.support, alpha=self.config.risk.alpha)
         return self.check.radius(ball, size=size, seed=seed, **options)
 
 
@@ -110,7 +112,7 @@ def explore(sampler: Sampler, test: Dataset) -> Findings:
 
 
 def _row(
-    check: RiskCheck, name: str, view: Ambiguity, reserves: Reserves, errors: Array
+    check: RiskCheck, name: str, view: Ambiguity, reserves: ReservePolicy, errors: Array
 ) -> dict[str, Any]:
     predicted, measured = predicted_risk(reserves), check.measure(reserves, errors, view.alpha)
     riskiest = np.argmax(np.where(reserves.on_grid, reserves.risk, -np.inf))

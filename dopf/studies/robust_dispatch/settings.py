@@ -11,7 +11,7 @@ from dopf.opf.robust import Form
 from dopf.opf.robust.grid import Model
 from dopf.studies.resources import ConsumerUnit, Share, StorageUnit
 from dopf.studies.schema import Config, Section, Unit
-from dopf.uncertainty.ambiguity import Support
+from dopf.uncertainty.ambiguity import SupportPolytope
 
 #: Per MW of CVaR. In the paper's case every method then leaves the line's flow uncertain.
 RHO = 1.0
@@ -64,15 +64,15 @@ class Bounds(Section):
     normals: list[list[float]] = Field(default_factory=list)
     offsets: list[float] = Field(default_factory=list)
 
-    def of(self, farms: int) -> Support:
+    def of(self, farms: int) -> SupportPolytope:
         sides = (
             -np.inf if self.low is None else self.low,
             np.inf if self.high is None else self.high,
         )
         if any(isinstance(x, list) and len(x) != farms for x in (*sides, *self.normals)):
             raise InputError(f"its lists need one number for each of the {farms} wind farms")
-        box = Support.box(*(np.broadcast_to(side, farms) for side in sides))
-        return Support([*box.normals, *self.normals], [*box.offsets, *self.offsets])
+        box = SupportPolytope.box(*(np.broadcast_to(side, farms) for side in sides))
+        return SupportPolytope([*box.normals, *self.normals], [*box.offsets, *self.offsets])
 
 
 class Errors(Section):
@@ -109,6 +109,14 @@ class Settings(Config):
     risk: Risk = Risk()
     errors: Errors = Errors()
     experiments: Experiments = Experiments()
+
+    @property
+    def tests_on_fitted_data(self) -> bool:
+        return not self.alternate_weeks and super().tests_on_fitted_data
+
+    @property
+    def one_way(self) -> list[tuple[str, str]]:
+        return [(line.from_, line.to) for line in self.lines if line.one_way]
 
     def check(self) -> None:
         """Refuse keys that would have no effect."""
