@@ -2,7 +2,7 @@
 
     taskset -c 0 python benchmarks/anm.py
 
-gym-anm is installed with ``pip install --no-deps gym-anm``, which leaves out its renderer's pins.
+It needs ``pip install gym-anm``.
 """
 
 import time
@@ -60,7 +60,7 @@ def throughput(task: dopf.ManagementTask) -> str:
 def decisions(case: dopf.Case) -> list[tuple]:
     """Processor time per decision, over the same states. Weights do not change a network's time."""
     task, lookahead = case.task, dopf.Lookahead(case.task, 3)
-    learned = dopf.Manager(task, case.train, rngs=nnx.Rngs(0))
+    learned = dopf.NeuralManagement(task, case.train, rngs=nnx.Rngs(0))
     conditions = case.train[case.train.spread(100)]
     seen = task.observe(task.reset(learned, conditions.shape), conditions, False)
     seen = seen.replace(limits=None)  # neither policy reads them, and they have no batch axis
@@ -69,10 +69,10 @@ def decisions(case: dopf.Case) -> list[tuple]:
     def solve(observation: dopf.Observation) -> tuple[float, int]:
         began = time.process_time()
         memory = lookahead.act(task, observation, lookahead.start(task, ()))[1]
-        return time.process_time() - began, lookahead.record(memory).verdict
+        return time.process_time() - began, lookahead.record(memory).solved
 
     solve(each[0])
-    seconds, verdict = np.array([solve(observation) for observation in each]).T
+    seconds, solved = np.array([solve(observation) for observation in each]).T
     decide, each = jax.jit(lambda observation: learned(task, observation)), jax.device_put(each)
     in_turn = jax.jit(lambda seen: jax.lax.map(decide, seen))
     calls = {
@@ -80,7 +80,7 @@ def decisions(case: dopf.Case) -> list[tuple]:
         "one at a time in a compiled loop": lambda: in_turn(seen),
         "a batch of 100": lambda: decide(seen),
     }
-    slow = np.array([np.median(seconds), seconds.mean(), np.median(seconds[verdict > 0])])
+    slow = np.array([np.median(seconds), seconds.mean(), np.median(seconds[solved > 0])])
     spent = " / ".join(f"{1e3 * x:.3g}" for x in slow)
     return [
         (task.network.name, spent, name, 1e4 * timing.cpu, *(100 * slow / timing.cpu).tolist())

@@ -16,7 +16,6 @@ from concurrent import futures
 from pathlib import Path
 
 import jax
-import numpy as np
 import pandas as pd
 
 import dopf
@@ -45,7 +44,7 @@ def one_run(job: dict, runs: int, path: Path) -> None:
     record = job | {"return": -cost - penalty, "cost": cost, "penalty": penalty}
     record["mean_s"], record["worst_s"] = done.records.seconds.mean(), done.records.seconds.max()
     record["time_limit_hits"] = int(done.records.timed_out.sum())
-    record["fallbacks"] = int(np.sum(done.records.verdict == dopf.Verdict.FALLBACK))
+    record["fallbacks"] = int(done.records.fell_back.sum())
     path.with_suffix(".partial").write_text(json.dumps(record))
     path.with_suffix(".partial").replace(path)
 

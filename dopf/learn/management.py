@@ -12,7 +12,7 @@ from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError
 from dopf.learn.descent import Training, minimise
 from dopf.learn.storage import P
-from dopf.policies.manager import Manager
+from dopf.policies.management import NeuralManagement
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.management import ManagementTask
@@ -24,7 +24,7 @@ _POOL = 200_000
 _COLDEST = 0.25
 
 
-def train_manager(
+def train_management(
     task: ManagementTask,
     policy: P,
     validation: Dataset | None = None,
@@ -39,7 +39,7 @@ def train_manager(
 ) -> Training[P]:
     """Maximise the return on sampled episodes. ``policy`` itself is not changed.
 
-    Activations are fractions in training. Those of a `Manager` are noisy sigmoids of its logits,
+    Activations are fractions in training. Those of a `NeuralManagement` are noisy sigmoids of its logits,
     which harden as training goes on.
 
     Args:
@@ -82,11 +82,11 @@ def train_manager(
 
 
 class _Relaxed(Policy):
-    """A `Manager` with activations from the binary concrete distribution."""
+    """A `NeuralManagement` with activations from the binary concrete distribution."""
 
     feedback = False
 
-    def __init__(self, manager: Manager) -> None:
+    def __init__(self, manager: NeuralManagement) -> None:
         self.manager = manager
 
     def __call__(self, task: Any, observation: Observation) -> Dispatch:
@@ -96,7 +96,7 @@ class _Relaxed(Policy):
 
 def _loss(policy: Policy, task: ManagementTask, batch: Any, progress: Array) -> tuple[Array, dict]:
     conditions, noise = batch
-    if isinstance(policy, Manager):
+    if isinstance(policy, NeuralManagement):
         heat = jnp.full((*conditions.shape, 1), _COLDEST**progress)
         signals = conditions.signals | {"noise": noise, "temperature": heat}
         policy, conditions = _Relaxed(policy), conditions.replace(signals=signals)

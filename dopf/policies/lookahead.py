@@ -11,7 +11,7 @@ import numpy as np
 
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError
-from dopf.opf.lookahead import NetworkModel, Planner
+from dopf.opf.lookahead import NetworkModel, Planner, Verdict
 from dopf.pytree import Array
 from dopf.sim.management import HISTORY, ManagementTask
 from dopf.sim.policy import Observation, Policy
@@ -27,6 +27,15 @@ class Deliberation(NamedTuple):
     seconds: Array  #: for sampling, clustering and solving
     limit: Array  #: (plants,) MW; infinite where none was sent
     potential: Array  #: (scenarios, horizon): the plants' total MW; NaN for a scenario not used
+
+    @property
+    def solved(self) -> Array:
+        """Whether a solver ran."""
+        return self.verdict != Verdict.IDLE
+
+    @property
+    def fell_back(self) -> Array:
+        return self.verdict == Verdict.FALLBACK
 
 
 class _Memory(NamedTuple):

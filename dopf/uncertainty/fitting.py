@@ -21,7 +21,7 @@ _MOST_TUPLES = 12_000
 #: Each candidate is simulated this often, for this many trajectories of two days.
 _DRAWS, _TRAJECTORIES = 20, 48
 _ACCEPTED = 0.1
-_DRIFT = 0.2
+_DRIFT = 0.15
 
 
 def by_day(frames: Sequence[pd.DataFrame], max_gap: str = "1h") -> Array:

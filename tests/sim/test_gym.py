@@ -1,11 +1,13 @@
+import sys
+
 import gymnasium
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
 import dopf
-from dopf.policies.manager import Unmanaged
-from dopf.sim.gym import GymEnv, GymVectorEnv
+from dopf.policies.management import Unmanaged
+from dopf.sim.gym import gym_env, gym_vector_env
 from dopf.studies.anm.returns import ledger
 from tests import bed, days, feeder
 
@@ -25,7 +27,7 @@ TASKS = {
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", TASKS)
 def test_gymnasiums_checker_passes(name):
-    env = GymEnv(*TASKS[name](), steps=6)
+    env = gym_env(*TASKS[name](), steps=6)
     check_env(env, skip_render_check=True)
     env.reset(seed=0)
     ends = [env.step(env.action_space.sample())[2:4] for _ in range(6)]
@@ -38,7 +40,9 @@ def test_a_vector_earns_what_evaluate_does_and_resets_itself():
     task, data = bed.case().task, bed.case().validation
     data = data.take(data.episodes[data[data.episodes].availability.mean(axis=(1, 2)).argmax()])
     expected = ledger(task, data, dopf.evaluate(task, Unmanaged(), data))
-    env = gymnasium.wrappers.vector.RecordEpisodeStatistics(GymVectorEnv(task.quick(), data, 2))
+    env = gymnasium.wrappers.vector.RecordEpisodeStatistics(
+        gym_vector_env(task.quick(), data, num_envs=2)
+    )
     first, _ = env.reset(seed=0)
     actions = np.array([[1, 0, -1, -1], [-1, 0, 1, -1]])
     *_, truncated, info = [env.step(actions) for _ in range(8)][-1]
@@ -52,6 +56,12 @@ def test_a_vector_earns_what_evaluate_does_and_resets_itself():
 def test_what_cannot_make_episodes_is_refused():
     task, data = plain()
     with pytest.raises(dopf.InputError, match="give it a Dataset"):
-        GymEnv(task)
+        gym_env(task)
     with pytest.raises(dopf.InputError, match="fewer `steps`"):
-        GymEnv(days.task(), days.data(), steps=len(data))
+        gym_env(days.task(), days.data(), steps=len(data))
+
+
+def test_without_the_extra_the_error_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "gymnasium", None)
+    with pytest.raises(dopf.InputError, match=r"pip install .*gym"):
+        gym_env(*plain())

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import dopf
-from dopf.policies.manager import Unmanaged
+from dopf.policies.management import Unmanaged
 from dopf.sim.process import DecisionProcess
 from tests import bed
 

@@ -6,13 +6,13 @@ import pytest
 from flax import nnx
 
 import dopf
-from dopf.learn.management import train_manager
+from dopf.learn.management import train_management
 from dopf.policies.lookahead import Lookahead
-from dopf.policies.manager import Manager
+from dopf.policies.management import NeuralManagement
 from dopf.studies.anm.beds import read_bed
 from dopf.studies.anm.returns import ledger
 from dopf.studies.config import load_config
-from tests import bed, feeder
+from tests import bed, cuda, feeder
 
 TRAINING = {"steps": 150, "batch": 16, "horizon": 8, "learning_rate": 0.02}
 
@@ -33,7 +33,9 @@ def measured(folder):
 
 def test_a_run_from_end_to_end(folder, tmp_path):
     settings = {"network": folder, "lookahead.horizon": 3, "training": TRAINING | {"hidden": [8]}}
-    run = dopf.run("anm", settings | bed.SMALL | {"runs.seed": 1}, out=tmp_path / "run")
+    with cuda.lowered() as seen:
+        run = dopf.run("anm", settings | bed.SMALL | {"runs.seed": 1}, out=tmp_path / "run")
+    assert {"training NeuralManagement", "rollout NeuralManagement"} <= seen
     found = run.results["policies"]
     assert list(found) == ["none", "lookahead-1", "lookahead-3", "learned", "perfect-forecast"]
     for name, row in found.items():
@@ -56,8 +58,8 @@ def test_training_learns_which_service_pays():
     fleet = case.task.devices.replace(groups=(case.task.plants, loads))
     task = case.task.replace(injections=model.replace(wind=gale, price=price), devices=fleet)
     data = dopf.Dataset.of_episodes(task.sample(nnx.Rngs(5)(), 8, (64,)), step=900)
-    policy = Manager(task, data, rngs=nnx.Rngs(0), hidden=(8,))
-    trained = train_manager(task, policy, **TRAINING | {"steps": 400}).policy
+    policy = NeuralManagement(task, data, rngs=nnx.Rngs(0), hidden=(8,))
+    trained = train_management(task, policy, **TRAINING | {"steps": 400}).policy
     activated = ledger(task, data, dopf.evaluate(task, trained, data))["activated"]
     dear = data[data.episodes].signals["curtailment_price"][..., 0] > 10
     assert set(np.unique(activated)) == {0, 1} and not activated[..., 1].any()

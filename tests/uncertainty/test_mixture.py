@@ -6,6 +6,7 @@ from scipy import signal, stats
 
 import dopf
 from dopf.studies.anm.measurements import ORDERS, builtin_measurements
+from dopf.uncertainty import fitting
 from dopf.uncertainty.fitting import autocorrelation, by_day, fit_process, posterior
 from dopf.uncertainty.mixture import MixtureProcess
 
@@ -50,10 +51,12 @@ def test_a_fitted_process_reproduces_days_that_it_never_saw(kind, order):
         assert autocorrelation(drawn, lag) == pytest.approx(expected, abs=tolerance)
 
 
-def test_a_mixture_that_drifts_is_warned_of():
-    sun = builtin_measurements("sun").days("sun")[0]
+def test_a_process_that_runs_away_restarts_and_is_warned_of():
+    rising = [1.0], [[0.0, 0.1]], [[[1.0, 1.0], [1.0, 1.001]]]
+    process = MixtureProcess.of(np.zeros(96), np.ones(96), *rising, reach=4.5)
+    assert 4.4 < process.sample(KEY, 3 * 96, (400,)).max() < 5
     with pytest.warns(dopf.InputWarning, match="drifts"):
-        fit_process(np.where((np.arange(365) // 7 % 2 == 1)[:, None], np.nan, sun), 1, 10)
+        fitting._warn_of_drift(process)
 
 
 def second_order(days=60):

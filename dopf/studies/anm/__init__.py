@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from flax import nnx
 
-from dopf.learn.management import train_manager
+from dopf.learn.management import train_management
 from dopf.policies.lookahead import Lookahead, PerfectForecast
-from dopf.policies.manager import Manager, Unmanaged
+from dopf.policies.management import NeuralManagement, Unmanaged
 from dopf.sim.evaluation import Evaluation
 from dopf.sim.management import ManagementTask
 from dopf.sim.policy import Policy
@@ -16,7 +16,7 @@ from dopf.studies.anm import returns
 from dopf.studies.anm.case import read_case
 from dopf.studies.anm.settings import Settings
 from dopf.studies.case import Case
-from dopf.studies.plan import Entry, Findings, Job, Plan
+from dopf.studies.plan import Entry, Findings, Job, Plan, in_precision
 from dopf.studies.statistics import standard_error
 
 __all__ = ["Settings", "plan", "read_case"]
@@ -33,22 +33,23 @@ def plan(case: Case) -> Plan:
             lambda _: policy, alone=True, measure=lambda _, own, __: returns.solver_metrics(own)
         )
 
-    def manager(seed: int) -> Manager:
-        return Manager(task, case.train, rngs=nnx.Rngs(seed), hidden=config.training.hidden)
+    def neural(seed: int) -> NeuralManagement:
+        return NeuralManagement(
+            task, case.train, rngs=nnx.Rngs(seed), hidden=config.training.hidden
+        )
 
     def fit(policy: Policy, job: Job) -> Policy:
-        settings = config.training.model_dump(exclude={"hidden"})
-        settings |= {
-            "seed": job.seed,
-            "checkpoint": job.checkpoint,
-            "label": f"training {job.label}",
-        }
-        return train_manager(task, policy, case.validation, **settings).policy
+        settings = config.training.model_dump(exclude={"hidden", "precision"}) | job.options
+
+        def trainer(task: ManagementTask, policy: Policy) -> Policy:
+            return train_management(task, policy, case.validation, **settings).policy
+
+        return in_precision(config.training.precision, trainer, task, policy)
 
     entries = {"none": Entry(lambda _: Unmanaged())}
     for count in config.lookahead.scenarios:
         entries[f"lookahead-{count}"] = solving(Lookahead(task, count, **options))
-    entries["learned"] = Entry(manager, fit, learned=True)
+    entries["learned"] = Entry(neural, fit, learned=True)
     entries["perfect-forecast"] = solving(PerfectForecast(task, **options))
     return Plan(
         "Active network management",

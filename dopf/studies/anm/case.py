@@ -65,7 +65,7 @@ def read_case(config: Settings, training: bool = True) -> Case:
 
 
 def _runs(task: ManagementTask, pairs: np.ndarray, steps: int) -> Conditions:
-    """One run for each seed and number. So asking for more runs leaves the first ones as they are."""
+    """One run for each seed and number. So more runs leave the first ones as they are."""
 
     def run(pair: np.ndarray) -> Conditions:
         return task.sample(jax.random.fold_in(jax.random.key(pair[0]), pair[1]), steps)

@@ -63,7 +63,7 @@ def return_metrics(task: Any, data: Dataset, evaluation: Evaluation) -> dict[str
 def solver_metrics(evaluation: Evaluation) -> dict[str, Any]:
     """Of a lookahead, over every decision of the test runs."""
     how = evaluation.records
-    milliseconds, solved = 1e3 * how.seconds, how.verdict != Verdict.IDLE
+    milliseconds, solved = 1e3 * how.seconds, how.solved
     return {
         "decision_ms": float(np.median(milliseconds)),
         "mean_decision_ms": float(milliseconds.mean()),
@@ -71,5 +71,5 @@ def solver_metrics(evaluation: Evaluation) -> dict[str, Any]:
         "solves": int(solved.sum()),
         "time_limit_hits": int(how.timed_out.sum()),
         "relaxed": int((how.verdict == Verdict.RELAXED).sum()),
-        "fallbacks": int((how.verdict == Verdict.FALLBACK).sum()),
+        "fallbacks": int(how.fell_back.sum()),
     }

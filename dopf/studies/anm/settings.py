@@ -37,7 +37,7 @@ class Processes(Section):
 
 
 class Runs(Section):
-    count: PositiveInt = 24
+    count: PositiveInt = 32
     steps: PositiveInt = 96
     seed: Annotated[int, Field(ge=0, lt=2**31)] | None = None
 
@@ -73,9 +73,12 @@ class Training(Section):
     horizon: PositiveInt = 48
     learning_rate: PositiveFloat = 5e-3
     hidden: tuple[PositiveInt, ...] = (64, 64)
+    precision: Literal["float64", "float32"] = "float64"
 
 
 class Settings(Config):
+    descends = True
+
     flexibility: Flexibility = "medium"
     processes: Processes = Processes()
     runs: Runs = Runs()

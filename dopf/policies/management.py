@@ -27,11 +27,11 @@ class Unmanaged(Policy):
         return task.action(observation)
 
 
-class Manager(Policy):
+class NeuralManagement(Policy):
     """Dense layers that first activate loads, and then set limits and reactive power to suit.
 
     They see the time, the wind, the expected injections of the coming step, and the modulation that
-    is under way. Train them with `train_manager`.
+    is under way. Train them with `train_management`.
     """
 
     feedback = False
