@@ -46,7 +46,7 @@ class Run:
         With ``jax_enable_x64`` on, its outputs are exactly those of the run.
         """
         folder = RunFolder(self.folder)
-        case = read_case(load_config(folder.config, settings), training=False)
+        case = read_case(folder.read_config(settings), training=False)
         entries = _plan(case).entries
         if name not in entries:
             raise InputError(
@@ -106,11 +106,11 @@ def evaluate_run(
     began, source = time.perf_counter(), RunFolder(Path(folder))
     source.read_results()
     settings = dict(settings or {})
-    ignored = tuple(f"{key}." for key in _TRAINING_KEYS + load_config(source.config).training_keys)
+    ignored = tuple(f"{key}." for key in _TRAINING_KEYS + source.read_config().training_keys)
     if fixed := [key for key in settings if f"{key}.".startswith(ignored)]:
         message = f"{listing(fixed)}: ignored, because nothing is trained here"
         warnings.warn(message, InputWarning, stacklevel=2)
-    config = load_config(source.config, {k: v for k, v in settings.items() if k not in fixed})
+    config = source.read_config({k: v for k, v in settings.items() if k not in fixed})
     if config.tests_on_fitted_data:
         message = "the policies were fitted to this test data, so the metrics flatter"
         warnings.warn(f"{config.data.test.series}: {message}", InputWarning, stacklevel=2)

@@ -43,12 +43,16 @@ def parse_setting(text: str) -> tuple[str, Any]:
 
 
 def load_config(
-    source: str | os.PathLike[str], settings: Mapping[str, Any] | None = None
+    source: str | os.PathLike[str],
+    settings: Mapping[str, Any] | None = None,
+    *,
+    whole: bool = False,
 ) -> Config:
     """Read a config, apply ``settings`` by their dotted keys, and check it.
 
-    A file takes whatever it leaves out from the built-in config of its ``study``. Its paths are
-    relative to itself, and those in ``settings`` to the working directory. All become absolute.
+    A file takes whatever it leaves out from the built-in config of its ``study``, unless it is
+    ``whole``, as a run's own is. Its paths are relative to itself, and those in ``settings`` to the
+    working directory. All become absolute.
     """
     builtin = builtin_configs()
     path = builtin.get(source) if isinstance(source, str) else None
@@ -62,7 +66,8 @@ def load_config(
     if not isinstance(study, str) or study not in STUDIES:
         given = "is missing" if study is None else f"is {study!r}"
         raise InputError(f"{source}: the key 'study' {given}; use one of {listing(list(STUDIES))}")
-    schema, tree = study_module(study).Settings, _merged(_read(builtin[study]), own)
+    schema = study_module(study).Settings
+    tree = own if whole else _merged(_read(builtin[study]), own)
     _anchor(tree, path.parent, schema.path_keys)
     for key, value in (settings or {}).items():
         _set(tree, key, os.fspath(value) if isinstance(value, os.PathLike) else value)

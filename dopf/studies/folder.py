@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import datetime
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from dopf.io.files import read_text
 from dopf.learn.storage import FORMAT, write_atomically
 from dopf.studies.case import Case
 from dopf.studies.config import load_config
+from dopf.studies.schema import Config
 
 RUNS = Path("runs")
 
@@ -71,6 +72,10 @@ class RunFolder:
         """The results are written last."""
         return self.results.is_file()
 
+    def read_config(self, settings: Mapping[str, Any] | None = None) -> Config:
+        """As it was stored, whatever has become of the built-in configs since."""
+        return load_config(self.config, settings, whole=True)
+
     def policy(self, name: str, repeat: int = 0) -> Path:
         return self.path / "policies" / _file(name, repeat)
 
@@ -104,7 +109,7 @@ class RunFolder:
         """Make sure that the run was begun with this config and these files."""
         if not self.config.exists():
             self.begin(case)
-        then, now = (dict(_flat(c.plain())) for c in (load_config(self.config), case.config))
+        then, now = (dict(_flat(c.plain())) for c in (self.read_config(), case.config))
         if changed := sorted(key for key in then | now if then.get(key) != now.get(key)):
             changes = [f"{key} was {then.get(key)!r} and is {now.get(key)!r}" for key in changed]
             raise InputError(
