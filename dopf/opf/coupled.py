@@ -114,7 +114,7 @@ class CoupledProblem(PyTree):
     coupling: Coupling
     low: Array  #: (rows,): the operator's limits, infinite where it has none
     high: Array
-    reach: Array  #: (steps, rows): more than all the connections together can move a row
+    reach: Array  #: (1, rows): more than all the connections together can move a row
     price: Array  #: (steps,) per MWh at the source
     unit_energy: Array  #: the MWh in a step at one p.u. of power
     weights: Weights
@@ -218,7 +218,8 @@ def _reach(coupling: Coupling, limits: Limits, stays: Stays) -> Array:
     p = np.concatenate([np.maximum(-limits.p_min, limits.p_max), stays.most])
     q = np.maximum(-limits.q_min, limits.q_max)
     pairs = (coupling.slopes_p, p), (coupling.slopes_q, q)
-    return 1e-4 + 1.1 * sum((np.abs(slopes) * most[..., None]).sum(0) for slopes, most in pairs)
+    moves = [np.abs(slopes).max(1) * most.max(1, keepdims=True) for slopes, most in pairs]
+    return 1e-4 + 1.1 * np.concatenate(moves).sum(0, keepdims=True)
 
 
 def _plants(generators: Inverters | None, conditions: Conditions, network: Network) -> Plants:

@@ -55,8 +55,8 @@ class _Links(PyTree):
 class LinkADMM(Method, kw_only=True):
     """Once per period of the graph, each agent answers its links and sends its new estimate.
 
-    A link that fails is left as it was. The run stops once the residual is below
-    ``tolerance`` p.u. and no set-point moves by more than that many MW or Mvar in a period.
+    A link that fails is left as it was. The run stops once the residual is below ``tolerance``
+    p.u., and no set-point moves in a period by more than five times that share of its range.
     """
 
     tunable: ClassVar[tuple[str, ...]] = ("penalty",)
@@ -93,7 +93,8 @@ class LinkADMM(Method, kw_only=True):
         first = state.memory.anchors, state.answer, state.estimates
         before, previous, _ = last = jax.lax.fori_loop(0, rounds - 1, talk, first)
         anchors, choice, estimates = talk(rounds - 1, last)
-        still = choice.replace(rows=previous.rows).distance(previous) < self.tolerance
+        moved = choice.replace(rows=previous.rows).distance(previous)
+        still = moved <= 5 * self.tolerance * agents.sizes
         done = still & (self._residual(agents.problem, graph, before, estimates) < self.tolerance)
         state = State(estimates, choice, done, state.memory.after(anchors))
         return state, iteration + rounds * graph.period

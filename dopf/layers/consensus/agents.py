@@ -47,6 +47,8 @@ class Agents(PyTree):
 
     problem: CoupledProblem
     stiffness: Array  #: (agents, 1, rows)
+    #: (agents, steps, rows): the coupling's ``slopes_p``, with zeros for the operator.
+    effect: Array
     low: Array  #: (steps, rows)
     high: Array
     curvature: Choice
@@ -74,7 +76,15 @@ class Agents(PyTree):
             reactive[1],
         )
         low, high = _bounds(problem, curvature.rows > 0)
-        return cls(problem, stiffness, low, high, curvature, cross, slope)
+        effect = jnp.pad(coupling.slopes_p, ((1, 0), (0, 0), (0, 0)))
+        return cls(problem, stiffness, effect, low, high, curvature, cross, slope)
+
+    @property
+    def sizes(self) -> Array:
+        """(agents,): the widest range of a device's set-points, and 1 for the operator."""
+        limits = self.problem.plants.limits
+        plants = jnp.maximum(limits.p_max - limits.p_min, limits.q_max - limits.q_min)
+        return jnp.append(1.0, jnp.concatenate([plants, self.problem.stays.most]).max(-1))
 
     def choose(self, multipliers: Array) -> Choice:
         """Each agent's best answer to its own estimate, (agents, steps, rows)."""
@@ -84,8 +94,8 @@ class Agents(PyTree):
         rows = jnp.where(bent, pull / jnp.where(bent, curvature.rows, 1.0), jnp.sign(pull) * 1e30)
         rows = jnp.where(bent | (pull != 0), rows, coupling.offset)
         rows = jnp.where(rows < self.low, self.low, jnp.where(rows > self.high, self.high, rows))
-        slope_p = self.slope.p + (multipliers[1:] * coupling.slopes_p).sum(-1)
-        slope_q = self.slope.q + (multipliers[1 : 1 + count] * coupling.slopes_q).sum(-1)
+        slope_p = self.slope.p + _priced(multipliers, self.effect)[1:]
+        slope_q = self.slope.q + _priced(multipliers[1 : 1 + count], coupling.slopes_q)
         p, q = slope_p[:count], slope_q
         if count:
             both = jnp.stack([curvature.p[:count], curvature.q])
@@ -99,10 +109,16 @@ class Agents(PyTree):
         """Each estimate plus ``step`` times the agent's contribution."""
         coupling, count = self.problem.coupling, self.problem.generators
         step = jnp.broadcast_to(step, self.stiffness.shape)
-        own = multipliers[:1] + step[:1] * (coupling.offset - choice.rows)[None]
-        others = multipliers[1:] + step[1:] * coupling.slopes_p * choice.p[..., None]
-        reactive = step[1 : 1 + count] * coupling.slopes_q * choice.q[..., None]
-        return jnp.concatenate([own, others[:count] + reactive, others[count:]])
+        moved = multipliers + step * self.effect * jnp.pad(choice.p, ((1, 0), (0, 0)))[..., None]
+        rest = jnp.concatenate(
+            [(coupling.offset - choice.rows)[None], coupling.slopes_q * choice.q[..., None]]
+        )
+        head = moved[: 1 + count] + step[: 1 + count] * rest
+        return jax.lax.dynamic_update_slice(moved, head, (0, 0, 0))
+
+
+def _priced(multipliers: Array, slopes: Array) -> Array:
+    return jnp.einsum("atr,atr->at", multipliers, slopes, precision="highest")
 
 
 def _bounds(problem: CoupledProblem, bent: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dopf.extremes import largest
 from dopf.grid import Limits
 from dopf.opf.coupled import Stays
 from dopf.pytree import Array
@@ -26,7 +27,8 @@ def charge(stays: Stays, curvature: Array, slope: Array) -> Array:
         return jnp.where(together, values, 0.0).sum(0)
 
     start, reach, most = jax.lax.stop_gradient((slope, 1 / curvature, stays.most))
-    end, below = start + most / reach, jnp.full_like(start, -jnp.inf)
+    # The maximum keeps XLA from fusing product and sum in some uses of `end` and not in others.
+    end, below = start + jnp.maximum(most / reach, 0.0), jnp.full_like(start, -jnp.inf)
     for level in start, end:
         drawn = jnp.clip((level[None] - start[:, None]) * reach[:, None], 0, most[:, None])
         short = jnp.where(total(drawn) <= stays.need, level, -jnp.inf)
@@ -90,8 +92,10 @@ def _on_polygon(limits: Limits, curvature: Array, cross: Array, slope: Array) ->
     room = c[None] - c[:, None] * (a[None] * a[:, None] + b[None] * b[:, None])
     crosses = jnp.abs(rise) > 1e-9
     stop = room / jnp.where(crosses, rise, 1.0)
-    low = jnp.where(crosses & (rise < 0), stop, -jnp.inf).max(1)
-    high = jnp.where(crosses & (rise > 0), stop, jnp.inf).min(1)
+    low, high = (
+        sign * largest(jnp.moveaxis(jnp.where(sign * rise < -1e-9, sign * stop, -jnp.inf), 1, -1))
+        for sign in (1, -1)
+    )
     slack = 64 * jnp.finfo(hp.dtype).eps * jnp.abs(c[:4]).max(0)
     real = (low <= high + slack) & (crosses | (room >= -slack)).all(1)
 

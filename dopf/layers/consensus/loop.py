@@ -118,5 +118,5 @@ def _negotiate(
 
 def _observe(problem: CoupledProblem, answer: Choice) -> tuple[Array, Array]:
     """The objective and the residual, which no agent knows or uses."""
-    residual = jnp.abs(problem.coupling(answer.dispatch) - answer.rows).max()
-    return problem.objective(answer.dispatch, answer.rows), residual
+    apart = jax.lax.stop_gradient(problem.coupling(answer.dispatch) - answer.rows)
+    return problem.objective(answer.dispatch, answer.rows), jnp.abs(apart).max()

@@ -24,35 +24,44 @@ __all__ = ["Settings", "plan", "read_case"]
 def plan(case: Case) -> Plan:
     config, task = case.config, case.task
     assert isinstance(config, Settings)
-    graph, plain, fast = _graph(case, config), config.consensus, config.accelerated
+    plain, fast = config.consensus, config.accelerated
+    _graph(case, config, config.seed)  # A faulty one is refused before any work.
 
     @functools.cache
     def trial() -> Trial:
         with _explained("the first day of the validation data"):
             return Trial.of(task, case.validation, config.race)
 
+    @functools.cache
+    def central() -> Evaluation:
+        with _explained("data.test"):
+            return evaluate(task, CentralSchedule(), case.test)
+
     def tune_plain(policy: Any, job: Job) -> DistributedSchedule:
         if not any(free := (plain.step == "tuned", plain.restart == "tuned")):
             return policy
-        method = trial().tune_plain(graph, policy.method, *free, f"tuning {job.label}")
-        return DistributedSchedule(graph, method, repairs=plain.repairs)
+        method = trial().tune_plain(policy.graph, policy.method, *free, f"tuning {job.label}")
+        return DistributedSchedule(policy.graph, method, repairs=plain.repairs)
 
     def tune_fast(policy: Any, job: Job) -> DistributedSchedule:
         if fast.penalty != "tuned":
             return policy
-        method = trial().tune_accelerated(graph, policy.method, f"tuning {job.label}")
-        return DistributedSchedule(graph, method, repairs=fast.repairs)
+        method = trial().tune_accelerated(policy.graph, policy.method, f"tuning {job.label}")
+        return DistributedSchedule(policy.graph, method, repairs=fast.repairs)
 
     def on_test_days(policy: Any) -> Evaluation:
-        with _explained("data.test"):
-            return evaluate(task, policy, case.test)
+        central()  # Agents cannot tell that a day has no solution, and would try for long.
+        return evaluate(task, policy, case.test)
 
     def distributed(kind: Any, keys: Plain | Accelerated, tune: Any) -> Entry:
         given = keys.model_dump(exclude={"repairs"})
         method = kind(**{key: value for key, value in given.items() if value != "tuned"})
         return Entry(
-            lambda _: DistributedSchedule(graph, method, repairs=keys.repairs),
+            lambda seed: DistributedSchedule(
+                _graph(case, config, seed), method, repairs=keys.repairs
+            ),
             tune,
+            learned=True,
             alone=True,
             measure=planning_metrics,
             evaluate=on_test_days,
@@ -63,7 +72,7 @@ def plan(case: Case) -> Plan:
         "uncoordinated": Entry(lambda _: Uncoordinated()),
         "consensus": distributed(DualSubgradient, plain, tune_plain),
         "accelerated": distributed(LinkADMM, fast, tune_fast),
-        "central": Entry(lambda _: CentralSchedule(), alone=True, evaluate=on_test_days),
+        "central": Entry(lambda _: CentralSchedule(), alone=True, evaluate=lambda _: central()),
     }
     return Plan(
         "Distributed day-ahead OPF",
@@ -76,12 +85,12 @@ def plan(case: Case) -> Plan:
     )
 
 
-def _graph(case: Case, config: Settings) -> AgentGraph:
+def _graph(case: Case, config: Settings, seed: int) -> AgentGraph:
     agents, links = (OPERATOR, *case.task.devices.names), config.graph
     try:
         if links.turns is None:
-            return AgentGraph.alternating(agents, loss=links.loss, seed=config.seed)
-        return AgentGraph.of(agents, links.turns, loss=links.loss, seed=config.seed)
+            return AgentGraph.alternating(agents, loss=links.loss, seed=seed)
+        return AgentGraph.of(agents, links.turns, loss=links.loss, seed=seed)
     except InputError as error:
         raise InputError(f"the config's graph: {error}") from None
 

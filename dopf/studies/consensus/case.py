@@ -5,9 +5,9 @@ import warnings
 
 import numpy as np
 
-from dopf.devices import Chargers, Devices, Fleet, Inverters, Vehicles, take_over_generators
+from dopf.devices import Chargers, Vehicles
 from dopf.errors import InputError, InputWarning, NoSolutionError, listing
-from dopf.grid import Cost, Network
+from dopf.grid import Network
 from dopf.opf.coupled import Weights, owners, shortfalls
 from dopf.pytree import Index
 from dopf.sim.dataset import Dataset
@@ -15,84 +15,57 @@ from dopf.sim.task import Task
 from dopf.sim.weighted import WeightedTask
 from dopf.studies.case import Case
 from dopf.studies.consensus.settings import Generators, OneWayCharger, Settings
-from dopf.studies.equipment import inverters_of, limited_network
-from dopf.studies.resources import chargers_of
+from dopf.studies.days import fleet_task, priced_days
+from dopf.studies.equipment import limited_network
 from dopf.studies.schema import Device
-from dopf.studies.series import read_periods, to_datasets
+from dopf.studies.series import read_periods
 
 
 def read_case(config: Settings, training: bool) -> Case:
     network, frames = limited_network(config), read_periods(config, training)
-    # The devices' costs depend on the length of a step, but their columns do not.
-    task, _ = _task(config, network, 1.0)
-    periods = {name: data.in_days() for name, data in to_datasets(config, task, frames).items()}
-    step = periods["test"].step or 3600
-    for name, data in periods.items():
-        if "price" not in data.signals:
-            raise InputError(
-                f"{data.origin}: has no column 'price', which the operator pays per MWh; add "
-                f"one, or a second series, to data.{name}"
-            )
-        if data.step != step:
-            raise InputError(
-                f"{data.origin}: data.{name} has steps of {data.step:g} s and data.test of "
-                f"{step:g} s; set their `step` alike"
-            )
-    task, notes = _task(config, network, step / 3600)
-    if (chargers := owners(task.devices)[1]) is not None:
-        periods = config.sessions.added_to(periods, chargers)
+    devices, chargers, notes = _equipment(config, network)
+    weights = Weights(**config.weights.model_dump())
+
+    def task_for(hours: float) -> Task:
+        task = fleet_task(network, hours, devices=devices, chargers=chargers)
+        return WeightedTask.around(task, weights)
+
+    task, periods = priced_days(config, frames, task_for)
+    if (points := owners(task.devices)[1]) is not None:
+        periods = config.sessions.added_to(periods, points)
         for name, data in periods.items():
             data = _longest_stays(data) if config.vehicles.one_a_day else data
-            periods[name] = _within_reach(data, chargers, config, name)
+            periods[name] = _within_reach(data, points, config, name)
     if config.data.load_scale != 1:
         notes.append(f"The load is scaled by a factor of {config.data.load_scale:g}.")
     return Case.of(config, task, periods, notes)
 
 
-def _task(config: Settings, network: Network, hours: float) -> tuple[WeightedTask, list[str]]:
-    own = not config.devices and not network.generators.slack.all()
-    network, generators = take_over_generators(network) if own else (network, None)
-    # The price takes the place of the file's cost at the source.
-    free = Cost.quadratic(np.zeros(len(network.generators.names)))
-    network = network.replace(generators=network.generators.replace(cost_p=free, cost_q=free))
-    groups: list[Devices] = []
-    notes = []
-    if generators is not None:
+def _equipment(
+    config: Settings, network: Network
+) -> tuple[list[Device], list[OneWayCharger], list[str]]:
+    """The config's generators and chargers, or else placed ones, and sentences on those."""
+    devices, chargers, notes = config.devices, config.chargers, []
+    own = network.generators.take(np.flatnonzero(~network.generators.slack)).names
+    if own and not devices:
         if config.generators not in (Generators(), Generators(count=0)):
-            raise InputError(f"{network.name} has generators of its own, so set no `generators`")
-        groups.append(_per_step(generators, hours))
-        notes.append(f"The generators are the network's own: {listing(generators.names, 40)}.")
-    elif config.devices:
-        groups.append(inverters_of(config.devices, network))
-    elif config.generators.count:
-        placed = _generators(config.generators, network)
-        groups.append(_per_step(inverters_of(placed, network), hours))
+            raise InputError(f"generators: {network.name} has its own, so none are placed")
+        notes.append(f"The generators are the network's own: {listing(own, 40)}.")
+    elif config.generators.count and not devices:
+        devices = _generators(config.generators, network)
         notes.append(
-            f"{len(placed)} generators of {placed[0].p_max:g} MW were placed at the largest loads: "
-            f"{', '.join(device.bus for device in placed)}."
+            f"{len(devices)} generators of {devices[0].p_max:g} MW were placed at the largest "
+            f"loads: {', '.join(device.bus for device in devices)}."
         )
-    if config.chargers:
-        groups.append(chargers_of(config.chargers, network, hours))
-    elif config.vehicles.count:
-        listed = _chargers(config, network)
-        groups.append(chargers_of(listed, network, hours))
+    if config.vehicles.count and not chargers:
+        chargers = _chargers(config, network)
         notes.append(
-            f"{len(listed)} chargers of {1e3 * config.vehicles.power:g} kW were spread over the "
-            f"loads, as ev1 to ev{len(listed)}: {listing([unit.bus for unit in listed], 40)}."
+            f"{len(chargers)} chargers of {1e3 * config.vehicles.power:g} kW were spread over the "
+            f"loads, as ev1 to ev{len(chargers)}: {listing([unit.bus for unit in chargers], 40)}."
         )
-    if not groups:
+    if not (own or devices or chargers):
         raise InputError("generators.count and vehicles.count are both 0, so nothing is scheduled")
-    weights = Weights(**config.weights.model_dump())
-    return WeightedTask.around(Task.of(network, Fleet.of(*groups)), weights), notes
-
-
-def _per_step(generators: Inverters, hours: float) -> Inverters:
-    """From costs per hour."""
-    cost_p, cost_q = (
-        Cost(hours * cost.polynomial, hours * cost.slopes, hours * cost.intercepts)
-        for cost in (generators.cost_p, generators.cost_q)
-    )
-    return generators.replace(cost_p=cost_p, cost_q=cost_q)
+    return devices, chargers, notes
 
 
 def _loaded(network: Network) -> Index:

@@ -9,7 +9,6 @@ import numpy as np
 from dopf.errors import InputWarning
 from dopf.opf.coupled import owners
 from dopf.policies.coordinated import MARGIN, DistributedSchedule, ac_flow
-from dopf.progress import track
 from dopf.pytree import Array
 from dopf.sim.batches import take
 from dopf.sim.evaluation import Evaluation, evaluate
@@ -68,7 +67,7 @@ def explore(case: Case, policies: dict[str, Any], evaluations: dict[str, Evaluat
     for (name, loss), course in race.items():
         metrics[name].setdefault("race", []).append(_result(loss, course))
         notes.append(_verdict(name, loss, course))
-    if race:
+    if config.race.loss != config.graph.loss:
         metrics["accelerated"]["lossy"] = lossy = _lossy(case, policies["accelerated"], evaluations)
         notes.append(_lossy_note(config.race.loss, lossy))
     return Findings(metrics, tuple(notes), FirstDay(trial, courses, race, vm))

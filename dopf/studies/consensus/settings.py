@@ -1,10 +1,10 @@
 """The study's own keys. docs/consensus.md describes them."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal
 
-import pydantic
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from dopf.errors import InputError
 from dopf.studies.resources import ChargerUnit, Sessions
 from dopf.studies.schema import Config, Section
 
@@ -90,15 +90,19 @@ class Settings(Config):
     accelerated: Accelerated = Accelerated()
     race: Race = Race()
 
-    @pydantic.model_validator(mode="after")
-    def _nothing_ignored(self) -> Self:
+    def check(self) -> None:
+        super().check()
         if self.devices and self.generators not in (Generators(), Generators(count=0)):
-            raise ValueError("should have `devices` or `generators`, not both")
-        placing = {"count", "power", "degradation"}
-        if self.chargers and self.vehicles.model_dump(include=placing) != Vehicles().model_dump(
-            include=placing
-        ):
-            raise ValueError(
-                "should have `chargers` or vehicles.count, .power and .degradation, not both"
+            raise InputError("generators: none are placed where the config lists `devices`")
+        placing, usual = {"count", "power", "degradation"}, Vehicles()
+        changed = [key for key, value in self.vehicles if value != getattr(usual, key)]
+        if self.chargers and (unread := [key for key in changed if key in placing]):
+            raise InputError(
+                f"vehicles.{unread[0]}: no charger is placed where `chargers` lists some"
             )
-        return self
+        if not (self.chargers or self.vehicles.count) and (
+            changed != ["count"] or self.sessions != Sessions()
+        ):
+            raise InputError(
+                "vehicles.count is 0, so nothing reads `sessions` or the rest of `vehicles`"
+            )

@@ -1,6 +1,7 @@
 """One day's first linear model with its optimum known: for tuning, and for counting iterations."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -42,6 +43,8 @@ class Course:
     residual: Array
     #: The product of the factors by which the three miss their targets: 1 if none does.
     miss: Array
+    #: The distance from the optimal cost, plus the residual at the optimal multipliers' prices.
+    merit: Array
     restart: Array | None = None  #: the best one for each mark, where it was chosen in hindsight
 
     @property
@@ -81,8 +84,10 @@ class Trial:
         trace = jax.device_get(found.trace)
         return Course(method, trace, *self._judge(trace.dispatch, trace.rows))
 
-    def at_best_restart(self, graph: AgentGraph, method: DualSubgradient) -> Course:
-        """The paper's method, with the restart that serves each mark best.
+    def at_best_restart(
+        self, graph: AgentGraph, method: DualSubgradient, by: str = "miss"
+    ) -> Course:
+        """The paper's method, with the restart that gives each mark the least miss or merit.
 
         A restart changes only the averages, so one run without it gives them for every restart.
         """
@@ -99,29 +104,33 @@ class Trial:
             starts = np.where(count < count[end], np.arange(len(count)), 0)
             span = (weight[end] - weight[starts])[:, None, None]
             judged = self._judge(
-                *jax.tree.map(lambda x, end=end, at=starts, by=span: (x[end] - x[at]) / by, sums)
+                *jax.tree.map(
+                    lambda x, end=end, at=starts, span=span: (x[end] - x[at]) / span, sums
+                )
             )
-            chosen = np.argmin(judged[-1])
+            chosen = np.argmin(judged[-1 if by == "merit" else -2])
             best.append([*(values[chosen] for values in judged), count[starts[chosen]]])
         return Course(method, trace, *np.transpose(best))
 
-    def _judge(self, dispatch: Dispatch, rows: Array) -> tuple[Array, Array, Array, Array]:
-        cost, residual = jax.device_get(_costs_and_residuals(self.problem, dispatch, rows))
+    def _judge(self, dispatch: Dispatch, rows: Array) -> tuple[Array, ...]:
+        cost, apart = jax.device_get(_costs_and_residuals(self.problem, dispatch, rows))
+        residual, priced = apart.max((1, 2)), (apart * abs(self.central.multipliers)).sum((1, 2))
         best, targets = float(self.central.objective), self.targets
         gap, regret = (
             np.abs(cost - best) / max(abs(size), 1e-12) for size in (best, self.baseline - best)
         )
         ratios = gap / targets.gap, regret / targets.regret_share, residual / targets.residual
-        return gap, regret, residual, np.nan_to_num(np.maximum(ratios, 1).prod(0), nan=np.inf)
+        scores = np.maximum(ratios, 1).prod(0), np.abs(cost - best) + priced
+        return gap, regret, residual, *np.nan_to_num(scores, nan=np.inf)
 
     def tune_plain(
         self, graph: AgentGraph, method: DualSubgradient, step: bool, restart: bool, label: str
     ) -> DualSubgradient:
-        """The step, the restart or both that end nearest the targets."""
-        run = self.at_best_restart if restart else self.run
+        """The step, the restart or both that end with the least merit."""
+        run: Any = functools.partial(self.at_best_restart, by="merit") if restart else self.run
         steps = _STEPS.tolist() if step else [method.step]
         courses = [run(graph, method.replace(step=each)) for each in track(steps, label)]
-        best = min(courses, key=lambda course: course.miss[-1])
+        best = min(courses, key=lambda course: course.merit[-1])
         return (
             best.method if best.restart is None else best.method.replace(restart=best.restart[-1])
         )
@@ -169,4 +178,4 @@ def _climb(
 def _costs_and_residuals(problem: CoupledProblem, dispatch: Dispatch, rows: Array) -> tuple:
     """The cost is that of the devices' schedule, whatever the operator's own variables say."""
     actual = jax.vmap(problem.coupling)(dispatch)
-    return jax.vmap(problem.objective)(dispatch, actual), abs(actual - rows).max((1, 2))
+    return jax.vmap(problem.objective)(dispatch, actual), abs(actual - rows)
