@@ -42,7 +42,7 @@ from dopf.learn.export import export_policy as export_policy
 from dopf.learn.hindsight import Labelled as Labelled
 from dopf.learn.hindsight import fit_duals as fit_duals
 from dopf.learn.hindsight import imitate as imitate
-from dopf.learn.management import train_manager as train_manager
+from dopf.learn.management import train_management as train_management
 from dopf.learn.realised import fine_tune as fine_tune
 from dopf.learn.storage import load_policy as load_policy
 from dopf.learn.storage import save_policy as save_policy
@@ -53,7 +53,6 @@ from dopf.opf.central import solve_central as solve_central
 from dopf.opf.coupled import CoupledProblem as CoupledProblem
 from dopf.opf.coupled import Weights as Weights
 from dopf.opf.ipopt import IpoptSolver as IpoptSolver
-from dopf.opf.lookahead import Verdict as Verdict
 from dopf.opf.robust import Reserves as Reserves
 from dopf.opf.robust import RobustOPF as RobustOPF
 from dopf.opf.solution import Solution as Solution
@@ -68,7 +67,7 @@ from dopf.policies.dual_gnn import DualGNN as DualGNN
 from dopf.policies.local_feedback import LocalFeedback as LocalFeedback
 from dopf.policies.lookahead import Lookahead as Lookahead
 from dopf.policies.lookahead import PerfectForecast as PerfectForecast
-from dopf.policies.manager import Manager as Manager
+from dopf.policies.management import NeuralManagement as NeuralManagement
 from dopf.policies.optimum import Optimum as Optimum
 from dopf.policies.priced import Myopic as Myopic
 from dopf.policies.priced import NetworkBlind as NetworkBlind
@@ -93,8 +92,8 @@ from dopf.sim.continuous import with_lag as with_lag
 from dopf.sim.dataset import Dataset as Dataset
 from dopf.sim.evaluation import Evaluation as Evaluation
 from dopf.sim.evaluation import evaluate as evaluate
-from dopf.sim.gym import GymEnv as GymEnv
-from dopf.sim.gym import GymVectorEnv as GymVectorEnv
+from dopf.sim.gym import gym_env as gym_env
+from dopf.sim.gym import gym_vector_env as gym_vector_env
 from dopf.sim.management import ManagementTask as ManagementTask
 from dopf.sim.policy import Observation as Observation
 from dopf.sim.policy import Policy as Policy

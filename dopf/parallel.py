@@ -131,6 +131,10 @@ def over_batch(function: Callable[..., Any], shared: Any, batch: Any) -> Any:
     """``function(shared, batch)``, compiled, where the result is a mean over the batch's rows."""
     if shards() == 1:
         return _alone(function, shared, batch)
-    if (rows := len(jax.tree.leaves(batch)[0])) % shards():
-        raise InputError(f"a training batch of {rows} cannot be divided among {shards()} devices")
+    check_batch(len(jax.tree.leaves(batch)[0]))
     return on_each(function, shared, deal(batch), mean=True)
+
+
+def check_batch(rows: int) -> None:
+    if rows % shards():
+        raise InputError(f"a training batch of {rows} cannot be divided among {shards()} devices")

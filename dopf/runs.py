@@ -11,6 +11,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import dopf
 from dopf import parallel
 from dopf.errors import InputError, InputWarning, listing
@@ -25,9 +27,12 @@ from dopf.studies.comparison import compare
 from dopf.studies.config import load_config, study_module
 from dopf.studies.folder import RunFolder
 from dopf.studies.plan import Plan, with_own_policies
+from dopf.studies.schema import Config
 
 PathLike = str | os.PathLike[str]
-_TRAINING_KEYS = ("seed", "seeds", "training", "data.train", "data.validation")
+_VERSIONED = (
+    "jax flax optax numpy scipy diffrax cvxpy cvxpylayers clarabel highspy casadi scikit-learn"
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -40,21 +45,26 @@ class Run:
     def __repr__(self) -> str:
         return f"{as_text(self.results['policies'])}\n\nReport: {RunFolder(self.folder).report}"
 
-    def load(self, name: str, settings: Mapping[str, Any] | None = None) -> tuple[Task, Policy]:
-        """The run's task, and one of its policies as it was fitted.
+    def load(
+        self, name: str, settings: Mapping[str, Any] | None = None, *, seed: int | None = None
+    ) -> tuple[Task, Policy]:
+        """The run's task, and one of its policies as it was fitted; by default the first seed's.
 
         With ``jax_enable_x64`` on, its outputs are exactly those of the run.
         """
         folder = RunFolder(self.folder)
-        case = read_case(folder.read_config(settings), training=False)
-        entries = _plan(case).entries
-        if name not in entries:
-            raise InputError(
-                f"{self.folder}: no policy '{name}'; there are {listing(list(entries))}"
-            )
-        policy = entries[name].build(case.config.seed)
-        if entries[name].fit is not None:
-            policy = load_policy(folder.policy(name), policy, case.task)
+        if name not in (names := list(self.results["policies"])):
+            raise InputError(f"{self.folder}: no policy '{name}'; there are {listing(names)}")
+        config = folder.read_config(settings)
+        # No code of a user's is imported but this policy's.
+        own = {key: policy for key, policy in config.policies.items() if key == name}
+        case = read_case(config.model_copy(update={"policies": own}), training=False)
+        entry, repeat = _plan(case).entries[name], 0 if seed is None else seed - config.seed
+        if not 0 <= repeat < (config.seeds if entry.learned else 1):
+            raise InputError(f"{self.folder}: '{name}' was not fitted with the seed {seed}")
+        policy = entry.build(config.seed + repeat)
+        if entry.fit is not None:
+            policy = load_policy(folder.policy(name, repeat), policy, case.task)
         return case.task, policy
 
 
@@ -80,6 +90,7 @@ def run(
     """
     began, name = time.perf_counter(), Path(config).stem
     checked = load_config(config, settings)
+    checked.check()
 
     def prepare() -> str:
         named = RunFolder(Path(out)) if out is not None else latest or RunFolder.fresh(name)
@@ -90,6 +101,8 @@ def run(
         parallel.once(
             lambda: None if out is None or resume else RunFolder(Path(out)).check_unused()
         )
+        if checked.descends or checked.policies:
+            parallel.check_batch(checked.training.batch)
         latest = RunFolder.latest(name) if resume and out is None else None
         case = read_case(checked)
         plan = _plan(case)
@@ -106,7 +119,7 @@ def evaluate_run(
     began, source = time.perf_counter(), RunFolder(Path(folder))
     source.read_results()
     settings = dict(settings or {})
-    ignored = tuple(f"{key}." for key in _TRAINING_KEYS + source.read_config().training_keys)
+    ignored = tuple(f"{key}." for key in _training_keys(source.read_config()))
     if fixed := [key for key in settings if f"{key}.".startswith(ignored)]:
         message = f"{listing(fixed)}: ignored, because nothing is trained here"
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -132,6 +145,17 @@ def evaluate_run(
         return _finish(case, plan, RunFolder(Path(parallel.once(prepare))), source, began)
 
 
+def _training_keys(config: Config) -> list[str]:
+    """Some policies are built on the training data, so data that has moved can be named again."""
+    keys = ["seed", "seeds", "training", *config.training_keys]
+    for period in ("train", "validation"):
+        source = getattr(config.data, period)
+        paths = map(Path, np.ravel(source.series if source else []))
+        if not any(path.is_absolute() and not path.exists() for path in paths):
+            keys.append(f"data.{period}")
+    return keys
+
+
 def _plan(case: Case) -> Plan:
     return with_own_policies(study_module(case.config.study).plan(case), case)
 
@@ -140,9 +164,8 @@ def _finish(
     case: Case, plan: Plan, folder: RunFolder, source: RunFolder | None, began: float
 ) -> Run:
     comparison = compare(case, plan, folder, source)
-    packages = ("jax", "flax", "optax", "numpy", "diffrax", "cvxpy", "cvxpylayers", "casadi")
     versions = {"dopf": dopf.__version__, "python": platform.python_version()}
-    versions |= {name: importlib.metadata.version(name) for name in packages}
+    versions |= {name: importlib.metadata.version(name) for name in _VERSIONED.split()}
     parallel.once(lambda: write_atomically(folder.report, render_report(comparison, versions)))
     results = {
         "format": FORMAT,

@@ -35,6 +35,10 @@ class Fixed(dopf.Policy):
 
     def __call__(self, task, observation):
         return dopf.Dispatch(0.0, self.q)
+
+class Mean(Fixed):
+    def __init__(self, data):
+        self.q = float(data.values.mean())
 """
 
 
@@ -58,7 +62,7 @@ def run(home):
 
 def test_the_check_for_cuda_notices_a_host_callback():
     task = dopf.with_simulator(feeder.task(), lambda load_p, *_: 1 + 0 * load_p)
-    with pytest.raises((AssertionError, ValueError), match="callback|backend cpu"):
+    with pytest.raises((AssertionError, ValueError), match=r"callback|backend cpu"):
         cuda.assert_lowers(task.flow, dopf.Dispatch.of(np.zeros((2, 2))), feeder.data()[0])
 
 
@@ -169,3 +173,12 @@ def test_the_projected_proxy_holds_the_limits(home):
     assert list(policies) == ["proxy", "projected", "optimum"]
     assert policies["projected"]["max_violation"] <= 1e-6
     assert policies["projected"]["gap"] < 0.05
+
+
+def test_an_own_policy_is_rebuilt_on_the_training_data_wherever_that_has_moved(home, run):
+    path = home / "copy.csv"
+    settings = {"policies.fixed": {"class": f"{home}/mine.py:Mean"}, "data.train": path}
+    shutil.copy(home / "train.csv", path)
+    first = dopf.run(home / "study.toml", settings, out=home / "mean")
+    moved = {"data.train": path.rename(home / "elsewhere.csv")}
+    assert scores(dopf.evaluate_run(first.folder, moved, out=home / "mean-again")) == scores(first)

@@ -68,7 +68,10 @@ def test_a_diverging_run_stops_with_its_last_good_checkpoint(tmp_path):
     def loss(module, fixed, batch, progress):
         return (module.bias[...] ** 2).sum() * jax.numpy.where(progress > 0.5, np.nan, 1.0), {}
 
-    path, module = tmp_path / "descent.npz", nnx.Linear(1, 1, rngs=nnx.Rngs(0))
+    path, module = (
+        tmp_path / "descent.npz",
+        nnx.Linear(1, 1, bias_init=nnx.initializers.ones, rngs=nnx.Rngs(0)),
+    )
     with pytest.raises(dopf.NoSolutionError, match=r"step 12.*last good checkpoint is .*descent"):
         dopf.minimise(
             loss,
@@ -82,6 +85,21 @@ def test_a_diverging_run_stops_with_its_last_good_checkpoint(tmp_path):
     arrays, about = storage.read_archive(path)
     assert about["history"][-1]["step"] == 11
     assert all(np.isfinite(array).all() for array in arrays.values())
+    assert 0 < dopf.load_policy(path, module, None).bias[0] < 0.7
+
+
+def test_a_runs_checkpoint_loads_as_its_policy(config, whole):
+    case, stored = dopf.load_case(config), dopf.open_run(whole).load("local-feedback")[1]
+    like = dopf.LocalFeedback(case.task, case.train, rngs=nnx.Rngs(7), hidden=(4,))
+    loaded = dopf.load_policy(whole / "training/local-feedback.npz", like, case.task)
+    jax.tree.map(np.testing.assert_array_equal, nnx.state(loaded), nnx.state(stored))
+
+
+def test_a_stored_run_does_not_change_with_the_built_in_config(whole, tmp_path, monkeypatch):
+    later = tmp_path / "local-feedback.toml"
+    later.write_text('study = "local-feedback"\nvoltage.min = 0.99')
+    monkeypatch.setattr("dopf.studies.config.builtin_configs", lambda: {later.stem: later})
+    assert dopf.open_run(whole).load("none")[0].network.v_min.max() == 0.95
 
 
 def test_a_run_folder_of_format_1_opens_and_gives_its_results_again(tmp_path):

@@ -104,7 +104,7 @@ def minimise(
     fixed = functools.reduce(adapt, history, fixed) if adapt else fixed
     lowest = [record["best"] for record in history if "best" in record][-1:]
     if validate and not lowest:
-        lowest = [float(validate(policy))]
+        lowest = [_comparable(validate(policy))]
 
     def keep() -> None:
         if path is not None and history:
@@ -129,7 +129,7 @@ def minimise(
         del record["size"]
         record = {"step": step + 1} | record | (watch(merged(now.variables)) if watch else {})
         if validate and (step + 1 == steps or (len(history) + 1) % rarely == 0):
-            record["validation"] = float(validate(merged(now.variables)))
+            record["validation"] = _comparable(validate(merged(now.variables)))
             if record["validation"] < lowest[0]:
                 now, lowest = now._replace(best=now.variables), [record["validation"]]
             record["best"] = lowest[0]
@@ -145,10 +145,20 @@ def minimise(
     return Training(merged(now.best or now.variables), history)
 
 
+def _comparable(score: float) -> float:
+    """NaN is the worst score."""
+    return float(np.nan_to_num(float(score), nan=np.finfo(float).max))
+
+
 def divergence(label: str, step: float, cause: str, path: Path | None) -> NoSolutionError:
-    kept = f" The last good checkpoint is {path}." if path and path.exists() else ""
+    kept = (
+        f" The last good checkpoint is {path}, which load_policy reads."
+        if path and path.exists()
+        else ""
+    )
     return NoSolutionError(
-        f"{label} diverged before step {step}: {cause}. A lower learning rate may help.{kept}"
+        f"{label} diverged before step {step}: {cause}. "
+        f"A new run at a lower learning rate may help.{kept}"
     )
 
 

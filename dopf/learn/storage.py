@@ -131,9 +131,14 @@ def save_policy(path: str | os.PathLike[str], policy: Policy, task: Task) -> Non
 
 
 def load_policy(path: str | os.PathLike[str], like: P, task: Task) -> P:
-    """A copy of ``like``, a policy built with the same settings, with the stored arrays."""
+    """A copy of ``like``, a policy built with the same settings, with the stored arrays.
+
+    From a training checkpoint it takes the parameters alone, so build ``like`` on the same data.
+    """
     path = Path(path)
     arrays, about = read_archive(path)
+    if "history" in about:
+        return _from_checkpoint(like, arrays, path)
     then, now = about.get("feeder", {}), _feeder(task)
     for part in ("nodes", "devices"):
         if then.get(part) != now[part]:
@@ -150,3 +155,15 @@ def load_policy(path: str | os.PathLike[str], like: P, task: Task) -> P:
     )
     nnx.replace_by_pure_dict(state, stored)
     return nnx.merge(graph, state)
+
+
+def _from_checkpoint(like: P, arrays: dict[str, Any], path: Path) -> P:
+    graph, params, rest = nnx.split(like, nnx.Param, ...)
+    # `train` holds the policy beside its constraint's variables.
+    for prefix in ("variables/1/policy/", "variables/1/"):
+        own = {
+            name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)
+        }
+        if own.keys() == _named(params).keys():
+            break
+    return nnx.merge(graph, fill(params, own, path), rest, copy=True)

@@ -53,6 +53,7 @@ class Case:
         """Fingerprints of what was read, to notice when a file has changed."""
         parts = {
             "network": jax.tree.leaves(self.task.network),
+            "devices": jax.tree.leaves(self.task.devices),
             "data.train": [self.train.values, *self.train.signals.values()],
             "data.validation": [self.validation.values, *self.validation.signals.values()],
             "data.test": [self.test.values, *self.test.signals.values()],

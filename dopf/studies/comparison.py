@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import json
 import threading
 import time
 import warnings
@@ -126,7 +127,7 @@ def compare(
     metrics, notes = {}, list(case.notes)
     for name, entry in plan.entries.items():
         rows = [_metrics(plan, name, trial, evaluations) for trial in trials[name]]
-        metrics[name] = over_seeds(rows) | found.metrics.get(name, {})
+        metrics[name] = _finite(over_seeds(_finite(rows)) | found.metrics.get(name, {}))
         if entry.describe is not None:
             notes.append(f"{name}: {entry.describe(policies[name])}")
     if plan.reference is not None and not case.test.episodic:
@@ -155,6 +156,11 @@ def _metrics(plan: Plan, name: str, trial: _Trial, others: dict[str, Evaluation]
     row |= plan.measure(own) if plan.measure else {}
     row |= measure(trial.policy, own, reference) if measure else {}
     return row if "decision_ms" in row else row | {"decision_ms": trial.timer()}
+
+
+def _finite(tree: Any) -> Any:
+    """With None for each number that is not finite, which JSON could not hold."""
+    return json.loads(json.dumps(tree, default=lambda x: x.item()), parse_constant=lambda _: None)
 
 
 def _infeasible(case: Case, name: str, reference: Evaluation) -> list[str]:

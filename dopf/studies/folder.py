@@ -129,7 +129,9 @@ class RunFolder:
             cause = "has no config.toml, so it is not a run folder"
             raise InputError(f"{self.path}: {cause if self.path.exists() else 'no such folder'}")
         if not self.finished:
-            raise InputError(f"{self.path}: the run is not finished; continue it with --resume")
+            raise InputError(
+                f"{self.path}: is not finished; continue a run with --resume, or evaluate again"
+            )
         results = _json(read_text(self.results), self.results)
         if results.get("format") != FORMAT:
             raise InputError(

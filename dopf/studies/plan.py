@@ -16,11 +16,14 @@ from dopf.flow import FlowModel
 from dopf.learn.constraints import ChanceConstraint
 from dopf.learn.trainer import train
 from dopf.policies.projected import Projected
+from dopf.sim.batches import BATCH
 from dopf.sim.blackbox import with_simulator
+from dopf.sim.dataset import Dataset
 from dopf.sim.evaluation import Evaluation
 from dopf.sim.policy import Policy
+from dopf.sim.rollout import rollout
 from dopf.sim.task import Task
-from dopf.studies.case import Case
+from dopf.studies.case import Case, read_case
 from dopf.studies.imports import import_named
 from dopf.studies.schema import OwnPolicy
 
@@ -158,9 +161,14 @@ def _own_entry(case: Case, plan: Plan, name: str, own: OwnPolicy) -> Entry:
         kind.__init__ if kind.__init__ is not object.__init__ else lambda self: None
     )
 
+    @functools.cache
+    def training_data() -> Dataset:
+        # A stored policy is built as it was at first, since only its arrays are stored.
+        return read_case(case.config).train if case.train is case.test else case.train
+
     def arguments(seed: int) -> dict[str, Any]:
-        offered = {"task": case.task, "data": case.train, "rngs": nnx.Rngs(seed)}
-        return {key: offered[key] for key in offered if key in signature.parameters} | own.options
+        offered = {"task": lambda: case.task, "data": training_data, "rngs": lambda: nnx.Rngs(seed)}
+        return {key: offered[key]() for key in offered if key in signature.parameters} | own.options
 
     try:
         signature.bind(None, **arguments(0))
@@ -171,7 +179,16 @@ def _own_entry(case: Case, plan: Plan, name: str, own: OwnPolicy) -> Entry:
         policy = kind(**arguments(seed))
         return Projected(policy) if own.projected else policy
 
-    if not jax.tree.leaves(nnx.state(build(0), nnx.Param)):
+    # A mistake in it should show now, and not after the study's own policies have run.
+    first = kind(**arguments(0))
+    if first.traceable:
+        episode = case.test[np.flatnonzero(case.test.episode == 0)[:BATCH]]
+        jax.eval_shape(rollout, case.task.quick(), first, episode)
+    if not jax.tree.leaves(nnx.state(first, nnx.Param)):
         return Entry(build, as_built, alone=True)
+    if not first.traceable:
+        raise InputError(
+            f"policies.{name}: has parameters, but is not traceable, so cannot be trained"
+        )
     trainer = plan.fit or functools.partial(fit, case, training_task(case))
     return Entry(build, trainer, learned=True, alone=True)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
+import pandas as pd
 import pydantic
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
@@ -76,8 +77,14 @@ class Sessions(Section):
         """Each period with its arrivals. They are data, so the run's seed does not change them."""
         sessions = read_sessions(self.file, **self.options)
         sizes = self.model_dump(include={"capacity", "vehicles"})
+        dates = pd.DatetimeIndex(sessions["arrival"]).tz_localize(None).normalize()
+        others = sessions[~dates.isin(periods["test"].index.tz_localize(None).normalize())]
+        # Training days take no session of a test date, unless there are no others.
+        pools = {True: sessions, False: others if len(others) else sessions}
         return {
-            name: with_arrivals(data, chargers, sessions, held_out=name == "test", **sizes)
+            name: with_arrivals(
+                data, chargers, pools[name == "test"], held_out=name == "test", **sizes
+            )
             for name, data in periods.items()
         }
 

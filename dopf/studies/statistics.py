@@ -7,8 +7,8 @@ from scipy import special
 
 from dopf.pytree import Array
 
-#: Over several seeds these are the worst and the total; every other metric is the mean.
-_COMBINED: dict[str, Any] = {"max_violation": max, "contraction": max, "failed_flows": sum}
+#: Over several seeds these are the worst. Counts are summed, and other numbers averaged.
+_WORST = ("max_violation", "contraction")
 _RESAMPLES = 4000
 
 
@@ -43,10 +43,14 @@ def over_seeds(rows: list[dict[str, Any]]) -> dict[str, Any]:
         return rows[0]
     summary, widths = dict(rows[0]), {}
     for key in rows[0]:
-        values = [row.get(key) for row in rows]
-        if not all(isinstance(value, int | float) for value in values):
-            continue
-        summary[key] = _COMBINED.get(key, lambda x: float(np.mean(x)))(values)
-        if key not in _COMBINED:
+        values: list[Any] = [row.get(key) for row in rows]
+        if None in values:
+            summary[key] = None
+        elif key in _WORST:
+            summary[key] = max(values)
+        elif all(isinstance(value, int) for value in values):
+            summary[key] = sum(values)
+        elif all(isinstance(value, int | float) for value in values):
+            summary[key] = float(np.mean(values))
             widths[key] = float(special.stdtrit(len(rows) - 1, 0.975) * standard_error(values))
     return summary | {"ci95": widths, "seeds": rows}

@@ -7,7 +7,8 @@ from dopf.studies.config import builtin_configs, load_config, parse_setting
 
 @pytest.mark.parametrize("name", builtin_configs())
 def test_a_resolved_config_reads_back_the_same(name, tmp_path):
-    config = load_config(name, {"devices": [{"bus": 18, "p_max": 1}], "training.lambda": "learned"})
+    changes = {"devices": [{"bus": 18, "p_max": 1}], "training.lambda": "learned"}
+    config = load_config(name, changes if name == "local-feedback" else {})
     (tmp_path / "again.toml").write_text(tomli_w.dumps(config.plain()))
     assert load_config(tmp_path / "again.toml") == config
 
