@@ -30,8 +30,10 @@ from dopf.uncertainty.forecast import from_step, position
 P = TypeVar("P", DualGNN, Direct)
 #: Errors in what sets a node's price apart from the source's count this much more than others.
 #: They are far smaller, but unlike the market's surprises they can be learned.
-K = dict(nodal=30.0, decay=1e-4, mix=0.0)
-_VALIDATED = 512
+_NODAL = 30.0
+_WEIGHT_DECAY = 1e-4
+#: The most examples that validation looks at.
+_VALIDATED = 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -97,7 +99,7 @@ def _dual_examples(policy: DualGNN, day: Conditions, best: Optimal) -> tuple[Arr
 
 
 def _decay(policy: nnx.Module) -> Array:
-    return K["decay"] * sum(jnp.sum(x**2) for x in jax.tree.leaves(nnx.state(policy, nnx.Param)))
+    return _WEIGHT_DECAY * sum(jnp.sum(x**2) for x in jax.tree.leaves(nnx.state(policy, nnx.Param)))
 
 
 def _dual_loss(policy: DualGNN, _: None, batch: Any, progress: Array) -> tuple[Array, Any]:
@@ -105,7 +107,7 @@ def _dual_loss(policy: DualGNN, _: None, batch: Any, progress: Array) -> tuple[A
     error = policy.premiums(inputs.astype(float)) - wanted
     shared = error[..., :1, policy.admm.network.source.node[0], None]
     nodal = error - shared * np.array([[1.0], [0.0]])
-    losses = optax.huber_loss(shared)[..., 0, 0] + K["nodal"] * optax.huber_loss(
+    losses = optax.huber_loss(shared)[..., 0, 0] + _NODAL * optax.huber_loss(
         nodal, delta=0.3
     ).mean((-2, -1))
     loss = jnp.mean(later * losses)
@@ -120,7 +122,7 @@ def _dispatch_examples(policy: Direct, day: Conditions, best: Optimal) -> tuple[
 
 def _dispatch_loss(policy: Direct, _: None, batch: Any, progress: Array) -> tuple[Array, Any]:
     inputs, wanted = batch
-    # In shares of each device's range, since a small device's error can cost as much as a large one's.
+    # In shares of each device's range: a small device's error can cost as much as a large one's.
     span = inputs[:, None, :, -2] - inputs[:, None, :, -3] + 1e-2
     error = (policy.set_points(inputs.astype(float)) - wanted) / span
     loss = 100 * optax.huber_loss(error, delta=0.05).mean()
@@ -158,7 +160,7 @@ def _regress(
     validation: Labelled | None,
     *,
     batch: int = 32,
-    steps: int = 1500,
+    steps: int = 1000,
     learning_rate: float = 3e-3,
     **options: Any,
 ) -> Training[P]:

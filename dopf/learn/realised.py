@@ -36,9 +36,9 @@ def fine_tune(
     train: Dataset,
     validation: Dataset | None = None,
     *,
-    batch: int = 8,
-    steps: int = 60,
-    learning_rate: float = 1e-3,
+    batch: int = 16,
+    steps: int = 20,
+    learning_rate: float = 7e-4,
     **options: Any,
 ) -> Training[P]:
     """Descend on the mean cost of whole days on the AC flow, plus a penalty on any violation.

@@ -103,7 +103,7 @@ class HorizonSolver:
         self._powers = columns(model.p_per_unit), columns(model.q_per_unit)
         self._excess = columns(*(x for k, x in program.variables.items() if k.endswith("_excess")))
         first = {x.name(): form.param_id_to_col[x.id] for x in problem.parameters()}
-        loads = np.r_[0 : network.size] + [[first["load_p"]], [first["load_q"]]]
+        loads = np.add.outer([first["load_p"], first["load_q"]], np.arange(network.size))
         self._loads = self._sides[:, loads.ravel()]
 
         def numbers(conditions: Conditions, state: Any) -> tuple[Array, Array]:

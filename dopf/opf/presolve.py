@@ -1,4 +1,4 @@
-"""A cone program on the host: what is already decided is taken out, and Clarabel solves the rest."""
+"""A cone program on the host: what is already decided goes, and Clarabel solves the rest."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""What each bus knows, as inputs for neural networks. Their number does not depend on the feeder."""
+"""What each bus knows, as inputs for neural networks. There are as many on any feeder."""
 
 import functools
 from typing import Any
@@ -21,7 +21,8 @@ from dopf.layers.admm.iteration import per_node
 from dopf.pytree import Array
 from dopf.uncertainty.forecast import position
 
-_STATES = "output", "stored", "lacking", "urgency", "backlog"
+#: The last is the constant power that would meet a commitment just in time, or the last output.
+_STATES = "output", "stored", "lacking", "backlog", "steady"
 
 
 @functools.singledispatch
@@ -32,27 +33,25 @@ def _described(devices: Devices, now: Conditions, state: Any) -> dict[str, Array
 
 @_described.register
 def _(devices: Ramping, now: Conditions, state: Any) -> dict[str, Array]:
-    return {"output": np.isfinite(devices.ramp) * state}
+    return dict.fromkeys(("output", "steady"), np.isfinite(devices.ramp) * state)
 
 
 @_described.register
 def _(devices: Storage, now: Conditions, state: Any) -> dict[str, Array]:
-    return {"stored": state.energy - devices.initial}
+    stored = state.energy - devices.initial
+    return {"stored": stored, "steady": devices.power(-stored / state.left)}
 
 
 @_described.register
 def _(devices: Chargers, now: Conditions, state: Any) -> dict[str, Array]:
     vehicles = devices.present(now, state)
     lacking = vehicles.target - vehicles.energy
-    return {
-        "lacking": lacking,
-        "urgency": lacking / (devices.hours * jnp.maximum(vehicles.stay, 1)),
-    }
+    return {"lacking": lacking, "steady": devices.power(lacking / jnp.maximum(vehicles.stay, 1))}
 
 
 @_described.register
 def _(devices: Consumers, now: Conditions, state: Any) -> dict[str, Array]:
-    return {"backlog": state.unserved}
+    return {"backlog": state.unserved, "steady": -state.unserved / (devices.hours * state.left)}
 
 
 def _members(devices: Devices, conditions: Conditions, state: Any) -> list[tuple[Any, Any, Any]]:
@@ -62,7 +61,7 @@ def _members(devices: Devices, conditions: Conditions, state: Any) -> list[tuple
 
 
 def device_features(admm: ADMM, now: Conditions, state: Any) -> Array:
-    """(..., features, devices): each device's state and limits, in the feeder's unit."""
+    """(..., features, devices): `_STATES`, p_min, p_max and q_max, in the feeder's unit."""
     parts = []
     for group, *given in _members(admm.devices, now, state):
         described, limits = _described(group, *given), group.limits(*given)

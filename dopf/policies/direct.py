@@ -44,16 +44,15 @@ class Direct(Policy):
         return jnp.concatenate([local, jnp.arcsinh(own / (span + 1e-2)), own], axis=-1)
 
     def set_points(self, inputs: Array) -> Array:
-        """(..., 2, devices) in the feeder's unit. An output of one is the edge of a device's box."""
+        """(..., 2, devices) in the feeder's unit. Outputs of zero keep commitments steadily."""
         features = jax.nn.relu(self.first(inputs) + self.codes[...])
         pooled = jnp.broadcast_to(features.mean(axis=-2, keepdims=True), features.shape)
         features = jnp.concatenate([features, pooled], axis=-1)
         for layer in self.hidden:
             features = jax.nn.relu(layer(features))
-        (p, q), (low, high, most) = (
-            jnp.moveaxis(x, -1, 0) for x in (self.output(features), inputs[..., -3:])
-        )
-        return jnp.stack([(low + high + p * (high - low)) / 2, q * most], axis=-2)
+        p, q = jnp.moveaxis(self.output(features), -1, 0)
+        steady, low, high, most = jnp.moveaxis(inputs[..., -4:], -1, 0)
+        return jnp.stack([jnp.clip(steady, low, high) + p * (high - low) / 2, q * most], axis=-2)
 
     def start(self, task: Task, shape: tuple[int, ...]) -> Array:
         return self.forecast.start(shape)

@@ -42,7 +42,7 @@ class Priced(Policy):
         self.admm, self.steps = nnx.static(admm), steps
 
     def outlook(self, observation: Observation, memory: Memory) -> tuple[Conditions, Array, Any]:
-        """The conditions (..., steps) and prices (..., steps, 2, nodes) from now on, and a belief."""
+        """Conditions (..., steps) and prices (..., steps, 2, nodes) from now on, and a belief."""
         raise NotImplementedError
 
     def first_belief(self, shape: tuple[int, ...]) -> Any:

@@ -97,8 +97,8 @@ class StochasticProgram(Policy):
     """At each step, minimises the mean cost of the rest of the day over some scenarios, which share
     the present decision. With one scenario that is MPC on the forecast.
 
-    The decision is checked on the AC flow and repaired by ``admm``. Where the program is not solved,
-    the last set-point is repaired instead.
+    The decision is checked on the AC flow and repaired by ``admm``. Where the program is not
+    solved, the last set-point is repaired instead.
     """
 
     feedback = False

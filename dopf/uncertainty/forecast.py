@@ -109,7 +109,7 @@ class Forecast(PyTree):
         return Conditions(load_p, load_q, available, signals)
 
     def ahead(self, belief: Array, now: Conditions) -> Conditions:
-        """`day` turned so that ``now`` comes first, with all its signals, and the past comes last."""
+        """`day` turned so that ``now`` comes first, with all its signals, and the past last."""
         day = jax.tree.map(lambda leaf: from_step(leaf, position(now)), self.day(belief, now))
         return led_by(now, day)
 

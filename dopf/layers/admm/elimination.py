@@ -1,7 +1,7 @@
 """The linear system of the operator's Newton step, solved along the tree in linear time.
 
-A branch's block has eight unknowns: its child's two prices, its ``(l, P, Q)``, and then its parent's
-squared voltage and two prices. The first five are eliminated, from the leaves inwards.
+A branch's block has eight unknowns: its child's two prices, its ``(l, P, Q)``, and then its
+parent's squared voltage and two prices. The first five are eliminated, from the leaves inwards.
 """
 
 import jax

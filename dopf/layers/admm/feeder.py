@@ -141,7 +141,7 @@ def marginal_cost(cost: Cost, names: tuple[str, ...]) -> tuple[Array, Array]:
     odd = polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0) | (np.ptp(cost.slopes, axis=1) > 0)
     if odd.any():
         raise InputError(
-            f"ADMM takes linear and convex quadratic costs, which that of {names[odd.argmax()]} is not"
+            f"the cost of {names[odd.argmax()]} is not linear or convex quadratic, as ADMM needs"
         )
     return polynomial[:, 1] + np.asarray(cost.slopes)[:, 0], 2 * polynomial[:, 2]
 

@@ -13,8 +13,6 @@ _OVER_RELAXATION = 1.3
 #: A penalty changes by at most this factor an iteration. The changes fade, over about so many
 #: iterations and fast enough to have a finite sum, which keeps ADMM's guarantee of convergence.
 _ADAPTATION, _FADING = 2.0, 60
-#: It stays within this factor of ρ.
-_SPAN = 1e3
 #: How often in all the buses wait for the operator.
 _WAITING = 200
 
@@ -34,6 +32,7 @@ class Rule(NamedTuple):
     adaptive: bool
     tolerance: float
     iterations: int
+    span: float = 1e3  #: an adapted penalty stays within this factor of rho
 
 
 class Iterate(PyTree):
@@ -42,7 +41,7 @@ class Iterate(PyTree):
     offered: Array  #: (2, devices): the set-points that the buses chose (x)
     asked: Array  #: each device's share of what the operator needs from its bus (z)
     marginal: Array  #: the prices at which ``offered`` is the best choice
-    compliance: Array  #: each device's share of its bus's 1/ρ
+    compliance: Array  #: each device's share of its bus's 1/rho
     prices: Array  #: (2, nodes): λ and μ
     buses: Any  #: what each side keeps to itself
     operator: Any
@@ -73,7 +72,7 @@ def iterate(
         return per_node(values, node, fixed.shape[1])
 
     def adapted(now: Iterate, offered: Array, marginal: Array, count: Array) -> Array:
-        """A bus's 1/ρ follows the slope of its injection in its price, which both sides can work
+        """A bus's 1/rho follows the slope of its injection in its price, which both sides can work
         out from their messages. The bus divides it among its devices by their own slopes.
         """
         limit = jnp.where(count > 0, _ADAPTATION ** (1 / (1 + (count / _FADING) ** 2)), 1.0)
@@ -82,7 +81,7 @@ def iterate(
             noise = 1e-2 * rule.tolerance
             slope = (jnp.abs(moved) + noise * old) / (jnp.abs(priced) + noise)
             slope = jnp.clip(slope, old / limit, old * limit)
-            return jnp.clip(slope, 1 / (rule.rho * _SPAN), _SPAN / rule.rho)
+            return jnp.clip(slope, 1 / (rule.rho * rule.span), rule.span / rule.rho)
 
         moved, priced, old = offered - now.offered, marginal - now.marginal, now.compliance
         own = follow(old, moved, priced)

@@ -26,6 +26,8 @@ from dopf.opf.units import device_constraints, device_cost
 from dopf.pytree import Array, PyTree
 
 _TOLERANCE = 1e-10
+#: A larger penalty would magnify the layers' noise beyond what the dual residual is held to.
+_SPAN = 30.0
 
 
 class Given(PyTree):
@@ -39,19 +41,23 @@ class Given(PyTree):
 
 
 def _exchange(model: Model) -> None:
-    """Each set-point earns a price, and the first period's pays for its square too."""
+    """Each set-point earns a price, and the first period's pays for its distance to a target."""
+    size = model.devices.size
     for name, power in ("p", model.p), ("q", model.q):
-        price, root = (
-            model.parameter(f"{x}_{name}", model.devices.size) for x in ("price", "root")
-        )
+        price, root, aim = (model.parameter(f"{x}_{name}", size) for x in ("price", "root", "aim"))
         model.add_cost(-cp.multiply(price, power))
-        model.add_cost(cp.square(cp.multiply(root[0], power[0])) / 2)
+        model.add_cost(cp.square(cp.multiply(root[0], power[0]) - aim[0]) / 2)
 
 
-def _terms(prices: Array, weight: Array) -> dict[str, Array]:
-    """The parameters of `_exchange`, from prices (periods, 2, devices) and weights (2, devices)."""
-    values = {"price": prices, "root": jnp.broadcast_to(jnp.sqrt(weight), prices.shape)}
+def _terms(prices: Array, weight: Array, target: Array) -> dict[str, Array]:
+    """The parameters of `_exchange`. Prices are (periods, 2, devices), the others (2, devices)."""
+    root = jnp.broadcast_to(jnp.sqrt(weight), prices.shape)
+    values = {"price": prices, "root": root, "aim": root * target}
     return {f"{x}_{name}": values[x][:, k] for x in values for k, name in enumerate("pq")}
+
+
+def _no_network(model: Model) -> Any:
+    return types.SimpleNamespace(convex=True)
 
 
 class _Buses:
@@ -59,15 +65,14 @@ class _Buses:
 
     def __init__(self, network: Network, devices: Devices, periods: int) -> None:
         self.program = program = ConicProgram(nominal_inputs(network, devices, periods))
-        nothing: Any = lambda _: types.SimpleNamespace(convex=True)
-        self.model = model = Model(network, devices, program, nothing, [_exchange])
+        self.model = model = Model(network, devices, program, _no_network, [_exchange])
         device_constraints(devices, model)
         device_cost(devices, model)
         self.solver = ConeSolver(program.problem(), _TOLERANCE)
 
-    def __call__(self, day: Conditions, state: Any, prices: Array, weight: Array) -> Array:
+    def __call__(self, day: Conditions, state: Any, terms: dict[str, Array]) -> Array:
         program, model = self.program, self.model
-        inputs = program.nominal.replace(conditions=day, state=state, extra=_terms(prices, weight))
+        inputs = program.nominal.replace(conditions=day, state=state, extra=terms)
         reads = (program.parameters[x.name()] for x in self.solver.parameters)
         answer = self.solver([program.evaluate(read, x.shape[1], inputs) for x, read in reads])
         powers = [self.solver.value(answer, x)[0] for x in (model.p_per_unit, model.q_per_unit)]
@@ -109,8 +114,9 @@ class Layered:
 
     def _offers(self, given: Given, target: Array, weight: Array) -> Array:
         unit, scale = self.feeder.unit, given.scale
-        prices = given.prices[:, :, self.node].at[0].set(scale * weight * target)
-        return self.buses(len(prices))(given.day, given.state, prices, weight * scale / unit) / unit
+        prices = given.prices[:, :, self.node].at[0].set(0.0)
+        terms = _terms(prices, weight * scale / unit, unit * target)
+        return self.buses(len(prices))(given.day, given.state, terms) / unit
 
     def _prices(
         self, given: Given, offer: Array, compliance: Array, prices: Array
@@ -119,7 +125,7 @@ class Layered:
         load_p, load_q = (self.feeder.fixed - unit * offer)[:, None]
         tariff = {"price": given.day[0].tariff[None]}
         terms = _terms(
-            -scale * prices[None, :, self.sites], scale / (unit * compliance[:, self.sites])
+            -scale * prices[None, :, self.sites], scale / (unit * compliance[:, self.sites]), 0.0
         )
         conditions = nominal.conditions.replace(load_p=load_p, load_q=load_q, signals=tariff)
         answer = self.operator(
@@ -137,7 +143,7 @@ class Layered:
             return prices, jnp.zeros(()), gap
 
         first = start.replace(operator=jnp.zeros(()))
-        found, progress = iterate(buses, operator, self.node, given.fixed, first, rule)
+        found, progress = iterate(buses, operator, self.node, given.fixed, first, rule._replace(span=_SPAN))
         # The native operator's memory is kept, but for the prices that a warm start reads.
         nodes = start.operator.nodes.at[:, 1:].set(found.prices.T[self.feeder.nodes])
         return found.replace(operator=start.operator.replace(nodes=nodes)), progress, found.operator
@@ -158,5 +164,8 @@ class Layered:
 
         # Devices at one bus may share reactive power in any way, which makes the Jacobian singular.
         inverse = jnp.linalg.pinv(jnp.nan_to_num(jax.jacfwd(residual)(root, given)), rtol=1e-8)
-        solve = lambda x, transposed: (inverse.T if transposed else inverse) @ x
+
+        def solve(x: Array, transposed: bool) -> Array:
+            return (inverse.T if transposed else inverse) @ x
+
         return unflatten(implicit_tangent(residual, root, given, change, solve))

@@ -49,7 +49,7 @@ def follow_roots(function: Callable[[Array], Array], roots: Array) -> Array:
 
 
 def interpolate(at: Array, x: Array, y: Array) -> Array:
-    """On a rising polyline whose corners, (corners, ...), are in any order. Constant beyond them."""
+    """On a rising polyline with corners (corners, ...) in any order. Constant beyond them."""
     below, order = x <= at, x + y
     last = jnp.argmax(jnp.where(below, order, -jnp.inf), axis=0, keepdims=True)
     following = jnp.argmin(jnp.where(below, jnp.inf, order), axis=0, keepdims=True)

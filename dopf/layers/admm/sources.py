@@ -36,7 +36,7 @@ class Sources(PyTree):
     def respond(self, argument: Array, target: Array, weight: Array) -> tuple[Array, Array]:
         """The present set-points (2, devices), and the slope of the whole cost in ``p``.
 
-        ``argument`` is ``p`` plus the slope of the later cost, which is continuous where that jumps.
+        ``argument`` is ``p`` plus the slope of the later cost, and so passes through its jumps.
         The present costs ``weight / 2`` times the square of the distance to ``target``, too.
         """
         limits, curvature = self.limits, self.curvature + weight

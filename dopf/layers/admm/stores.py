@@ -1,8 +1,8 @@
 """The own problem of a device that carries energy over: a battery, a vehicle or a consumer.
 
-Give stored energy a value ν. Each step's best power is then a clipped line in ν, and the level from
-which those powers are optimal follows backwards from the end, clipped to its bounds at each step.
-The ν at which that level is the one the device has solves the whole day exactly.
+Give stored energy a value, nu. Each step's best power is then a clipped line in nu, and the level
+from which those powers are optimal follows backwards from the end, clipped to its bounds at each
+step. The nu at which that level is the one the device has solves the whole day exactly.
 """
 
 import functools
@@ -18,7 +18,7 @@ from dopf.errors import InputError
 from dopf.layers.admm.roots import accuracy, clip
 from dopf.pytree import Array, PyTree
 
-#: The stretch of the argument over which ν is zero, and a battery goes from wasting to saving.
+#: The stretch of the argument over which nu is zero, and a battery goes from wasting to saving.
 _TURN = 0.05
 
 
@@ -31,9 +31,9 @@ class Stores(PyTree):
     level: Array
     floor: Array
     capacity: Array
-    goal: Array  #: at the end, the level is ``goal - give * ν``,
+    goal: Array  #: at the end, the level is ``goal - give * nu``,
     give: Array
-    spare: Array  #: and this much more where ν is negative
+    spare: Array  #: and this much more where nu is negative
     price: Array  #: (steps, devices)
     p_min: Array  #: (steps, devices)
     p_max: Array  #: (steps, devices)
@@ -49,7 +49,7 @@ class Stores(PyTree):
     def respond(self, argument: Array, target: Array, weight: Array) -> tuple[Array, Array]:
         """The present set-points (2, devices), and by how much they leave too high a level.
 
-        ``argument`` stands for ν. The present costs ``weight / 2`` times the square of the distance
+        ``argument`` stands for nu. The present costs ``weight / 2`` times the square of the distance
         to ``target``.
         """
         turn = jnp.where((self.chord_offset[0] < 0) | (self.spare > 0), _TURN, accuracy())
@@ -171,5 +171,5 @@ def in_units(groups: list[dict[str, Array]], unit: float, scale: Array) -> Store
         return factors.get(name, 1.0) * jnp.concatenate(parts, axis=-1)
 
     stores = Stores(**{name: joined(name) for name in groups[0]})
-    # A linear cost would make the best power jump with ν.
+    # A linear cost would make the best power jump with nu.
     return stores.replace(curvature=jnp.maximum(stores.curvature, 1e5 * accuracy()))

@@ -47,7 +47,17 @@ def plan(case: Case) -> Plan:
     def supervised(trainer: Any, settings: Any, policy: Policy, job: Job) -> Policy:
         with solving:
             days = labelled(job.checkpoint.parent)
-        return trainer(policy, *days, **settings.model_dump(exclude={"width"}), **_of(job)).policy
+        options = settings.model_dump(exclude={"width", "tuning_steps"}) | _of(job)
+        return trainer(policy, *days, **options).policy
+
+    def direct(policy: Direct, job: Job) -> Policy:
+        """Imitation's errors pile up over a day, so it is given the GNN's fine-tuning too."""
+        if not (steps := config.direct.tuning_steps):
+            return supervised(imitate, config.direct, policy, job)
+        first = job.checkpoint.with_suffix(".imitation.npz")
+        start = supervised(imitate, config.direct, policy, dataclasses.replace(job, checkpoint=first))
+        options = {"steps": steps, "batch": 8, "learning_rate": 2e-3} | _of(job)
+        return fine_tune(task, start, train, case.validation, **options).policy
 
     def gnn(seed: int, admm: ADMM = admm) -> DualGNN:
         return DualGNN(admm, train, rngs=nnx.Rngs(seed), width=config.gnn.width)
@@ -61,8 +71,7 @@ def plan(case: Case) -> Plan:
         return policy
 
     def program(scenarios: int) -> Entry:
-        build = lambda _: StochasticProgram(admm, train, scenarios=scenarios)
-        return Entry(build, _stored, measure=_programs)
+        return Entry(lambda _: StochasticProgram(admm, train, scenarios=scenarios), _stored, measure=_programs)
 
     def bound(policy: Policy) -> Evaluation:
         replay = evaluate(task, policy, case.test, label="solving hindsight")
@@ -79,7 +88,7 @@ def plan(case: Case) -> Plan:
         "stochastic-program": program(config.baselines.scenarios),
         "direct": Entry(
             lambda seed: Direct(admm, train, rngs=nnx.Rngs(seed), width=config.direct.width),
-            functools.partial(supervised, imitate, config.direct),
+            direct,
             learned=True,
         ),
         "dual-gnn": Entry(
@@ -104,7 +113,7 @@ def _of(job: Job) -> dict[str, Any]:
 
 
 def _stored(policy: Policy, job: Job) -> Policy:
-    """A policy that holds a forecast is stored, so that other data can be tried with that forecast."""
+    """A policy with a forecast is stored, so that other data meets the same forecast."""
     return policy
 
 
@@ -141,8 +150,9 @@ def _findings(policies: dict[str, Any], evaluations: dict[str, Evaluation]) -> F
     if len(more := more[np.isfinite(more)]) > 1:
         means = np.random.default_rng(0).choice(more, (4000, len(more))).mean(axis=1)
         low, high = np.quantile(means, [0.025, 0.975])
+        word = 'more' if more.mean() > 0 else 'less'
         notes.append(
-            f"dual-gnn-tuned costs {abs(more.mean()):.3g} a day {'more' if more.mean() > 0 else 'less'} "
-            f"than stochastic-program (the difference's 95% interval is {low:.3g} to {high:.3g})."
+            f"dual-gnn-tuned costs {abs(more.mean()):.3g} a day {word} than stochastic-program "
+            f"(the difference's 95% interval is {low:.3g} to {high:.3g})."
         )
     return Findings(notes=tuple(notes))

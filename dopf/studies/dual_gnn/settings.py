@@ -2,7 +2,7 @@
 
 from typing import ClassVar, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from dopf.studies.resources import ChargerUnit, ConsumerUnit, Sessions, StorageUnit
 from dopf.studies.schema import Config, Section
@@ -20,15 +20,20 @@ class Regression(Section):
     """A network that is fitted to hindsight."""
 
     width: PositiveInt = 48
-    steps: PositiveInt = 1500
+    steps: PositiveInt = 1000
     batch: PositiveInt = 32
     learning_rate: PositiveFloat = 3e-3
 
 
+class Imitation(Regression):
+    steps: PositiveInt = 1500
+    tuning_steps: NonNegativeInt = 200
+
+
 class Tuning(Section):
-    steps: PositiveInt = 60
-    batch: PositiveInt = 8
-    learning_rate: PositiveFloat = 1e-3
+    steps: PositiveInt = 20
+    batch: PositiveInt = 16
+    learning_rate: PositiveFloat = 7e-4
     tolerance: float = Field(default=1e-4, gt=0, lt=1)
 
 
@@ -46,6 +51,6 @@ class Settings(Config):
     sessions: Sessions = Sessions()
     admm: Coordination = Coordination()
     gnn: Regression = Regression()
-    direct: Regression = Regression()
+    direct: Imitation = Imitation()
     tuning: Tuning = Tuning()
     baselines: Baselines = Baselines()

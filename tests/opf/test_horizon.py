@@ -1,0 +1,87 @@
+import jax
+import numpy as np
+import pytest
+
+import dopf
+from dopf.opf import problems
+from dopf.opf.formulations.branch_flow import BranchFlow
+from dopf.opf.instance import ConicInstance
+from dopf.opf.model import Model, nominal_inputs
+from dopf.sim.batches import take
+from tests.sequential import STEPS, day, hindsight, solver, states, task
+
+
+def stacked(*trees):
+    return jax.tree.map(lambda *parts: np.stack(parts), *trees)
+
+
+def test_the_optimum_is_what_the_simulator_charges_for_its_dispatch():
+    best, devices = hindsight(0), task().devices
+    dispatch = take(best.dispatch, 0)
+    *before, last = states(0, dispatch)
+    outcome = jax.jit(dopf.Task.score)(task(), dispatch, day(0), stacked(*before))
+    np.testing.assert_allclose(outcome.cost, best.cost[0], atol=1e-5)
+    assert outcome.max_violation.max() < 1e-7
+    assert np.isclose(outcome.excess[3], 0, atol=1e-6).any()  # the network matters
+    limits = jax.jit(dopf.Fleet.limits)(devices, day(0), stacked(*before))
+    assert (limits.p_min - 1e-7 <= dispatch.p).all() and (dispatch.p <= limits.p_max + 1e-7).all()
+    assert np.abs(np.diff(dispatch.p[:, 0])).max() == pytest.approx(0.1)
+    np.testing.assert_allclose(last[1].energy, devices.groups[1].initial, atol=1e-7)
+
+
+def test_prices_are_the_slopes_of_the_cost():
+    change = np.zeros((STEPS, 6))
+    change[3, 3] = 1e-4
+    for name, price in ("load_p", hindsight(0).price_p), ("load_q", hindsight(0).price_q):
+        above, below = (
+            solver().solve(day(0).replace(**{name: getattr(day(0), name) + x})[None], tolerance=1e-10)
+            for x in (change, -change)
+        )
+        assert (above.cost - below.cost).sum() / 2e-4 == pytest.approx(price[0, 3, 3], rel=1e-4)
+
+
+@pytest.mark.parametrize("number", [0, 2])
+def test_copies_of_one_period_make_the_program_of_many(number):
+    inputs = nominal_inputs(task().network, task().devices, STEPS).replace(conditions=day(number))
+    program = ConicInstance(inputs)
+    model = Model(task().network, task().devices, program, BranchFlow, problems.DISPATCH)
+    whole = model.dispatch(program.solve_nominal().values)
+    np.testing.assert_allclose(whole.p, hindsight(number).dispatch.p[0], atol=5e-4)
+
+
+def test_ipopt_takes_a_fleet():
+    now = day(0)[0]
+    exact = dopf.IpoptSolver(task().network, task().devices).solve(now)
+    relaxed = solver().solve(day(0)[None], periods=1, tolerance=1e-10)
+    assert exact.status == dopf.Status.OPTIMAL
+    np.testing.assert_allclose(exact.dispatch.p, relaxed.dispatch.p[0, 0], atol=1e-5)
+
+
+def test_the_rest_of_an_optimal_day_is_optimal():
+    best = hindsight(0)
+    state = states(0, take(best.dispatch, 0))[3]
+    rest = solver().solve(day(0)[None, np.roll(np.arange(STEPS), -3)], state, 3, tolerance=1e-10)
+    np.testing.assert_allclose(rest.cost, best.cost[:, 3:], atol=1e-3)
+
+
+def test_scenarios_share_the_first_decision_and_no_other():
+    price = day(0).signals["price"]
+    other = day(0).replace(signals=day(0).signals | {"price": np.r_[price[:1], 0.3 * price[1:]]})
+    both = solver().solve(stacked(day(0), other))
+    alone = hindsight(0), solver().solve(other[None])
+    np.testing.assert_array_equal(both.dispatch.p[0, 0], both.dispatch.p[1, 0])
+    assert np.abs(np.diff(both.dispatch.p[:, 1:], axis=0)).max() > 0.01
+    assert both.cost.sum() > sum(each.cost.sum() for each in alone) + 0.1
+    twins = solver().solve(stacked(day(0), day(0)), tolerance=1e-10)
+    np.testing.assert_allclose(twins.price_p[1], hindsight(0).price_p[0], rtol=1e-4)
+
+
+def test_limits_that_cannot_be_held_are_widened():
+    heavy = solver().solve(day(0).replace(load_p=1.6 * day(0).load_p)[None])
+    assert heavy.solved and heavy.excess.max() > 0.01 and not hindsight(0).excess.any()
+
+
+def test_unusable_conditions():
+    assert not solver().solve(day(0).replace(load_p=np.nan * day(0).load_p)[None]).solved
+    with pytest.raises(dopf.InputError, match="scenarios, periods"):
+        solver().solve(day(0))
