@@ -1,4 +1,4 @@
-"""Steps per second of the decision process against gym-anm, and the time of a decision.
+"""Steps per second of the decision process against gym-anm.
 
     taskset -c 0 python benchmarks/anm.py
 
@@ -11,13 +11,12 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx
 from gym_anm.envs import ANM6Easy
-from timing import compare, setting, table
+from timing import once, setting, table
 
 import dopf
 
-BATCH, STEPS, PEER_STEPS = 1024, 48, 20
+BATCH, STEPS, PEER_STEPS = 256, 192, 20
 
 
 def throughput(task: dopf.ManagementTask) -> str:
@@ -42,58 +41,28 @@ def throughput(task: dopf.ManagementTask) -> str:
     peer.reset(seed=0)
     peer.action_space.seed(0)
 
-    def theirs() -> None:
+    def theirs() -> np.ndarray:
+        """Wall and processor seconds of its steps alone, without the resets after a collapse."""
+        spent = np.zeros(2)
         for _ in range(PEER_STEPS):
-            if peer.step(peer.action_space.sample())[2]:
+            action, began = peer.action_space.sample(), (time.perf_counter(), time.process_time())
+            collapsed = peer.step(action)[2]
+            spent += np.subtract((time.perf_counter(), time.process_time()), began)
+            if collapsed:
                 peer.reset()
+        return spent
 
-    times = compare({"ours": lambda: ours(key, start, shares), "theirs": theirs})
     assert ours(key, start, shares)[1][1].all(), "a flow failed"
-    rows = []
-    for clock in "wall", "cpu":
-        fast = BATCH * STEPS / getattr(times["ours"], clock)
-        slow = PEER_STEPS / getattr(times["theirs"], clock)
-        rows.append((clock, fast, slow, fast / slow))
+    theirs()
+    rounds = [(once(lambda: ours(key, start, shares)), theirs()) for _ in range(7)]
+    fast, slow = [[BATCH * STEPS], [PEER_STEPS]] / np.median(rounds, axis=0)
+    rows = zip(["wall time", "processor time"], fast, slow, fast / slow, strict=True)
     return table(["steps per second of", "dopf, 33 buses", "gym-anm, 6 buses", "ratio"], rows)
 
 
-def decisions(case: dopf.Case) -> list[tuple]:
-    """Processor time per decision, over the same states. Weights do not change a network's time."""
-    task, lookahead = case.task, dopf.Lookahead(case.task, 3)
-    learned = dopf.NeuralManagement(task, case.train, rngs=nnx.Rngs(0))
-    conditions = case.train[case.train.spread(100)]
-    seen = task.observe(task.reset(learned, conditions.shape), conditions, False)
-    seen = seen.replace(limits=None)  # neither policy reads them, and they have no batch axis
-    each = [jax.tree.map(lambda x, k=k: np.asarray(x)[k], seen) for k in range(100)]
-
-    def solve(observation: dopf.Observation) -> tuple[float, int]:
-        began = time.process_time()
-        memory = lookahead.act(task, observation, lookahead.start(task, ()))[1]
-        return time.process_time() - began, lookahead.record(memory).solved
-
-    solve(each[0])
-    seconds, solved = np.array([solve(observation) for observation in each]).T
-    decide, each = jax.jit(lambda observation: learned(task, observation)), jax.device_put(each)
-    in_turn = jax.jit(lambda seen: jax.lax.map(decide, seen))
-    calls = {
-        "one call from Python each": lambda: [jax.block_until_ready(decide(one)) for one in each],
-        "one at a time in a compiled loop": lambda: in_turn(seen),
-        "a batch of 100": lambda: decide(seen),
-    }
-    slow = np.array([np.median(seconds), seconds.mean(), np.median(seconds[solved > 0])])
-    spent = " / ".join(f"{1e3 * x:.3g}" for x in slow)
-    return [
-        (task.network.name, spent, name, 1e4 * timing.cpu, *(100 * slow / timing.cpu).tolist())
-        for name, timing in compare(calls, rounds=15).items()
-    ]
-
-
 def main() -> None:
-    cases = [dopf.load_case("anm", {"network": bed}) for bed in ("anm5", "anm33")]
-    print(setting("gym-anm", "highspy"), throughput(cases[1].task), sep="\n\n", end="\n\n")
-    header = ["bed", "lookahead-3, ms: median / mean / median of solves", "learned", "µs"]
-    header += ["median / it", "mean / it", "solves / it"]
-    print(table(header, [row for case in cases for row in decisions(case)]))
+    task = dopf.load_case("anm-33", {"runs.steps": 1}).task
+    print(setting("gym-anm"), throughput(task), sep="\n\n")
 
 
 if __name__ == "__main__":

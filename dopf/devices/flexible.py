@@ -47,30 +47,34 @@ class FlexibleLoads(Devices):
     """Loads that, for a fee, follow a fixed modulation signal to its end.
 
     The set-point is the modulation of the coming step. An idle load is activated by asking for the
-    first value of its signal. The state, (..., loads, longest duration), holds the activations of
-    the last steps, latest first. Everything is linear in them, so they may be fractions.
+    first value of its signal. The state is the paper's ``flex``: the steps from the one just past
+    to the signal's end, and zero for an idle load.
     """
 
     duration: Index = static()  #: steps (T_d)
-    signal: Array  #: (loads, longest duration) MW added to the injection; it starts off zero
+    signal: Array  #: (loads, longest duration) MW added to the injection; the first is not zero
     fee: Array
     q_over_p: Array
 
     def initial_state(self) -> Array:
-        return np.zeros(self.signal.shape)
-
-    def steps_left(self, state: Array) -> Array:
-        """The paper's ``flex``: the steps of the signal from the one just past to its end."""
-        left = np.maximum(self.duration[:, None] - np.arange(state.shape[-1]), 0)
-        return jnp.sum(state * left, axis=-1)
+        return np.zeros(self.size)
 
     def idle(self, state: Array) -> Array:
         """One where a load can be activated, and zero where it is still active."""
-        return 1 - jnp.sum(state * (np.arange(state.shape[-1]) < self.duration[:, None]), axis=-1)
+        return 1 - jnp.minimum(state, 1)
 
     def running(self, state: Array) -> Array:
         """The modulation that earlier activations bring in the coming step."""
-        return jnp.sum(state[..., :-1] * self.signal[:, 1:], axis=-1)
+        position = jnp.where(state > 1, self.duration - state + 1, 0).astype(int)
+        return jnp.where(state > 1, jnp.asarray(self.signal)[np.arange(self.size), position], 0.0)
+
+    def granted(self, asked: Array, state: Array) -> Array:
+        """The activations that are carried out: whole ones, of idle loads."""
+        return (asked > 0.5) * self.idle(state)
+
+    def activate(self, activation: Array, state: Array) -> Array:
+        """The state after a step with these activations."""
+        return jnp.maximum(state - 1, 0) + activation * self.duration
 
     def modulation(self, activation: Array, state: Array) -> Dispatch:
         """The set-points that stand for activations of one or zero."""
@@ -96,8 +100,27 @@ class FlexibleLoads(Devices):
         return self.fee * self.activation(dispatch, state)
 
     def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Array:
-        return self.activate(self.activation(dispatch, state), state)
+        return self.activate(self.granted(self.activation(dispatch, state), state), state)
+
+
+class DivisibleLoads(FlexibleLoads):
+    """The relaxation for training: a share of each load can be activated.
+
+    The state, (..., loads, longest duration), holds the last steps' activations, latest first.
+    """
+
+    def initial_state(self) -> Array:
+        return np.zeros(self.signal.shape)
+
+    def idle(self, state: Array) -> Array:
+        return 1 - jnp.sum(state * (np.arange(state.shape[-1]) < self.duration[:, None]), axis=-1)
+
+    def running(self, state: Array) -> Array:
+        return jnp.sum(state[..., :-1] * self.signal[:, 1:], axis=-1)
+
+    def granted(self, asked: Array, state: Array) -> Array:
+        idle = self.idle(state)
+        return jnp.where(asked > idle + 1e-6, idle, jnp.where(asked < 0, 0.0, asked))
 
     def activate(self, activation: Array, state: Array) -> Array:
-        """The state after a step with these activations."""
         return jnp.concatenate([activation[..., None], state[..., :-1]], axis=-1)

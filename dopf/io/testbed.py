@@ -41,10 +41,9 @@ class Bed:
     def describe(self) -> str:
         flexible = np.abs(self.services.signal).max(axis=1).sum()
         return (
-            f"{self.network.name} has {self.load_at.shape[1]} loads of {self.load_at[0].sum():.3g} "
-            f"MW, {self.services.size} of them flexible by {flexible:.3g} MW, and "
-            f"{len(self.plant_max)} plants of {self.plant_max.sum():.3g} MW, {self.plants.size} of "
-            "them curtailable."
+            f"{self.network.name}: loads: {self.load_at.shape[1]}, of which {self.services.size} "
+            f"flexible by {flexible:.3g} MW; plants: {len(self.plant_max)} with "
+            f"{self.plant_max.sum():.3g} MW, of which {self.plants.size} curtailable."
         )
 
 

@@ -39,14 +39,15 @@ def train_management(
 ) -> Training[P]:
     """Maximise the return on sampled episodes. ``policy`` itself is not changed.
 
-    Activations are fractions in training. Those of a `NeuralManagement` are noisy sigmoids of its logits,
-    which harden as training goes on.
+    Activations are fractions in training. Those of a `NeuralManagement` are noisy sigmoids of its
+    logits, which harden as training goes on.
 
     Args:
         validation: Episodes on which the policy is scored with whole activations, now and then.
             The best is returned.
         batch: Episodes per step.
-        horizon: Their length. Loads are only activated while their signal can still end in it.
+        horizon: Their length. A `NeuralManagement` may only activate a load whose signal ends
+            within it, or it would learn to take the cheap half of a signal.
         checkpoint: See `train`.
     """
     if not policy.traceable:
@@ -69,7 +70,7 @@ def train_management(
     return minimise(
         _loss,
         policy,
-        quick.replace(relaxed=True),
+        quick.relaxed(),
         draw,
         steps=steps,
         learning_rate=learning_rate,

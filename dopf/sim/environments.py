@@ -160,11 +160,8 @@ class _Agent(Policy):
 
 
 def _seen(task: Task, state: State, conditions: Conditions) -> Array:
-    observation = task.observe(state, conditions)
-    devices = observation.devices
-    if isinstance(task, ManagementTask):
-        devices = task.loads.steps_left(devices[1])
-    parts = jax.tree.leaves((observation.conditions, observation.setpoint, observation.vm, devices))
+    seen = task.observe(state, conditions)
+    parts = jax.tree.leaves((seen.conditions, seen.setpoint, seen.vm, seen.devices))
     flat = jnp.concatenate([part.reshape(len(part), part[0].size) for part in parts], axis=1)
     return jnp.clip(jnp.nan_to_num(flat), -_LARGE, _LARGE).astype(jnp.float32)
 

@@ -1,17 +1,17 @@
 """Active network management: the operator decides a quarter of an hour ahead."""
 
 import functools
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch, Fleet
-from dopf.devices.flexible import HOURS, PRICE, Curtailable, FlexibleLoads
+from dopf.devices.flexible import HOURS, PRICE, Curtailable, DivisibleLoads, FlexibleLoads
 from dopf.errors import InputError
 from dopf.grid import Cost, Network, PiBranches
-from dopf.pytree import Array, static
+from dopf.pytree import Array
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Outcome, State, Task
 from dopf.uncertainty.injections import History, InjectionModel
@@ -32,8 +32,6 @@ class ManagementTask(Task):
     injections: InjectionModel
     penalty_weight: Array  #: per p.u. of voltage or current beyond a limit (k)
     discount: Array
-    #: Whether a fraction of an activation counts as such. If not, it is rounded.
-    relaxed: bool = static(default=False)
 
     @classmethod
     def on(
@@ -69,6 +67,12 @@ class ManagementTask(Task):
     def loads(self) -> FlexibleLoads:
         return self.devices.groups[1]  # type: ignore[attr-defined]
 
+    def relaxed(self) -> Self:
+        """For training: a fraction of an activation counts as such, and is not rounded."""
+        own = self.loads
+        loads = DivisibleLoads(own.names, own.node, own.duration, own.signal, own.fee, own.q_over_p)
+        return self.replace(devices=self.devices.replace(groups=(self.plants, loads)))
+
     def history(self, conditions: Conditions) -> History:
         """What is known of the processes when the decision for a row is taken."""
         if HISTORY not in conditions.signals:
@@ -79,16 +83,6 @@ class ManagementTask(Task):
         """The conditions of the step from one history to the next."""
         now = self.injections.conditions(after)
         return now.replace(signals=now.signals | {HISTORY: before.flat})
-
-    def episodes(self, first: History, later: History) -> Conditions:
-        """Conditions (..., steps) from a history and the trajectory that follows it."""
-        axis = first.quarter.ndim
-
-        def before(first: Array, later: Array) -> Array:
-            earlier = jax.lax.slice_in_dim(later, 0, -1, axis=axis)
-            return jnp.concatenate([jnp.expand_dims(first, axis), earlier], axis)
-
-        return self.row(jax.tree.map(before, first, later), later)
 
     def first_history(self, key: Array, shape: tuple[int, ...] = ()) -> History:
         """From the stationary law, at any time of day."""
@@ -101,7 +95,13 @@ class ManagementTask(Task):
         """Random episodes (*shape, steps). They do not depend on any action."""
         start, rest = jax.random.split(key)
         first = self.first_history(start, shape)
-        return self.episodes(first, self.injections.trajectory(rest, first, steps))
+        later, axis = self.injections.trajectory(rest, first, steps), len(shape)
+
+        def before(first: Array, later: Array) -> Array:
+            earlier = jax.lax.slice_in_dim(later, 0, steps - 1, axis=axis)
+            return jnp.concatenate([jnp.expand_dims(first, axis), earlier], axis)
+
+        return self.row(jax.tree.map(before, first, later), later)
 
     def action(
         self,
@@ -112,10 +112,17 @@ class ManagementTask(Task):
     ) -> Dispatch:
         """An action from MW and Mvar per plant, and one or zero per flexible load."""
         state = observation.devices[1]
-        shape = (*state.shape[:-2], self.plants.size)
+        shape = (*observation.setpoint.p.shape[:-1], self.plants.size)
         limit = jnp.minimum(limit, self.plants.rating.p_max)
         asked = Dispatch(jnp.broadcast_to(limit, shape), jnp.broadcast_to(reactive, shape))
         return _joined(asked, self.loads.modulation(activation, state))
+
+    def reset(self, policy: Policy, shape: tuple[int, ...] = ()) -> State:
+        """No plant is limited, and no load is active."""
+        state = Task.reset(self, policy, shape)
+        free = jnp.concatenate([self.plants.rating.p_max, jnp.zeros(self.loads.size)])
+        start = state.setpoint.replace(p=state.setpoint.p + free)
+        return state.replace(setpoint=start, output=start)
 
     @functools.partial(jax.jit, static_argnums=3)
     def _observe(self, state: State, conditions: Conditions, measure: bool) -> Observation:
@@ -124,7 +131,15 @@ class ManagementTask(Task):
         limits = self.devices.limits(
             past.replace(availability=np.ones(self.devices.size)), state.devices
         )
-        vm = self.flow(state.output, past).vm if measure else None
+        vm = None
+        if measure:
+            # At the start, the output is not yet held to what the wind gives.
+            most = jnp.where(
+                np.arange(self.devices.size) < self.plants.size,
+                limits.p_max * past.availability,
+                jnp.inf,
+            )
+            vm = self.flow(state.output.replace(p=jnp.minimum(state.output.p, most)), past).vm
         return Observation(past, limits, state.setpoint, vm, state.devices)
 
     def observe(self, state: State, conditions: Conditions, measure: bool = True) -> Observation:
@@ -140,15 +155,14 @@ class ManagementTask(Task):
     def apply(self, action: Dispatch, devices: Any, conditions: Conditions) -> State:
         """Equations (19) to (24). An active load ignores another activation."""
         count, started = self.plants.size, devices[1]
-        shape = (*started.shape[:-2], self.devices.size)
+        shape = (*conditions.shape, self.devices.size)
         p, q = (jnp.broadcast_to(x, shape).astype(started.dtype) for x in (action.p, action.q))
         instructed = self.plants.instructed(Dispatch(p[..., :count], q[..., :count]))
         delivered = instructed.replace(
             p=jnp.minimum(instructed.p, self.plants.potential(conditions))
         )
         asked = self.loads.activation(Dispatch(p[..., count:], q[..., count:]), started)
-        share, idle = asked if self.relaxed else asked > 0.5, self.loads.idle(started)
-        activation = jnp.where(share > idle + 1e-9, idle, jnp.where(share < 0, 0.0, share))
+        activation = self.loads.granted(asked, started)
         modulation = self.loads.modulation(activation, started)
         after = None, self.loads.activate(activation, started)
         return State(_joined(instructed, modulation), _joined(delivered, modulation), after, None)

@@ -24,12 +24,7 @@ class DecisionProcess(PyTree):
 
     def reset(self, key: Array, shape: tuple[int, ...] = ()) -> tuple[ProcessState, Observation]:
         """A random state without curtailment or active loads; with a ``shape``, a batch of them."""
-        task = self.task
-        history = task.first_history(key, shape)
-        state = ProcessState(history, task.reset(Policy(), shape))
-        observation = self._observe(state)
-        loop = task.apply(task.action(observation), state.loop.devices, observation.conditions)
-        state = ProcessState(history, loop)
+        state = ProcessState(self.task.first_history(key, shape), self.task.reset(Policy(), shape))
         return state, self._observe(state, measure=True)
 
     def step(

@@ -9,7 +9,7 @@ import numpy as np
 from dopf.devices import Conditions
 from dopf.devices.flexible import PRICE
 from dopf.pytree import Array, PyTree, static
-from dopf.uncertainty.mixture import QUARTERS, MixtureProcess
+from dopf.uncertainty.mixture import QUARTERS, MixtureProcess, uniform
 
 
 class History(PyTree):
@@ -47,7 +47,7 @@ class InjectionModel(PyTree):
     def first(self, key: Array, quarter: Array) -> History:
         """Histories from the stationary law, one for each entry of ``quarter``."""
         longest = max(process.order[0] for process in (self.wind, self.sun, self.load))
-        noise = jax.random.normal(key, (*quarter.shape, 2 + self.load_at.shape[1], longest + 1))
+        noise = uniform(key, (*quarter.shape, 2 + self.load_at.shape[1], longest + 1))
         return self._each(quarter, lambda p, _, x: p.first(x[..., : p.order[0] + 1]), None, noise)
 
     def advance(self, key: Array, history: History) -> History:
@@ -74,6 +74,10 @@ class InjectionModel(PyTree):
         speed = self.wind.value(history.wind[..., -1], quarter)
         sun = self.sun.value(history.sun[..., -1], quarter)
         share = self.load.value(history.load[..., -1], quarter[..., None])
+        return self.under(quarter, speed, sun, share)
+
+    def under(self, quarter: Array, speed: Array, sun: Array, share: Array) -> Conditions:
+        """The conditions at a wind speed, an irradiance, and shares (..., loads) of the loads."""
         wind = jnp.interp(speed, *self.curve, left=0.0, right=0.0)
         power = wind[..., None] * self.plant_gain[0] + sun[..., None] * self.plant_gain[1]
         power = jnp.minimum(power, self.plant_max)
@@ -94,7 +98,7 @@ class InjectionModel(PyTree):
         return History(quarter[..., 0].astype(int), wind, sun, load)
 
     def _noise(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.normal(key, (*shape, 2 + self.load_at.shape[1], 2))
+        return uniform(key, (*shape, 2 + self.load_at.shape[1], 2))
 
     def _advance(self, history: History, noise: Array) -> History:
         return self._each(history.quarter + 1, MixtureProcess.advance, history, noise)

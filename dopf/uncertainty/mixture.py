@@ -1,6 +1,7 @@
 """A random process with a daily rhythm, whose next value follows a mixture of Gaussians."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -62,56 +63,61 @@ class MixtureProcess(PyTree):
         mean, spread = (np.asarray(x)[quarter % QUARTERS] for x in (self.mean, self.spread))
         return (values - mean) / np.where(spread > 0, spread, np.nan)
 
-    def conditional(self, history: Array) -> tuple[Array, Array, Array]:
-        """The weights, means and standard deviations of the next ``z``, with the components last.
+    def _conditional(self, history: Array) -> tuple[Array, Array]:
+        """The log weights, up to a constant, and the means of the next ``z``: (components, ...).
 
         Each weight is the component's own times the likelihood of the history under it.
         """
-        score, mean = self._components(history)
-        return jax.nn.softmax(score, axis=-1), mean, self.roots[:, -1, -1]
-
-    def _components(self, history: Array) -> tuple[Array, Array]:
-        length = self.order[0]
-        offset = [history[..., i, None] - self.centres[:, i] for i in range(length)]
-        diagonal = jnp.diagonal(self.whitening, axis1=1, axis2=2)[:, :length]
-        score, mean = jnp.log(self.weights) + jnp.log(diagonal).sum(1), self.centres[:, -1]
-        # Written out, so that XLA fuses it all into one pass.
-        for i in range(length):
-            white = sum(self.whitening[:, i, j] * offset[j] for j in range(i + 1))
-            score, mean = score - white**2 / 2, mean + self.roots[:, -1, i] * white
-        return score, mean
+        length, count = self.order
+        inverse, flat = self.whitening[:, :length, :length], history.reshape(-1, length)
+        # One product for everything, with the samples last, where they vectorise.
+        slope = jnp.einsum("ci,cij->cj", self.roots[:, -1, :length], inverse, precision="highest")
+        rows = jnp.concatenate([inverse, slope[:, None]], axis=1)
+        offset = jnp.sum(rows * self.centres[:, None, :length], axis=-1, keepdims=True)
+        mapped = jnp.matmul(rows.reshape(-1, length), flat.T, precision="highest")
+        mapped = mapped.reshape(count, length + 1, len(flat)) - offset
+        prior = jnp.log(self.weights) + jnp.log(jnp.diagonal(inverse, 0, 1, 2)).sum(axis=1)
+        score = prior[:, None] - sum(mapped[:, i] ** 2 for i in range(length)) / 2
+        mean = self.centres[:, -1:] + mapped[:, -1]
+        return score.reshape(count, *history.shape[:-1]), mean.reshape(count, *history.shape[:-1])
 
     def expected(self, history: Array) -> Array:
         """The mean of the next ``z``."""
-        weights, means, _ = self.conditional(history)
-        return jnp.sum(weights * means, axis=-1)
+        score, means = self._conditional(history)
+        weights = _weights(score)
+        return sum(map(jnp.multiply, weights, means)) / sum(weights)
 
     def log_density(self, history: Array, z: Array) -> Array:
         """Of the next ``z``, given the history."""
-        score, means = self._components(history)
+        score, means = (jnp.moveaxis(x, 0, -1) for x in self._conditional(history))
         each = jax.scipy.stats.norm.logpdf(z[..., None], means, self.roots[:, -1, -1])
         return jax.nn.logsumexp(jax.nn.log_softmax(score, axis=-1) + each, axis=-1)
 
     def first(self, noise: Array) -> Array:
-        """A history from the stationary law, given standard normal noise (..., history + 1)."""
-        chosen = _choose(self.weights, noise[..., 0])
+        """A history from the stationary law, given uniform noise (..., history + 1)."""
+        chosen = jnp.sum(jnp.cumsum(self.weights)[:-1] < noise[..., :1], axis=-1)
         centre, root = jnp.asarray(self.centres)[chosen], jnp.asarray(self.roots)[chosen]
-        return centre[..., :-1] + jnp.sum(root[..., :-1, :-1] * noise[..., None, 1:], axis=-1)
+        return centre[..., :-1] + jnp.sum(root[..., :-1, :-1] * _normal(noise[..., None, 1:]), -1)
 
     def advance(self, history: Array, noise: Array) -> Array:
-        """The history one step later, given standard normal noise (..., 2)."""
-        weights, means, spreads = self.conditional(history)
-        chosen = _choose(weights, noise[..., 0])[..., None]
-        mean = jnp.take_along_axis(means, chosen, axis=-1, mode="clip")
-        z = mean + jnp.asarray(spreads)[chosen] * noise[..., 1:]
-        later = jnp.concatenate([history[..., 1:], z], axis=-1)
-        return jnp.where(jnp.abs(z) > self.reach, noise[..., :1], later)
+        """The history one step later, given uniform noise (..., 2)."""
+        score, means = self._conditional(history)
+        below, normal = list(itertools.accumulate(_weights(score))), _normal(noise[..., 1])
+        z = means[0] + self.roots[0, -1, -1] * normal
+        for k in range(1, len(below)):
+            drawn = means[k] + self.roots[k, -1, -1] * normal
+            z = jnp.where(below[k - 1] < noise[..., 0] * below[-1], drawn, z)
+        # Or XLA would work it out again for every entry of the history.
+        z = jax.lax.optimization_barrier(z)
+        later = jnp.concatenate([history[..., 1:], z[..., None]], axis=-1)
+        afresh = 12**0.5 * (noise[..., :1] - 0.5)
+        return jnp.where(jnp.abs(z[..., None]) > self.reach, afresh, later)
 
     @functools.partial(jax.jit, static_argnums=(2, 3))
     def sample(self, key: Array, steps: int, shape: tuple[int, ...] = ()) -> Array:
         """Trajectories (*shape, steps) that start at midnight."""
         length = self.order[0]
-        noise = jax.random.normal(key, (steps + length + 1, *shape, 2))
+        noise = uniform(key, (steps + length + 1, *shape, 2))
 
         def step(history: Array, noise: Array) -> tuple[Array, Array]:
             history = self.advance(history, noise)
@@ -122,9 +128,16 @@ class MixtureProcess(PyTree):
         return self.value(jnp.moveaxis(z, 0, -1), jnp.arange(steps))
 
 
-def _choose(weights: Array, normal: Array) -> Array:
-    """The component that a standard normal number falls on."""
-    count = weights.shape[-1]
-    below = jnp.matmul(weights, np.triu(np.ones((count, count)))[:, :-1], precision="highest")
-    uniform = (1 + jax.lax.erf(normal * 0.5**0.5)) / 2
-    return jnp.sum(below < uniform[..., None], axis=-1)
+def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Noise strictly between 0 and 1. Random bits are dear, so each number takes only 23."""
+    return jax.random.uniform(key, shape, jnp.float32) + 2.0**-24
+
+
+def _normal(uniform: Array) -> Array:
+    return 2**0.5 * jax.lax.erf_inv(2 * uniform - 1)
+
+
+def _weights(score: Array) -> list[Array]:
+    """Not normalised. A list, because XLA fuses sums that are written out, and not reductions."""
+    score = jax.lax.optimization_barrier(score)
+    return list(jnp.exp(score - functools.reduce(jnp.maximum, list(score))))

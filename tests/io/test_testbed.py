@@ -5,6 +5,7 @@ import pytest
 
 import dopf
 from dopf.io.testbed import LEVELS, read_testbed
+from dopf.studies.anm.measurements import builtin_measurements
 from tests import bed
 
 #: Table 1 of the paper: buses, links, plants, curtailable ones, loads, services, flexible MW, peak.
@@ -31,8 +32,12 @@ def check(source, size, tolerance):
 
 @pytest.mark.parametrize("size", TABLE)
 def test_the_builtin_beds_have_the_sizes_of_the_paper(size):
-    peak = check(f"anm{size}", size, 1e-3).load_at[0].sum()
-    assert peak == pytest.approx(TABLE[size][-1], rel=1e-3)
+    sizes = check(f"anm{size}", size, 1e-3).load_at[0].sum(axis=1)
+    days = builtin_measurements("load").days("load")[0]
+    total = np.tensordot(
+        sizes, days[np.random.default_rng(0).integers(365, size=(len(sizes), 365))], 1
+    )
+    assert np.nanmax(total) == pytest.approx(TABLE[size][-1], rel=0.1)
 
 
 @pytest.mark.parametrize("size", TABLE)

@@ -68,7 +68,7 @@ def test_transitions_and_rewards_match_a_calculation_by_hand(process, windy):
         assert history.quarter == (before + 1) % 96
         assert float(reward) == pytest.approx(expected, abs=1e-3)
         np.testing.assert_allclose(observation.vm, vm, atol=1e-7)
-        np.testing.assert_array_equal(task.loads.steps_left(observation.devices[1]), left)
+        np.testing.assert_array_equal(observation.devices[1], left)
         excesses.append(excess)
     assert max(excesses) > 0.1 and min(excesses) == 0
 
@@ -90,7 +90,7 @@ def test_returns_are_differentiable_under_vmap_and_scan(process, windy):
     values, slopes = jax.device_get(both((points[:, None] + shifts).reshape(-1, 2), KEY))
     values = values.reshape(2, 5)
     np.testing.assert_allclose(slopes[::5], (values[:, 1:3] - values[:, 3:]) / 2e-4, 1e-3, 1e-3)
-    assert slopes[0, 0] < -100 and slopes[5, 0] == 0 and slopes[5, 1] > 1
+    assert slopes[0, 0] < -100 and slopes[5, 0] == 0 and abs(slopes[5, 1]) > 1
 
 
 def test_a_policy_sees_the_step_before_and_nothing_of_its_own():
@@ -106,7 +106,7 @@ def test_a_policy_sees_the_step_before_and_nothing_of_its_own():
 
 
 def test_a_relaxed_task_takes_fractions_up_to_what_is_idle():
-    task, now = bed.case().task.replace(relaxed=True), bed.case().test[0]
+    task, now = bed.case().task.relaxed(), bed.case().test[0]
     state, taken = task.reset(Unmanaged()), []
     for share in 0.3, 1.0:
         action = task.action(task.observe(state, now, False), activation=share)

@@ -31,10 +31,11 @@ def measured(folder):
     return frame, folder.parent / "measured.csv"
 
 
-def test_a_run_from_end_to_end(folder, tmp_path):
+def test_a_run_from_end_to_end(tmp_path):
+    folder = bed.write(tmp_path / "four", gmm_wind=("0.95", "0.2"))  # gusts, so that foresight pays
     settings = {"network": folder, "lookahead.horizon": 3, "training": TRAINING | {"hidden": [8]}}
     with cuda.lowered() as seen:
-        run = dopf.run("anm", settings | bed.SMALL | {"runs.seed": 1}, out=tmp_path / "run")
+        run = dopf.run("anm", settings | bed.SMALL, out=tmp_path / "run")
     assert {"training NeuralManagement", "rollout NeuralManagement"} <= seen
     found = run.results["policies"]
     assert list(found) == ["none", "lookahead-1", "lookahead-3", "learned", "perfect-forecast"]
@@ -44,6 +45,7 @@ def test_a_run_from_end_to_end(folder, tmp_path):
         assert name == "none" or row["ahead_of"]["none"]["mean"] > 0
     best = found["perfect-forecast"]
     assert best["return_penalty"] == 0 and best["solves"] > 0 and best["fallbacks"] == 0
+    assert all(best["ahead_of"][f"lookahead-{count}"]["mean"] > 0 for count in (1, 3))
     assert "A run of lookahead-3" in (run.folder / "report.html").read_text()
     assert len(pd.read_csv(run.folder / "dispatch/learned.csv")) == 2 * 8 * 3
 
@@ -80,8 +82,10 @@ def test_own_series_are_fitted_and_replayed(folder, measured):
     frame, path = measured
     settings = {"network": folder, "data.train": path, "data.test": path}
     settings |= {"processes.sun.components": 1, "processes.load": {"history": 1, "components": 2}}
-    case = dopf.load_case("anm", settings | bed.SMALL)
-    assert "wind (1, 1) is fitted to" in case.notes[1] and "flatter" in " ".join(case.notes)
+    with pytest.warns(dopf.InputWarning, match="flatter"):
+        case = dopf.load_case("anm", settings | bed.SMALL)
+    assert case.config.processes.wind.components == 1
+    assert "wind (1, 1) is fitted to" in case.notes[1]
     run, rows = case.test[:8], frame.iloc[1:9]
     np.testing.assert_allclose(run.availability[:, 0], (rows.wind_speed - 2) / 10)
     np.testing.assert_allclose(run.load_p[:, 2], 2 * rows.load)

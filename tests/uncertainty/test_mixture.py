@@ -28,7 +28,7 @@ def test_the_conditional_law_is_the_joint_over_the_marginal():
     exact = density(np.c_[np.tile(history, (len(z), 1)), z]) / density(history)
     np.testing.assert_allclose(jax.jit(process.log_density)(history, z), np.log(exact), 1e-8)
     many = np.tile(history, (20_000, 1))
-    drawn = np.asarray(jax.jit(process.advance)(many, rng.normal(size=many.shape)))
+    drawn = np.asarray(jax.jit(process.advance)(many, rng.random(many.shape)))
     below = np.cumsum(exact) * (z[1] - z[0])
     assert stats.kstest(drawn[:, 1], lambda x: np.interp(x, z, below)).statistic < 0.015
     assert (drawn[:, 0] == -1).all()

@@ -46,18 +46,15 @@ class Outlook:
         discount: float,
     ) -> "Outlook":
         future: Conditions = tree.outcomes
-        steps, nodes, longest = *future.load_p.shape[1:], state.shape[1]
+        (steps, nodes), wait = future.load_p.shape[1:], state.astype(int)
         potential = plants.potential(future)
-        later = np.arange(longest) + np.arange(1, steps + 1)[:, None]
-        running = np.einsum(
-            "dj,dtj->td", state, np.pad(loads.signal, ((0, 0), (0, steps)))[:, later]
-        )
+        position = loads.duration - wait + np.arange(1, steps + 1)[:, None]
+        running = np.pad(loads.signal, ((0, 0), (0, steps + 1)))[np.arange(loads.size), position]
         power = potential @ np.eye(nodes)[plants.node] - future.load_p - 1j * future.load_q
         power += (running * (1 + 1j * loads.q_over_p)) @ np.eye(nodes)[loads.node]
         weight = tree.probability[:, None] * discount ** np.arange(steps)
-        wait = np.sum(state * np.maximum(loads.duration[:, None] - np.arange(longest), 0), axis=1)
         price = HOURS * future.signals[PRICE][..., 0] * weight
-        return cls(power, potential, weight, price, wait.round())
+        return cls(power, potential, weight, price, wait)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,6 +28,7 @@ class Verdict(enum.IntEnum):
     SOLVED = 1
     RELAXED = 2  #: no action holds every limit, so the excess was priced as in the reward
     FALLBACK = 3  #: the solver gave no point
+    UNPROVEN = 4  #: the solver failed, but had found a feasible point
 
 
 class Decision(NamedTuple):
@@ -86,6 +87,7 @@ class Planner:
             x, end = self._solve(problem, self.gap, max(deadline - time.perf_counter(), 1e-6))
             if x is not None:
                 action = self._first(x, actions, outlook)
+                verdict = verdict if end in ("solved", "time") else Verdict.UNPROVEN
                 return Decision(*action, verdict, end == "time", float(problem.cost @ x))
             if end != "infeasible":
                 break

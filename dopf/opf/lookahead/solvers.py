@@ -54,6 +54,7 @@ def scip(problem: Matrices, gap: float, seconds: float) -> Result:
     model = library.Model()
     model.hideOutput()
     model.setParams({"limits/gap": gap, "limits/time": seconds, "propagating/obbt/freq": -1})
+    model.setParam("misc/catchctrlc", False)
     model.setSeparating(library.SCIP_PARAMSETTING.FAST)
     model.setHeuristics(library.SCIP_PARAMSETTING.FAST)
 
@@ -100,10 +101,15 @@ def bonmin(problem: Matrices, gap: float, seconds: float) -> Result:
     bounds |= {"lbg": problem.row_low, "ubg": problem.row_high}
     best, status, began = None, "", time.perf_counter()
     # Bonmin logs its root node whatever it is told, and raises if Ipopt stops there.
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(RuntimeError):
-        solver = casadi.nlpsol("lookahead", "bonmin", stated, options)
-        point = solver(x0=problem.start, **bounds)["x"].full().ravel()
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            solver = casadi.nlpsol("lookahead", "bonmin", stated, options)
+            point = solver(x0=problem.start, **bounds)["x"].full().ravel()
         best, status = point if problem.holds(point) else None, solver.stats()["return_status"]
+    except RuntimeError as error:
+        status = str(error)
+    if "interrupt" in status.lower():
+        raise KeyboardInterrupt
     if status == "SUCCESS" and best is not None:
         return Result(best, "solved")
     if status == "LIMIT_EXCEEDED" or time.perf_counter() - began >= seconds:

@@ -49,7 +49,12 @@ def plan(case: Case) -> Plan:
     entries = {"none": Entry(lambda _: Unmanaged())}
     for count in config.lookahead.scenarios:
         entries[f"lookahead-{count}"] = solving(Lookahead(task, count, **options))
-    entries["learned"] = Entry(neural, fit, learned=True)
+    entries["learned"] = Entry(
+        neural,
+        fit,
+        learned=True,
+        measure=lambda policy, own, _: returns.loop_metrics(task, case.test, policy, own),
+    )
     entries["perfect-forecast"] = solving(PerfectForecast(task, **options))
     return Plan(
         "Active network management",
@@ -77,4 +82,5 @@ def _paired(case: Case, policies: dict[str, Any], evaluations: dict[str, Evaluat
         }
         for name, own in earned.items()
     }
-    return Findings(metrics, data=ledgers)
+    note = "The figures, `returns` and `ahead_of` are those of the first seed."
+    return Findings(metrics, (note,) if case.config.seeds > 1 else (), ledgers)

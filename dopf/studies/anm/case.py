@@ -1,16 +1,18 @@
 """The task of ``anm``, and the runs that every policy meets."""
 
+import warnings
+
 import jax
 import numpy as np
 
 from dopf.devices import Conditions
 from dopf.devices.flexible import HOURS
-from dopf.errors import InputError
+from dopf.errors import InputError, InputWarning
 from dopf.sim.dataset import Dataset
 from dopf.sim.management import ManagementTask
 from dopf.studies.anm.beds import read_bed
 from dopf.studies.anm.measurements import Measurements, processes, replayed
-from dopf.studies.anm.settings import OWN, SAMPLED, Settings
+from dopf.studies.anm.settings import OWN, SAMPLED, Order, Processes, Settings
 from dopf.studies.case import Case
 from dopf.studies.schema import Series
 from dopf.uncertainty.injections import InjectionModel
@@ -28,7 +30,7 @@ def read_case(config: Settings, training: bool = True) -> Case:
         if (source := getattr(data, key)).series == word and source != Series(series=word):
             raise InputError(f"data.{key}: is '{word}', not a series, so it takes no further keys")
     bed = read_bed(config)
-    fitted, notes = processes(config, bed)
+    fitted, sources, notes = processes(config, bed)
     shared = ("load_at", "curve", "plant_gain", "plant_max", "fixed_at", "price")
     model = InjectionModel(
         **fitted,
@@ -48,19 +50,25 @@ def read_case(config: Settings, training: bool = True) -> Case:
     if data.test.series != SAMPLED:
         if runs.seed is not None:
             raise InputError("runs.seed: the runs replay data.test, so nothing is drawn")
-        measured = Measurements.read(data.test, bed)
-        histories, few = replayed(measured, bed, model, runs.count, runs.steps)
-        first, later = (
-            jax.tree.map(lambda x, at=at: x[:, at], histories) for at in (0, slice(1, None))
+        measured = Measurements.read(data.test, bed, data.load_scale)
+        (test, few), origin = (
+            replayed(measured, bed, model, runs.count, runs.steps),
+            measured.origin,
         )
-        test, origin = jax.jit(ManagementTask.episodes)(task, first, later), measured.origin
         notes += [*measured.notes, *few]
-        if data.test == data.train:
-            notes.append(f"{origin}: is also data.train, so the metrics flatter.")
+        if any(map(measured.repeats, sources.values())):
+            notes.append(f"{origin}: the processes were fitted to it too, so the metrics flatter.")
+            warnings.warn(notes[-1], InputWarning, stacklevel=2)
     periods = {"test": _dataset(test, origin)}
     if training:
         periods["train"] = _dataset(drawn[runs.count : -_SPARE_RUNS], "sampled training runs")
         periods["validation"] = _dataset(drawn[-_SPARE_RUNS:], "sampled validation runs")
+    # With the orders written in, the run's config gives the same processes without a search.
+    orders = {
+        kind: Order(history=fitted[kind].order[0], components=fitted[kind].order[1])
+        for kind in sources
+    }
+    config = config.model_copy(update={"processes": Processes.model_validate(orders)})
     return Case.of(config, task, periods, [bed.describe(), *bed.notes, *notes])
 
 

@@ -2,15 +2,21 @@
 
 import dataclasses
 import functools
+import itertools
 import re
+import warnings
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
-from dopf.errors import InputError, listing
+from dopf.devices import Conditions
+from dopf.errors import InputError, InputWarning, listing
 from dopf.io.series import read_series
 from dopf.io.testbed import Bed
 from dopf.pytree import Array, Index
+from dopf.sim.management import HISTORY
 from dopf.studies.anm.settings import OWN, Order, Settings
 from dopf.studies.schema import Series
 from dopf.studies.series import read_frames
@@ -23,6 +29,7 @@ from dopf.uncertainty.mixture import QUARTERS, MixtureProcess
 ORDERS = {"wind": (1, 1), "sun": (1, 4), "load": (5, 4)}
 #: The authors' processes are clipped at this irradiance.
 _BRIGHTEST = 750.0
+_INTERPOLATED = "is interpolated to 15 minutes, so it is easier to forecast than the real thing."
 #: What no measurement can exceed, and what it is.
 _PLAUSIBLE = {
     "wind": (100.0, "a wind speed in m/s"),
@@ -41,7 +48,7 @@ class Measurements:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, source: Series, bed: Bed) -> "Measurements":
+    def read(cls, source: Series, bed: Bed, load_scale: float) -> "Measurements":
         origin = source.series if isinstance(source.series, str) else listing(source.series)
         if source.step not in (None, "15min"):
             raise InputError(f"{origin}: step is '{source.step}', but this study's is '15min'")
@@ -57,7 +64,7 @@ class Measurements:
                 )
             column = pd.concat([frame[name] for frame in frames if name in frame]).sort_index()
             if name.lower().startswith("p_"):
-                column = column / bed.load_at[0, _loads_at(bed, name, origin)].sum()
+                column = column * load_scale / bed.load_at[0, _loads_at(bed, name, origin)].sum()
             most, what = _PLAUSIBLE[kind]
             if len(wrong := column[(column > most) | (column < -0.02 * most)]):
                 raise InputError(
@@ -69,8 +76,26 @@ class Measurements:
                 f"{origin}: none of its columns ({listing(unused)}) is wind_speed, irradiance, "
                 "load, load_<name> or p_<bus>"
             )
-        notes = (f"{origin}: columns not used: {listing(unused)}.",) if unused else ()
+        notes: tuple[str, ...] = (
+            (f"{origin}: columns not used: {listing(unused)}.",) if unused else ()
+        )
+        every = [column for each in columns.values() for column in each]
+        if coarse := [
+            str(x.name) for x in every if x.index.diff().median() > pd.Timedelta("15min")
+        ]:
+            notes += (f"{origin}: {listing(coarse)} {_INTERPOLATED}",)
+            warnings.warn(notes[-1], InputWarning, stacklevel=2)
         return cls(origin, columns, source.max_gap, notes)
+
+    def repeats(self, other: "Measurements") -> bool:
+        """Whether the two have many of the same changing values at the same times."""
+        for kind in self.columns.keys() & other.columns.keys():
+            for pair in itertools.product(self.columns[kind], other.columns[kind]):
+                if (pair[0].index.tz is None) == (pair[1].index.tz is None):
+                    one, two = pair[0].align(pair[1], "inner")
+                    if ((one == two) & (one.diff() != 0)).sum() >= 24:
+                        return True
+        return False
 
     def days(self, *kinds: str) -> Array:
         """The columns of some processes on the days that they share, (columns, days, 96)."""
@@ -101,13 +126,23 @@ def builtin_measurements(kind: str) -> Measurements:
         column = read_series("simbench")["load_4"].tz_convert("Europe/Berlin")
         return Measurements("simbench", {kind: [column]})
     name = {"wind": "wind-speed", "sun": "irradiance"}[kind]
-    return Measurements(name, {kind: [read_series(name).iloc[:, 0]]})
+    notes = (f"The built-in irradiance {_INTERPOLATED}",) if kind == "sun" else ()
+    return Measurements(name, {kind: [read_series(name).iloc[:, 0]]}, notes=notes)
 
 
-def processes(config: Settings, bed: Bed) -> tuple[dict[str, MixtureProcess], list[str]]:
+class Fitted(NamedTuple):
+    processes: dict[str, MixtureProcess]
+    sources: dict[str, Measurements]  #: of those that were fitted here
+    notes: list[str]
+
+
+def processes(config: Settings, bed: Bed) -> Fitted:
     """Each process: fitted to ``data.train``, else the bed's own, else fitted to built-in data."""
-    given = None if config.data.train.series == OWN else Measurements.read(config.data.train, bed)
-    found, origins = {}, []
+    data = config.data
+    given = (
+        None if data.train.series == OWN else Measurements.read(data.train, bed, data.load_scale)
+    )
+    found, sources, origins = {}, {}, []
     for kind, (history, components) in ORDERS.items():
         order = getattr(config.processes, kind)
         measured = given if given and kind in given.columns else None
@@ -125,7 +160,7 @@ def processes(config: Settings, bed: Bed) -> tuple[dict[str, MixtureProcess], li
             dark = np.zeros(QUARTERS)
             found[kind] = MixtureProcess.of(dark, dark, [1.0], [[0.0, 0.0]], [np.eye(2)])
             continue
-        measured = measured or builtin_measurements(kind)
+        sources[kind] = measured = measured or builtin_measurements(kind)
         days = measured.days(kind)
         try:
             found[kind] = fit_process(
@@ -138,15 +173,17 @@ def processes(config: Settings, bed: Bed) -> tuple[dict[str, MixtureProcess], li
             )
         except InputError as error:
             raise InputError(f"{measured.origin}: the {kind} process: {error}") from None
-        origins.append(f"{kind} {found[kind].order} is fitted to {measured.origin}")
+        pooled = f", one for all loads from its {len(days)} columns" if len(days) > 1 else ""
+        origins.append(f"{kind} {found[kind].order} is fitted to {measured.origin}" + pooled)
     note = f"Processes, with (history, components): {'; '.join(origins)}."
-    return found, [note, *(given.notes if given else ())]
+    further = dict.fromkeys(note for source in sources.values() for note in source.notes)
+    return Fitted(found, sources, [note, *further])
 
 
 def replayed(
     measured: Measurements, bed: Bed, model: InjectionModel, count: int, steps: int
-) -> tuple[History, list[str]]:
-    """Histories (runs, steps + 1) from evenly spread stretches, without gaps or overlap."""
+) -> tuple[Conditions, list[str]]:
+    """Conditions (runs, steps) from evenly spread stretches, without gaps or overlap."""
     used = {"wind": bed.plant_gain[0].any(), "sun": bed.plant_gain[1].any(), "load": True}
     if missing := [kind for kind in used if used[kind] and kind not in measured.columns]:
         names = [{"wind": "wind_speed", "sun": "irradiance"}.get(kind, kind) for kind in missing]
@@ -166,18 +203,22 @@ def replayed(
     chosen = np.unique(np.linspace(0, len(starts) - 1, count).round().astype(int))
     now = np.array(starts)[chosen, None] + np.arange(lead, length)
 
-    def history(kind: str, columns: Index) -> Array:
+    columns = {
+        "wind": np.zeros(1, int),
+        "sun": np.zeros(1, int),
+        "load": _load_columns(measured, bed),
+    }
+    raw, z = {}, {}
+    for kind, column in columns.items():
         process = getattr(model, kind)
         at = now[..., None, None] + np.arange(1 - process.order[0], 1)
-        if kind not in rows:
-            return np.zeros(at.shape)
-        return np.nan_to_num(process.normalise(values[rows[kind] + columns[:, None], at], at))
-
-    first = np.zeros(1, int)
-    load = history("load", _load_columns(measured, bed))
-    wind, sun = (history(kind, first)[..., 0, :] for kind in ("wind", "sun"))
+        past = values[rows[kind] + column[:, None], at] if kind in rows else np.zeros(at.shape)
+        raw[kind], z[kind] = past[:, 1:, :, -1], np.nan_to_num(process.normalise(past, at))[:, :-1]
+    before = History(now[:, :-1] % QUARTERS, z["wind"][:, :, 0], z["sun"][:, :, 0], z["load"])
+    weather = raw["wind"][..., 0], np.maximum(raw["sun"][..., 0], 0.0)
+    runs = jax.jit(InjectionModel.under)(model, now[:, 1:] % QUARTERS, *weather, raw["load"])
     few = [f"{measured.origin} holds only {len(chosen)} runs."] if len(chosen) < count else []
-    return History(now % QUARTERS, wind, sun, load), few
+    return runs.replace(signals=runs.signals | {HISTORY: before.flat}), few
 
 
 def _load_columns(measured: Measurements, bed: Bed) -> Index:

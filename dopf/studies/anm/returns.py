@@ -1,19 +1,22 @@
 """What the policies of ``anm`` are measured by."""
 
+import timeit
 from typing import Any
 
 import jax
 import numpy as np
 
+from dopf.devices.flexible import FlexibleLoads
 from dopf.opf.lookahead import Verdict
 from dopf.pytree import Array
 from dopf.sim.batches import in_batches, score, take
 from dopf.sim.dataset import Dataset
 from dopf.sim.evaluation import Evaluation
 from dopf.sim.management import ManagementTask
+from dopf.sim.policy import Policy
 from dopf.studies.statistics import standard_error
 
-_penalty = jax.jit(ManagementTask.penalty)
+_penalty, _activation = jax.jit(ManagementTask.penalty), jax.jit(FlexibleLoads.activation)
 
 
 def ledger(task: Any, data: Dataset, evaluation: Evaluation) -> dict[str, Array]:
@@ -32,9 +35,10 @@ def ledger(task: Any, data: Dataset, evaluation: Evaluation) -> dict[str, Array]
 
     found, count = in_batches(entries, len(data)), task.plants.size
     found["curtailed"] = (task.plants.potential(data[:]) - evaluation.dispatch.p[:, :count]).sum(1)
-    loads, started = task.loads, evaluation.devices[1]
-    running = np.sum(started[..., :-1] * loads.signal[:, 1:], axis=-1)
-    found["activated"] = ((evaluation.dispatch.p[:, count:] - running) / loads.signal[:, 0]).round()
+    modulation = jax.tree.map(lambda leaf: leaf[:, count:], evaluation.dispatch)
+    found["activated"] = np.round(
+        np.asarray(_activation(task.loads, modulation, evaluation.devices[1]))
+    )
     return {name: evaluation.per_episode(values) for name, values in found.items()}
 
 
@@ -71,5 +75,21 @@ def solver_metrics(evaluation: Evaluation) -> dict[str, Any]:
         "solves": int(solved.sum()),
         "time_limit_hits": int(how.timed_out.sum()),
         "relaxed": int((how.verdict == Verdict.RELAXED).sum()),
+        "unproven": int((how.verdict == Verdict.UNPROVEN).sum()),
         "fallbacks": int(how.fell_back.sum()),
     }
+
+
+def loop_metrics(
+    task: Any, data: Dataset, policy: Policy, evaluation: Evaluation
+) -> dict[str, Any]:
+    """The time of a decision in a compiled loop, one after another.
+
+    ``decision_ms`` is that of a call from Python, most of which is the call.
+    """
+    rows = data.spread(200)
+    state = task.reset(policy, (len(rows),)).replace(devices=take(evaluation.devices, rows))
+    seen = task.observe(state, data[rows], False).replace(limits=None)
+    decide = jax.jit(lambda seen: jax.lax.map(lambda one: policy(task, one), seen))
+    seconds = timeit.repeat(lambda: jax.block_until_ready(decide(seen)), number=1, repeat=21)
+    return {"loop_decision_ms": 1e3 * float(np.median(seconds)) / len(rows)}

@@ -78,6 +78,7 @@ class Training(Section):
 
 class Settings(Config):
     descends = True
+    training_keys = ("processes",)
 
     flexibility: Flexibility = "medium"
     processes: Processes = Processes()

@@ -11,7 +11,7 @@ from dopf.opf.lookahead.linear import CURRENT_SIDES, VOLTAGE_SIDES
 from dopf.uncertainty.tree import ScenarioTree
 from tests import bed
 
-PRICE, IDLE = 40.0, np.zeros((2, 3))
+PRICE, IDLE = 40.0, np.zeros(2)
 LOAD = np.array([0, 0, 0.8 + 0.24j, 0.6 + 0.12j])
 TAN = np.array([0.3, 0.2])
 
@@ -136,7 +136,7 @@ def test_the_ac_model_agrees_with_the_simulator_and_beats_a_search():
 
 
 def test_an_active_load_waits_and_its_signal_counts():
-    started = np.array([[1.0, 0, 0], [0, 0, 1.0]])
+    started = np.array([2.0, 1.0])
     busy, idle = (planner().decide(tree([[7.5]]), state) for state in (started, IDLE))
     assert idle.activation.tolist() == [1, 0] and not busy.activation.any()
     assert idle.limit[0] - busy.limit[0] == pytest.approx(1.0, abs=0.02)
