@@ -3,6 +3,8 @@
 import dataclasses
 import hashlib
 import os
+import warnings
+from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,7 +15,7 @@ import optax
 from flax import nnx
 
 from dopf.devices import Conditions, Devices, Dispatch
-from dopf.errors import InputError
+from dopf.errors import InputError, InputWarning, NoSolutionError, listing
 from dopf.learn.descent import Loss, Training, minimise
 from dopf.learn.storage import fill, read_archive, save_tree
 from dopf.policies.bus_features import price_level
@@ -28,6 +30,8 @@ from dopf.sim.task import Task
 from dopf.uncertainty.forecast import from_step, position
 
 P = TypeVar("P", DualGNN, Direct)
+#: Limits that were widened by more than this, in p.u., could not be held.
+WIDENED = 1e-6
 #: Errors in what sets a node's price apart from the source's count this much more than others.
 #: They are far smaller, but unlike the market's surprises they can be learned.
 _NODAL = 30.0
@@ -49,25 +53,39 @@ class Labelled:
     ) -> "Labelled":
         """Solve the days in parallel. ``cache`` is a folder in which each answer is kept, under a
         fingerprint of the task and the data.
+
+        A day that is not solved, or on which the limits cannot be held, has no prices to learn
+        from. It is left out, with a warning.
         """
         days = data[data.episodes]
-        if cache is None:
-            return cls(days, solve_hindsight(task, days, label="hindsight"))
-        digest = hashlib.sha256()
-        places = task.devices.node, task.network.branches.terminal_node
-        for leaf in jax.tree.leaves((task.network, task.devices, places, days)):
-            digest.update(np.asarray(leaf).tobytes())
-        path = Path(cache) / f"hindsight-{digest.hexdigest()[:16]}.npz"
-        powers, costs = days.availability, days.load_p[..., 0]
-        like = Optimal(Dispatch(powers, powers), np.stack([days.load_p] * 2, -2), costs, costs)
-        if path.exists():
-            try:
-                return cls(days, jax.device_get(fill(like, read_archive(path)[0], path)))
-            except InputError as error:
-                raise InputError(f"{error}; delete it to solve these days again") from None
-        solved = cls.of(task, data)
-        save_tree(path, solved.best, {})
-        return solved
+        best = _cached(task, days, None if cache is None else Path(cache))
+        usable = np.isfinite(best.cost).all(axis=1) & (best.excess.max(axis=1) <= WIDENED)
+        if not usable.all():
+            dates = listing([data.place(row)[:10] for row in data.episodes[~usable, 0]])
+            message = f"{data.origin}: hindsight finds no dispatch within the limits on {dates}"
+            if not usable.any():
+                raise NoSolutionError(f"{message}, which leaves no day to learn from")
+            warnings.warn(f"{message}, so they give no labels", InputWarning, stacklevel=2)
+        return cls(*take((days, best), usable))
+
+
+def _cached(task: Task, days: Conditions, folder: Path | None) -> Optimal:
+    if folder is None:
+        return solve_hindsight(task, days, label="hindsight")
+    branches, digest = task.network.branches, hashlib.sha256(metadata.version("dopf").encode())
+    structure = task.devices.node, branches.terminal_node, task.network.source.node, branches.rated
+    for leaf in jax.tree.leaves((task.network, task.devices, structure, days)):
+        digest.update(np.asarray(leaf).tobytes())
+    path = folder / f"hindsight-{digest.hexdigest()[:16]}.npz"
+    if not path.exists():
+        save_tree(path, best := _cached(task, days, None), {})
+        return best
+    powers, costs = days.availability, days.load_p[..., 0]
+    like = Optimal(Dispatch(powers, powers), np.stack([days.load_p] * 2, -2), costs, costs)
+    try:
+        return jax.device_get(fill(like, read_archive(path)[0], path))
+    except InputError as error:
+        raise InputError(f"{error}; delete it to solve these days again") from None
 
 
 def _seen(policy: Any, devices: Devices, day: Conditions, best: Optimal) -> tuple[Conditions, Any]:
@@ -107,9 +125,9 @@ def _dual_loss(policy: DualGNN, _: None, batch: Any, progress: Array) -> tuple[A
     error = policy.premiums(inputs.astype(float)) - wanted
     shared = error[..., :1, policy.admm.network.source.node[0], None]
     nodal = error - shared * np.array([[1.0], [0.0]])
-    losses = optax.huber_loss(shared)[..., 0, 0] + _NODAL * optax.huber_loss(
-        nodal, delta=0.3
-    ).mean((-2, -1))
+    losses = optax.huber_loss(shared)[..., 0, 0] + _NODAL * optax.huber_loss(nodal, delta=0.3).mean(
+        (-2, -1)
+    )
     loss = jnp.mean(later * losses)
     return loss + _decay(policy), {"loss": loss}
 

@@ -50,7 +50,7 @@ def fine_tune(
     task, rows = task.quick(), train.episodes
     if validation is not None:
         held = validation[validation.episodes]
-        options["validate"] = lambda policy: float(_validated(policy, task, held))
+        options.setdefault("validate", lambda policy: float(_validated(policy, task, held)))
     tariff = np.abs(train[rows].tariff * train[rows].load_p).sum() / len(rows)
     # A day with a price spike must not outweigh all the others.
     options.setdefault("clip", 0.02 * float(tariff) or None)

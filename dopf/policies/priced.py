@@ -19,6 +19,7 @@ from dopf.uncertainty.forecast import Forecast, led_by
 class Report(PyTree):
     """How a stage was cleared. See `Clearing`."""
 
+    dispatch: Dispatch  #: what was asked of the devices
     expected: Array  #: (..., steps, 2, nodes): the prices planned with, from this step on
     prices: Array  #: (..., 2, nodes): those that ADMM found for this step
     converged: Array
@@ -51,6 +52,7 @@ class Priced(Policy):
     def start(self, task: Task, shape: tuple[int, ...]) -> Memory:
         prices, no = (2, task.network.size), jnp.zeros(shape, bool)
         report = Report(
+            Dispatch.of(jnp.zeros((*shape, 2, task.devices.size))),
             jnp.zeros((*shape, self.steps, *prices)),
             jnp.zeros((*shape, *prices)),
             no,
@@ -66,7 +68,8 @@ class Priced(Policy):
         found = self.admm.solve(day, price_p, price_q, observation.devices, start=memory.start)
         prices = jnp.stack([found.price_p, found.price_q], axis=-2)
         flags = found.converged, found.repaired, found.iterations, found.residuals
-        return found.dispatch, Memory(belief, found.start, Report(expected, prices, *flags))
+        report = Report(found.dispatch, expected, prices, *flags)
+        return found.dispatch, Memory(belief, found.start, report)
 
     def record(self, memory: Memory) -> Report:
         return memory.report

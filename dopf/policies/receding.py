@@ -12,7 +12,7 @@ import numpy as np
 from flax import nnx
 
 from dopf.devices import Conditions, Dispatch, Vehicles
-from dopf.errors import InputError, NoSolutionError
+from dopf.errors import InputError
 from dopf.layers.admm import ADMM
 from dopf.progress import track
 from dopf.pytree import Array, PyTree
@@ -58,7 +58,7 @@ class Optimal(PyTree):
 
     dispatch: Dispatch
     prices: Array  #: (..., 2, nodes): the multipliers of the active and the reactive balance
-    cost: Array  #: an episode's sum is a lower bound, if its ``excess`` is zero
+    cost: Array  #: an episode's sum is a lower bound if ``excess`` is zero; NaN if not solved
     excess: Array  #: by how much the network's limits had to be widened, in p.u.
 
 
@@ -68,11 +68,9 @@ def solve_hindsight(task: Task, days: Conditions, *, label: str | None = None) -
 
     def solve(index: tuple[int, ...]) -> Optimal:
         found = solver.solve(days[index][None])
-        if not found.solved:
-            which = f" of episode {', '.join(str(k + 1) for k in index)}" if index else ""
-            raise NoSolutionError(f"the hindsight problem{which} has no solution")
+        cost = np.where(found.solved, found.cost, np.nan)
         prices = np.stack([found.price_p, found.price_q], axis=-2)
-        return take(Optimal(found.dispatch, prices, found.cost, found.excess), 0)
+        return take(Optimal(found.dispatch, prices, cost, found.excess), 0)
 
     return _each(solve, days.shape[:-1], label)
 

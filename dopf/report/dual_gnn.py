@@ -138,7 +138,7 @@ def training(comparison: Comparison) -> Figure:
     panels = figure.subplots(1, len(histories), squeeze=False)[0]
     for panel, (name, history) in zip(panels, histories.items(), strict=True):
         colour = policy_colours(comparison)[name]
-        # The cost of a few days says more about those days than about the policy, so it is left out.
+        # The cost of a few days says more about them than about the policy, so it is left out.
         keys = ["loss", "validation"]
         for key in keys:
             if points := [(record["step"], record[key]) for record in history if key in record]:

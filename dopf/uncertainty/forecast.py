@@ -140,21 +140,26 @@ class Scenarios(PyTree):
 
     forecast: Forecast
     days: Conditions  #: (days, steps)
+    repeats: Array  #: per day: how often it has come before, where there were too few
 
     @classmethod
     def of(cls, days: Conditions, kept: int = 64) -> "Scenarios":
         """Fit to conditions (days, steps), and keep ``kept`` of the days, evenly spread."""
-        return cls(Forecast.of(days), days[np.linspace(0, days.shape[0] - 1, kept).astype(int)])
+        count = min(days.shape[0], kept)
+        repeats, turn = np.divmod(np.arange(kept), count)
+        chosen = np.linspace(0, days.shape[0] - 1, count).round().astype(int)[turn]
+        return cls(Forecast.of(days), days[chosen], repeats)
 
     def draw(self, belief: Array, now: Conditions, parked: Array, count: int) -> Conditions:
         """``count`` futures of one episode, (count, steps), each starting with ``now``.
 
-        Their errors have a mean of zero, so a single one is the forecast. The days are those most
-        like today in the calendar. ``parked`` is the steps that each vehicle has left to stay.
+        Their errors have a mean of zero, so a single one is the forecast with one day's vehicles.
+        The days are those most like today in the calendar. ``parked`` is the steps that each
+        vehicle has left to stay.
         """
         forecast, step = self.forecast, position(now)
         unlike = _regressors(self.days)[:, 0] - _regressors(now)
-        days = jax.tree.map(jnp.asarray, self.days)[jnp.argsort((unlike**2).sum(1))]
+        days = jax.tree.map(jnp.asarray, self.days)[jnp.lexsort(((unlike**2).sum(1), self.repeats))]
         days = days[np.arange(count) % days.shape[0]]
         believed = jax.lax.fori_loop(
             0, step + 1, lambda k, x: forecast.update(x, days[:, k]), forecast.start((count,))

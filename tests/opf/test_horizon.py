@@ -34,7 +34,9 @@ def test_prices_are_the_slopes_of_the_cost():
     change[3, 3] = 1e-4
     for name, price in ("load_p", hindsight(0).price_p), ("load_q", hindsight(0).price_q):
         above, below = (
-            solver().solve(day(0).replace(**{name: getattr(day(0), name) + x})[None], tolerance=1e-10)
+            solver().solve(
+                day(0).replace(**{name: getattr(day(0), name) + x})[None], tolerance=1e-10
+            )
             for x in (change, -change)
         )
         assert (above.cost - below.cost).sum() / 2e-4 == pytest.approx(price[0, 3, 3], rel=1e-4)

@@ -135,7 +135,7 @@ def _planar(values: Array, axis: int) -> Array:
     return np.stack([values.real, values.imag], axis)
 
 
-def marginal_cost(cost: Cost, names: tuple[str, ...]) -> tuple[Array, Array]:
+def parabola(cost: Cost, names: tuple[str, ...]) -> tuple[Array, Array]:
     """The slope at zero and the curvature of each curve, which must be a convex parabola."""
     polynomial = np.asarray(cost.polynomial)
     odd = polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0) | (np.ptp(cost.slopes, axis=1) > 0)
@@ -148,5 +148,5 @@ def marginal_cost(cost: Cost, names: tuple[str, ...]) -> tuple[Array, Array]:
 
 def _source_cost(network: Network) -> Array:
     units = network.generators.take(np.flatnonzero(network.generators.slack))
-    costs = np.array([marginal_cost(cost, units.names) for cost in (units.cost_p, units.cost_q)])
+    costs = np.array([parabola(cost, units.names) for cost in (units.cost_p, units.cost_q)])
     return np.moveaxis(costs @ (units.node[:, None] == network.source.node), -1, 0)

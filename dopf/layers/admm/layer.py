@@ -13,7 +13,7 @@ from dopf.devices import Conditions, Devices, Dispatch, Fleet, Inverters, operat
 from dopf.errors import InputError
 from dopf.flow import FlowModel, worst_excess
 from dopf.grid import Network
-from dopf.layers.admm.feeder import Feeder, marginal_cost
+from dopf.layers.admm.feeder import Feeder, parabola
 from dopf.layers.admm.iteration import Iterate, Progress, Rule
 from dopf.layers.admm.native import Stage, solve_stage
 from dopf.layers.admm.operator import Operator
@@ -39,6 +39,8 @@ class ADMM:
     at given prices. The answer is checked on the AC flow, and repaired where it fails there.
 
     Works under ``jit``, ``vmap``, ``grad`` and ``scan``. The network and the devices are constants.
+    The native subproblems are exact but for one term: a ramping unit takes the worth of its later
+    reactive power as linear in its output, which it is within a box or, at no cost, a power factor.
 
     Args:
         rho: The penalty, in units of the stage's price per typical power.
@@ -284,7 +286,7 @@ def _checked_range(group: Devices) -> Array:
     """`active_range` of any group. Refuses one that has no subproblem."""
     if isinstance(group, Inverters):
         for cost in group.cost_p, group.cost_q:
-            marginal_cost(cost, group.names)
+            parabola(cost, group.names)
         return active_range(group)
     if stores_of.dispatch(type(group)) is stores_of.dispatch(object):
         raise InputError(f"ADMM has no subproblem for {type(group).__name__} devices")

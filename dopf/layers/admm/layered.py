@@ -143,7 +143,9 @@ class Layered:
             return prices, jnp.zeros(()), gap
 
         first = start.replace(operator=jnp.zeros(()))
-        found, progress = iterate(buses, operator, self.node, given.fixed, first, rule._replace(span=_SPAN))
+        found, progress = iterate(
+            buses, operator, self.node, given.fixed, first, rule._replace(span=_SPAN)
+        )
         # The native operator's memory is kept, but for the prices that a warm start reads.
         nodes = start.operator.nodes.at[:, 1:].set(found.prices.T[self.feeder.nodes])
         return found.replace(operator=start.operator.replace(nodes=nodes)), progress, found.operator

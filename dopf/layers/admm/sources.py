@@ -12,7 +12,7 @@ import numpy as np
 
 from dopf.devices import Conditions, Inverters, Ramping
 from dopf.grid import Limits
-from dopf.layers.admm.feeder import marginal_cost
+from dopf.layers.admm.feeder import parabola
 from dopf.layers.admm.roots import clip, interpolate
 from dopf.pytree import Array, PyTree
 
@@ -96,7 +96,7 @@ def sources_of(
         Inverters.limits(devices, day),
     )
     slope, curvature = np.stack(
-        [marginal_cost(x, devices.names) for x in (devices.cost_p, devices.cost_q)], 1
+        [parabola(x, devices.names) for x in (devices.cost_p, devices.cost_q)], 1
     )
     unused = 2 * np.where(np.isfinite(devices.rating.p_max), devices.curtailment, 0.0)
     along = np.array([[1.0], [0.0]])

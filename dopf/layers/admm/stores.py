@@ -49,8 +49,8 @@ class Stores(PyTree):
     def respond(self, argument: Array, target: Array, weight: Array) -> tuple[Array, Array]:
         """The present set-points (2, devices), and by how much they leave too high a level.
 
-        ``argument`` stands for nu. The present costs ``weight / 2`` times the square of the distance
-        to ``target``.
+        ``argument`` stands for nu. The present costs ``weight / 2`` times the square of the
+        distance to ``target``.
         """
         turn = jnp.where((self.chord_offset[0] < 0) | (self.spare > 0), _TURN, accuracy())
         value = argument - clip(argument, -turn, 0.0)

@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import threading
+import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from flax import nnx
 
-from dopf.errors import InputError
+from dopf.errors import InputWarning
 from dopf.layers.admm import ADMM
 from dopf.learn.hindsight import Labelled, fit_duals, imitate
 from dopf.learn.realised import fine_tune
@@ -20,22 +20,17 @@ from dopf.policies.receding import Hindsight, StochasticProgram
 from dopf.sim.evaluation import Evaluation, evaluate
 from dopf.sim.policy import Policy
 from dopf.studies.case import Case
+from dopf.studies.dual_gnn import findings
 from dopf.studies.dual_gnn.settings import Settings
-from dopf.studies.plan import Entry, Findings, Job, Plan
-from dopf.studies.schema import Training
-
-#: An excess up to this, in p.u. or as a share of a rating, is no violation.
-TOLERANCE = 1e-6
+from dopf.studies.plan import Entry, Job, Plan, as_built
 
 
 def plan(case: Case) -> Plan:
     config, task, train = case.config, case.task, case.train
     assert isinstance(config, Settings)
-    if config.training != Training() and not config.policies:
-        raise InputError(
-            "the table `training` is for your own `policies`; this study's networks are trained "
-            "in float64 as the tables `gnn`, `direct` and `tuning` say"
-        )
+    if (count := len(train.episodes)) < config.baselines.scenarios and train is not case.test:
+        message = f"baselines.scenarios: {count} training days give no more scenarios than that"
+        warnings.warn(message, InputWarning, stacklevel=2)
     coordination = functools.partial(ADMM, task.network, task.devices, **config.admm.model_dump())
     admm, solving = coordination(), threading.Lock()
     rough = coordination(tolerance=config.tuning.tolerance, feasibility=config.tuning.tolerance)
@@ -47,7 +42,7 @@ def plan(case: Case) -> Plan:
     def supervised(trainer: Any, settings: Any, policy: Policy, job: Job) -> Policy:
         with solving:
             days = labelled(job.checkpoint.parent)
-        options = settings.model_dump(exclude={"width", "tuning_steps"}) | _of(job)
+        options = settings.model_dump(exclude={"width", "tuning_steps"}) | job.options
         return trainer(policy, *days, **options).policy
 
     def direct(policy: Direct, job: Job) -> Policy:
@@ -55,8 +50,10 @@ def plan(case: Case) -> Plan:
         if not (steps := config.direct.tuning_steps):
             return supervised(imitate, config.direct, policy, job)
         first = job.checkpoint.with_suffix(".imitation.npz")
-        start = supervised(imitate, config.direct, policy, dataclasses.replace(job, checkpoint=first))
-        options = {"steps": steps, "batch": 8, "learning_rate": 2e-3} | _of(job)
+        start = supervised(
+            imitate, config.direct, policy, dataclasses.replace(job, checkpoint=first)
+        )
+        options = {"steps": steps, "batch": 8, "learning_rate": 2e-3} | job.options
         return fine_tune(task, start, train, case.validation, **options).policy
 
     def gnn(seed: int, admm: ADMM = admm) -> DualGNN:
@@ -65,13 +62,17 @@ def plan(case: Case) -> Plan:
     def tuned(policy: DualGNN, job: Job) -> DualGNN:
         start = gnn(job.seed, rough)
         nnx.update(start, nnx.state(job.fitted("dual-gnn"), nnx.Param))
-        options = config.tuning.model_dump(exclude={"tolerance"}) | _of(job)
+        options = config.tuning.model_dump(exclude={"tolerance"}) | job.options
         found = fine_tune(task, start, train, case.validation, **options).policy
         nnx.update(policy, nnx.state(found, nnx.Param))
         return policy
 
     def program(scenarios: int) -> Entry:
-        return Entry(lambda _: StochasticProgram(admm, train, scenarios=scenarios), _stored, measure=_programs)
+        return Entry(
+            lambda _: StochasticProgram(admm, train, scenarios=scenarios),
+            as_built,
+            measure=findings.of_programs,
+        )
 
     def bound(policy: Policy) -> Evaluation:
         replay = evaluate(task, policy, case.test, label="solving hindsight")
@@ -80,9 +81,12 @@ def plan(case: Case) -> Plan:
 
     steps, persistence = case.test.episodes.shape[1], config.baselines.persistence
     # Host callbacks must not run beside another thread.
-    cleared: dict[str, Any] = {"measure": _stages, "alone": config.admm.subproblems == "layers"}
+    cleared: dict[str, Any] = {
+        "measure": findings.of_stages,
+        "alone": config.admm.subproblems == "layers",
+    }
     entries = {
-        "network-blind": Entry(lambda _: NetworkBlind(admm, train), _stored),
+        "network-blind": Entry(lambda _: NetworkBlind(admm, train), as_built),
         "myopic": Entry(lambda _: Myopic(admm, steps, persistence=persistence), **cleared),
         "forecast-mpc": program(1),
         "stochastic-program": program(config.baselines.scenarios),
@@ -103,56 +107,6 @@ def plan(case: Case) -> Plan:
         reference="hindsight",
         featured="dual-gnn-tuned",
         baseline="myopic",
-        measure=_violating_days,
-        explore=_findings,
+        measure=functools.partial(findings.of_any_policy, case),
+        explore=functools.partial(findings.explore, case),
     )
-
-
-def _of(job: Job) -> dict[str, Any]:
-    return {"seed": job.seed, "checkpoint": job.checkpoint, "label": f"training {job.label}"}
-
-
-def _stored(policy: Policy, job: Job) -> Policy:
-    """A policy with a forecast is stored, so that other data meets the same forecast."""
-    return policy
-
-
-def _violating_days(own: Evaluation) -> dict[str, float]:
-    return {"violating_days": float(np.mean(own.per_episode(own.max_violation).max(1) > TOLERANCE))}
-
-
-def _stages(policy: Policy, own: Evaluation, reference: Evaluation) -> dict[str, Any]:
-    report = own.records
-    counts = {"repaired": int(report.repaired.sum()), "unsolved": int((~report.converged).sum())}
-    return {"iterations": float(report.iterations.mean())} | counts
-
-
-def _programs(policy: Policy, own: Evaluation, reference: Evaluation) -> dict[str, Any]:
-    return {
-        "repaired": int(own.records.repaired.sum()),
-        "unsolved": int((~own.records.solved).sum()),
-    }
-
-
-def _findings(policies: dict[str, Any], evaluations: dict[str, Evaluation]) -> Findings:
-    bound, own = evaluations["hindsight"], evaluations["dual-gnn-tuned"]
-    replayed = np.nansum(bound.records) / len(bound.totals)
-    notes = [
-        f"hindsight: its cost is the relaxation's lower bound. Replayed on the AC flow without "
-        f"repair, its dispatch costs {replayed:.5g} a day, and its violations are that replay's."
-    ]
-    if widened := int((bound.memory.details.excess.max(axis=1) > TOLERANCE).sum()):
-        notes.append(
-            f"On {widened} of {len(bound.totals)} test days not even the relaxation can hold every "
-            "limit, so 'hindsight' is the least violating dispatch there, and no bound."
-        )
-    more = own.totals - evaluations["stochastic-program"].totals
-    if len(more := more[np.isfinite(more)]) > 1:
-        means = np.random.default_rng(0).choice(more, (4000, len(more))).mean(axis=1)
-        low, high = np.quantile(means, [0.025, 0.975])
-        word = 'more' if more.mean() > 0 else 'less'
-        notes.append(
-            f"dual-gnn-tuned costs {abs(more.mean()):.3g} a day {word} than stochastic-program "
-            f"(the difference's 95% interval is {low:.3g} to {high:.3g})."
-        )
-    return Findings(notes=tuple(notes))
