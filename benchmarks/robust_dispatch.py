@@ -3,7 +3,7 @@
 python benchmarks/robust_dispatch.py [--printed]
 
 All 186 lines of the 118-bus case are limited both ways, with three wind farms. Clarabel solves
-both sides, on one core. ``--printed`` adds (19) as it is printed, which takes minutes.
+both sides, on one core. The peer is (19) made sparse, or with ``--printed`` (19) as it stands.
 """
 
 import sys
@@ -35,7 +35,13 @@ def cases() -> dict[str, dopf.Case]:
 
 
 def instance(
-    case: dopf.Case, form: str, rho: float | None, count: int, periods: int, boxed: bool = False
+    case: dopf.Case,
+    form: str,
+    rho: float | None,
+    count: int,
+    periods: int,
+    boxed: bool = False,
+    memory: int | None = None,
 ) -> tuple[dopf.RobustOPF, dopf.Conditions, dopf.WassersteinBall]:
     pool = dopf.forecast_errors(case.train, periods)
     samples = np.random.default_rng(0).choice(pool, count, replace=False)
@@ -44,7 +50,7 @@ def instance(
         if boxed
         else None
     )
-    opf = dopf.RobustOPF(case.task.network, case.task.devices, form=form, rho=rho)
+    opf = dopf.RobustOPF(case.task.network, case.task.devices, form=form, rho=rho, memory=memory)
     return opf, case.train[:periods], dopf.WassersteinBall(samples, RADIUS, box)
 
 
@@ -69,27 +75,37 @@ def theirs(
 
 
 def comparisons(known: dict[str, dopf.Case], printed: bool) -> Iterator[list[Any]]:
-    for name, form, rho, boxed in [
-        ("pglib118", "constraint", None, False),
-        ("pglib118", "excess", 200.0, False),
-        ("case118", "constraint", None, False),
-        ("case118", "penalty", 1.0, False),
-        *([] if printed else [("pglib118", "constraint", None, True)]),
-    ]:
+    rows = [("case118", "penalty", 1.0, False), ("pglib118", "constraint", None, False)]
+    if not printed:
+        rows += [
+            ("pglib118", "constraint", None, True),
+            ("pglib118", "excess", 200.0, False),
+            ("case118", "constraint", None, False),
+        ]
+    for name, form, rho, boxed in rows:
         given = instance(known[name], form, rho, 100, 1, boxed)
         (optimum, seconds), (other, slow) = ours(*given), theirs(*given, printed)
         support, difference = "box" if boxed else "none", abs(optimum / other - 1)
         yield [name, form, support, seconds, slow, slow / seconds, f"{difference:.0e}"]
 
 
-def growth(case: dopf.Case) -> Iterator[list[Any]]:
-    first = None
-    for count, periods in [(100, 1), (1000, 1), (100, 4), (100, 24)]:
-        opf, *given = instance(case, "constraint", None, count, periods)
-        problem, seconds = opf.problem(given[0]), ours(opf, *given, rounds=1 + 2 * (periods < 5))[1]
-        first = first or seconds
-        sizes = len(problem.sides.quantity), problem.causal.sum()
-        yield [count, periods, *(f"{size:,}" for size in sizes), seconds, seconds / first]
+def growth(known: dict[str, dopf.Case]) -> Iterator[list[Any]]:
+    """In the constraint form. A policy with a memory responds to that many periods' errors."""
+    sizes = {
+        "case118": [(100, 1, None), (1000, 1, None), (100, 24, 2), (100, 24, None)],
+        "pglib118": [(100, 1, None), (1000, 1, None), (100, 4, None), (100, 24, 2)],
+    }
+    for name, rows in sizes.items():
+        first = None
+        for count, periods, memory in rows:
+            opf, *given = instance(known[name], "constraint", None, count, periods, memory=memory)
+            problem, seconds = (
+                opf.problem(given[0]),
+                ours(opf, *given, rounds=3 if periods == 1 else 1)[1],
+            )
+            first = first or seconds
+            counts = (f"{x:,}" for x in (len(problem.sides.quantity), problem.causal.sum()))
+            yield [name, count, periods, memory or "all", *counts, seconds, seconds / first]
 
 
 def main() -> None:
@@ -99,8 +115,17 @@ def main() -> None:
     header = ["case", "form", "support", "dopf, s", peer, "ratio", "optima differ by"]
     print(table(header, comparisons(known, printed)), end="\n\n", flush=True)
     if not printed:
-        header = ["samples", "periods", "limits", "policy entries", "seconds", "growth"]
-        print(table(header, growth(known["pglib118"])))
+        header = [
+            "case",
+            "samples",
+            "periods",
+            "memory",
+            "limits",
+            "policy entries",
+            "seconds",
+            "growth",
+        ]
+        print(table(header, growth(known)))
 
 
 if __name__ == "__main__":

@@ -49,10 +49,11 @@ def main() -> None:
     layer = dopf.RobustLayer(opf, conditions, ball)
 
     def outcome(model: Model, window: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The cost and the overload. A failed solve costs NaN, which stops the training."""
         radius, shift = model(window[:-1])
         plan = layer(radius=radius, forecast=layer.forecast + shift)
         error = (window[-1] - shift).reshape(1, 1)
-        return plan.cost(error), plan.excess(error)[0]
+        return jnp.where(plan.solved, plan.cost(error), jnp.nan), plan.excess(error)[0]
 
     outcomes = jax.jit(jax.vmap(outcome, (None, 0)))
 
@@ -62,8 +63,13 @@ def main() -> None:
 
     validated = dopf.RiskCheck(task, opf, conditions).radius(ball)
     results, errors = {}, test[:, -1:, None]
-    for name, radius in {"sample average": 0.0, "cross-validated radius": validated}.items():
-        plan = opf.solve(conditions, ball.at(radius))
+    for name, known in {
+        "sample average": ball,
+        "cross-validated radius": ball.at(validated),
+        # The models learn from all the training errors, so this is their fair rival.
+        "sample average of all errors": dopf.WassersteinBall(train[:, -1:, None], alpha=ALPHA),
+    }.items():
+        plan = opf.solve(conditions, known)
         results[name] = plan.cost(errors), plan.excess(errors)[:, 0]
     level = np.quantile(opf.solve(conditions, ball).excess(train[:, -1:, None]), 1 - ALPHA)
     for name, parts in {
@@ -79,7 +85,7 @@ def main() -> None:
 
 
 def table(results: dict[str, Any]) -> pd.DataFrame:
-    """The gain is over the sample average. Its interval is from a bootstrap over blocks of days."""
+    """Gains over the sample average of all errors, with a bootstrap over blocks of two days."""
     count = len(results["sample average"][0])
     starts = np.random.default_rng(0).integers(count - 48, size=(500, count // 48, 1))
     draws = (starts + np.arange(48)).reshape(500, -1)
@@ -90,7 +96,9 @@ def table(results: dict[str, Any]) -> pd.DataFrame:
 
     rows = {}
     for name, (cost, excess) in results.items():
-        gain, gains = (objective("sample average", x) - objective(name, x) for x in (..., draws))
+        gain, gains = (
+            objective("sample average of all errors", x) - objective(name, x) for x in (..., draws)
+        )
         rows[name] = (
             cost.mean(),
             dopf.cvar(excess, ALPHA),

@@ -107,9 +107,8 @@ class RobustLayer:
         if not any(isinstance(value, jax.core.Tracer) for value in (radius, samples)):
             dataclasses.replace(self.ball, samples=samples, radius=float(radius))
         usable = (radius >= 0) & jnp.isfinite(sum(value.sum() for value in values))
-        if self._faces is not None:
-            normals, offsets = self._faces
-            usable &= (samples.reshape(len(samples), -1) @ normals.T <= offsets + 1e-9).all()
+        if self.ball.support is not None:
+            usable &= ~self.ball.support.outside(samples).any()
         return (*(jnp.where(usable, *pair) for pair in zip(values, usual, strict=True)), usable)
 
     def _statement(self) -> cp.Problem:
@@ -133,7 +132,7 @@ class RobustLayer:
         scale, first, pinned = unit * problem.reach, np.arange(1 + size) == 0, problem.pinned
         held = inputs[pinned] @ policy + direct[pinned]
         held -= np.outer((problem.lower / scale)[pinned], first)
-        known = np.nonzero(np.arange(1 + size) < problem.width(problem.period[pinned])[:, None])
+        known = np.nonzero(problem.known[pinned])
         excess = cp.Variable((len(sign), 1 + size))
         offsets = sign[:, None] * direct[quantity] - np.outer(bound / scale[quantity], first)
         signed = sparse.diags_array(sign) @ inputs[quantity]

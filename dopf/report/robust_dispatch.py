@@ -50,8 +50,13 @@ def sections(comparison: Comparison) -> list[Section]:
                 sample_size,
             ),
         ]
+        found = found[1:] if resampling.curves.empty else found
     if comparison.case.test.episodic:
-        caption = "The test day with the largest forecast errors, under the Wasserstein policy."
+        caption = (
+            "The test day with the largest forecast errors, under the Wasserstein policy. In the "
+            "table the predicted CVaR is that of the riskiest step, and the measured one is over "
+            "all steps, so the first need not bound the second."
+        )
         found.append(("In closed loop", caption, closed_loop))
     caption = "Of the persistence forecast, summed over the farms, beside a fitted normal density."
     found.append(("Forecast errors", caption, errors))
@@ -144,9 +149,10 @@ def closed_loop(comparison: Comparison) -> Figure:
             middle.plot(hours, power.sum(axis=1), label=label)
     middle.set(title="Set-points", ylabel="MW")
     for name in METHODS:
-        worst = comparison.evaluations[name].max_violation[rows]
-        bottom.plot(hours, worst, color=colour[name], label=name)
-    bottom.set(title="Worst excess over a limit, on the AC flow", xlabel="hour")
+        risk = comparison.evaluations[name].records["risk"][rows]
+        bottom.plot(hours, risk, color=colour[name], label=name)
+    bottom.axhline(0.0, **LIMIT)
+    bottom.set(title="Predicted CVaR of the riskiest limit", xlabel="hour")
     for panel in (top, middle, bottom):
         panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure

@@ -67,6 +67,11 @@ class SupportPolytope:
         """The normals and offsets for the errors of several periods in a row."""
         return np.kron(np.eye(periods), self.normals), np.tile(self.offsets, periods)
 
+    def outside(self, samples: Array) -> Array:
+        """Which of the errors (samples, periods, farms) are."""
+        most = self.offsets + 1e-9 * (1 + np.abs(self.offsets))
+        return (samples @ self.normals.T > most).any(axis=(1, 2))
+
     def check(self, samples: Array, place: Callable[[int], str] | None = None) -> None:
         """Refuse errors (samples, periods, farms) that are outside. ``place`` names a sample."""
         if self.normals.shape[1] != samples.shape[-1]:
@@ -74,8 +79,8 @@ class SupportPolytope:
                 f"the support is for {self.normals.shape[1]} farms, and the errors are of "
                 f"{samples.shape[-1]}"
             )
-        excess = samples @ self.normals.T - self.offsets
-        if (outside := excess > 1e-9 * (1 + np.abs(self.offsets))).any():
+        if outside := self.outside(samples).sum():
+            excess = samples @ self.normals.T - self.offsets
             sample, period, face = np.unravel_index(np.argmax(excess), excess.shape)
             error, normal = (
                 ", ".join(f"{x + 0:.5g}" for x in row)
@@ -83,7 +88,7 @@ class SupportPolytope:
             )
             where = place(int(sample)) if place else f"sample {sample + 1}, period {period + 1}"
             raise InputError(
-                f"{outside.any((1, 2)).sum():,} of {len(samples):,} samples are outside the "
+                f"{outside:,} of {len(samples):,} samples are outside the "
                 f"declared support. The farthest is {where}: an error of [{error}] MW, where "
                 f"[{normal}] @ error must be at most {self.offsets[face]:g}. Widen the support"
             )

@@ -3,7 +3,9 @@ import pandas as pd
 import pytest
 
 import dopf
-from tests import windy
+from tests import feeder, windy
+
+pytestmark = pytest.mark.filterwarnings("ignore:The config's `lines` replace")
 
 
 def series(path, gaps=()):
@@ -29,18 +31,19 @@ def small(tmp_path):
         "lines": [{"from": 2, "to": 3, "limit": 60.0, "one_way": True}],
         "risk.rho": 0.2,
         "errors": {"samples": 20, "splits": 4},
-        "experiments": {"sets": 3, "radii": [1.0], "rhos": [0.1, 0.4]},
+        "experiments": {"sets": 20, "radii": [1.0], "rhos": [0.4]},
     }
 
 
-def test_a_run_and_its_evaluation(small, tmp_path):
+def test_a_run(small, tmp_path):
     run = dopf.run("robust-dispatch", small, out=tmp_path / "run")
     policies = run.results["policies"]
     assert list(policies) == ["gaussian", "sample-cvar", "wasserstein"]
     plain, robust = policies["sample-cvar"], policies["wasserstein"]
     assert robust["radius"] > 0 == plain["radius"] == plain["failed_flows"]
     assert robust["cvar_predicted"] > plain["cvar_predicted"]
-    assert robust["reliability"] >= plain["reliability"]
+    assert robust["reliability"] > max(plain["reliability"], policies["gaussian"]["reliability"])
+    assert robust["resampled"]["20"]["uncertain"] == 1
     assert "Predicted against out-of-sample risk" in (run.folder / "report.html").read_text()
 
     case = dopf.load_case(run.folder / "config.toml")
@@ -52,11 +55,47 @@ def test_a_run_and_its_evaluation(small, tmp_path):
     assert task.network.regulated_nodes.tolist() == [1, 3]
 
 
+def test_the_closed_loop_config_runs(tmp_path):
+    (tmp_path / "six.m").write_text(feeder.CASE)
+    settings = {
+        "network": tmp_path / "six.m",
+        "devices": [{"bus": 4, "p_max": 0.6, "ramp": 0.3}],
+        **{f"{key}.0.bus": 6 for key in ("farms", "storage", "consumers")},
+        **{f"data.{period}.step": "6h" for period in ("train", "test")},
+        "data.test.end": "2016-11-15",
+        "farms.0.capacity": 0.3,
+        "errors.samples": 20,
+        "errors.radius": 0.002,
+    }
+    run = dopf.run("robust-dispatch-loop", settings, out=tmp_path / "run")
+    assert run.results["policies"]["wasserstein"]["cvar_test"] < 1e-3
+    assert "In closed loop" in (run.folder / "report.html").read_text()
+
+
+def test_the_feeder_config_places_a_farm_that_breaks_the_voltage_limit():
+    case = dopf.load_case("robust-dispatch-feeder")
+    (farm,), network = case.config.farms, case.task.network
+    flow = dopf.power_flow(network, farm.nominal * (np.array(network.node_names) == farm.bus))
+    assert farm.bus == "18" and 1.1 < flow.vm.max() < 1.13
+
+
+def test_costs_are_per_hour(small):
+    case = dopf.load_case("robust-dispatch", small)
+    assert case.task.devices.groups[0].cost_p.polynomial[:, 1].tolist() == [4 * 20, 4 * 25]
+    assert case.task.network.generators.cost_p.polynomial[0, 1] == 4 * 22
+
+
+def test_test_data_in_another_unit_is_refused(small, tmp_path):
+    (100 * pd.read_csv(small["data.test"], index_col=0)).to_csv(tmp_path / "other.csv")
+    with pytest.raises(dopf.InputError, match="in the same unit"):
+        dopf.load_case("robust-dispatch", small | {"data.test": tmp_path / "other.csv"})
+
+
 def test_the_papers_case():
     case = dopf.load_case("robust-dispatch")
     train, test = (dopf.forecast_errors(data) for data in (case.train, case.test))
     assert (train.mean(), train.std()) == pytest.approx((0, 300), abs=1e-9)
-    assert min(len(train), len(test)) > 4000
+    assert min(len(train), len(test)) > 4000 and case.config.risk.rho == 1
     opf = dopf.RobustOPF(case.task.network, case.task.devices, one_way=[("9", "8")])
     plan = opf.solve(case.test[0], dopf.WassersteinBall(train[:100]))
     # Bus 10 hangs on bus 9, so the line carries the wind and that one generator.

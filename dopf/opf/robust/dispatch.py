@@ -1,5 +1,6 @@
 """The distributionally robust optimal power flow of a network and its devices."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, get_args
 
@@ -28,6 +29,8 @@ class RobustOPF:
             ``"penalty"`` adds ``rho`` times each to the cost, ``"excess"`` only those above zero.
         rho: The price of risk, per MW, MWh or p.u. of CVaR.
         one_way: Pairs of buses. A rating between them holds only from the first to the second.
+        memory: A set-point responds to the errors of this many periods, up to its own. By default
+            it responds to all so far, which over a long horizon is slow and overfits.
         around: The model ``"linear"`` is built on the AC flow at these conditions, with the
             forecast wind. By default that is the network's own load, and no wind.
     """
@@ -41,6 +44,7 @@ class RobustOPF:
         form: Form = "constraint",
         rho: float | None = None,
         one_way: Sequence[tuple[str, str]] = (),
+        memory: int | None = None,
         around: Conditions | None = None,
     ) -> None:
         if form not in get_args(Form):
@@ -49,11 +53,13 @@ class RobustOPF:
             raise InputError("the form 'constraint' puts no price on risk, so it takes no rho")
         if form != "constraint" and not (rho is not None and 0 <= rho < np.inf):
             raise InputError(f"the form '{form}' needs rho, a price of 0 or more, not {rho}")
+        if memory is not None and memory < 1:
+            raise InputError(f"memory counts the present period, so it is at least 1, not {memory}")
         if not jax.config.read("jax_enable_x64"):
             raise InputError('robust dispatch needs jax.config.update("jax_enable_x64", True)')
         network, self.devices = jax.device_get((network, devices))
         self.farms, self.model = wind_farms(self.devices), choose_model(network, model)
-        self.form, self.rho = form, rho or 0.0
+        self.form, self.rho, self.memory = form, rho or 0.0, memory
         if around is not None and self.model == "linear":
             load = np.array(around.load_p, float)
             np.subtract.at(load, self.farms.node, self.farms.signal(around, "forecast"))
@@ -69,7 +75,8 @@ class RobustOPF:
             raise InputError("the conditions or the devices' state hold a value that is not finite")
         periods = conditions.shape or (1,)
         conditions = jax.tree.map(lambda x: np.broadcast_to(x, (*periods, x.shape[-1])), conditions)
-        return assemble(self.grid, self.devices, conditions, state)
+        problem = assemble(self.grid, self.devices, conditions, state)
+        return dataclasses.replace(problem, memory=self.memory)
 
     def solve(
         self,

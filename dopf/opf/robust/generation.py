@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from dopf.errors import NoSolutionError
+from dopf.opf.robust.cones import Outcome
 from dopf.opf.robust.master import Master
 from dopf.opf.robust.problem import Form, ReservePolicy, RobustProblem, priced
 from dopf.pytree import Array, Index
@@ -23,28 +24,30 @@ _FEW = 4
 def solve(
     problem: RobustProblem, ambiguity: Ambiguity, form: Form, rho: float, strict: bool = True
 ) -> ReservePolicy:
-    """The optimal policy. If there is none, and unless ``strict``, the least violating one."""
+    """The optimal policy. If none is found, and unless ``strict``, the least violating one."""
     problem.check(ambiguity.samples.shape)
     master = Master(problem, ambiguity, form, rho)
-    policy = _generate(master)
-    if not (solved := policy is not None):
+    outcome, policy = _generate(master)
+    if outcome == "unbounded" or (strict and outcome == "stopped"):
+        raise NoSolutionError(_UNSOLVED[outcome])
+    if outcome != "solved":
         master.relax()
-        if (policy := _generate(master)) is None:
-            raise NoSolutionError(
-                "the robust dispatch is infeasible: no device is free to balance the load and the "
-                "forecast errors"
-            )
+        relaxed, policy = _generate(master)
+        if relaxed == "infeasible" or not np.isfinite(policy).all():
+            raise NoSolutionError(_UNSOLVED[relaxed])
     reserves = problem.reserves(policy, ambiguity.samples)
     risk = reserves.limits[:, 0] + ambiguity.risk(reserves.limits[:, 1:])
-    if strict and not solved:
+    if strict and outcome != "solved":
         raise NoSolutionError(_why_infeasible(problem, risk, risk / master.scale[problem.sides[0]]))
-    return priced(reserves, risk, form, rho).replace(solved=np.bool_(solved))
+    return priced(reserves, risk, form, rho).replace(solved=np.bool_(outcome == "solved"))
 
 
-def _generate(master: Master) -> Array | None:
+def _generate(master: Master) -> tuple[Outcome, Array]:
     problem, ambiguity = master.problem, master.ambiguity
     quantity, count = problem.sides.quantity, len(ambiguity.samples)
     tail = math.ceil(ambiguity.alpha * count)
+    # Each error that a limit depends on is a way for the next answer to evade its samples.
+    kept = 2 * tail + 2 * (problem.known.sum(axis=1)[quantity] - 2)
     tolerance = _TOLERANCE * master.scale[quantity]
     active, chosen = np.zeros(len(quantity), bool), np.zeros((len(quantity), count), bool)
     sampled = isinstance(ambiguity, WassersteinBall)
@@ -56,10 +59,9 @@ def _generate(master: Master) -> Array | None:
         before = active.sum() + chosen.sum()
         active[rows] = True
         if sampled:
-            order = np.argsort(-scores)
+            rank = np.argsort(np.argsort(-scores))
             # The other end keeps the next answer from turning the response round.
-            ends = order if whole else np.hstack([order[:, : 2 * tail], order[:, -tail:]])
-            chosen[rows[:, None], ends] = True
+            chosen[rows] |= whole | (rank < kept[rows, None]) | (rank >= count - tail)
         return bool(active.sum() + chosen.sum() > before)
 
     total = ambiguity.flat.sum(axis=1)[None]
@@ -68,23 +70,27 @@ def _generate(master: Master) -> Array | None:
     while True:
         answer = master.solve(active, chosen)
         if answer.outcome == "infeasible":
-            return None
+            return answer.outcome, answer.policy
         if answer.outcome != "solved":
             # With linear costs only the devices' limits bound the program, or only all there are.
             if not free and add(np.flatnonzero(~problem.on_grid[quantity]), total):
                 continue
             if free or (active.all() and (chosen.all() or not sampled)):
-                raise NoSolutionError(_UNSOLVED[answer.outcome])
+                return answer.outcome, answer.policy
             active[:], chosen[:] = True, sampled
             continue
         excess = problem.excess(answer.policy)
         unmet = excess[:, 0] + ambiguity.bound(excess[:, 1:]) > answer.allowed + tolerance
         rows = np.flatnonzero(unmet | (~active & (master.form == "penalty")))
         if free or not add(rows, excess[rows, 1:] @ ambiguity.flat.T + answer.lift[rows]):
-            return answer.policy
+            return answer.outcome, answer.policy
 
 
 _UNSOLVED = {
+    "infeasible": (
+        "the robust dispatch is infeasible: no device is free to balance the load and the forecast "
+        "errors"
+    ),
     "unbounded": (
         "the robust dispatch is unbounded: generators with linear costs can trade power without "
         "end. Give them limits, and hold those as constraints or at a higher rho"

@@ -2,7 +2,8 @@
 
 It is stated in innovations: uncorrelated combinations of the errors, each made of the errors up to
 its own. A policy is causal in them exactly if it is in the errors, and its expected cost is a sum
-over them, where in the errors it would couple them all.
+over them, where in the errors it would couple them all. Only a policy that forgets is stated in the
+errors, of which it then uses few.
 """
 
 from typing import NamedTuple
@@ -54,7 +55,13 @@ class Master:
         self.problem, self.ambiguity, self.form = problem, ambiguity, form
         flat, quantities = ambiguity.flat, problem.quantities
         self.unit, self.money = unit, _ = problem.units(flat)
-        basis, self.power = innovations(flat, unit)
+        if problem.oldest(problem.periods - 1) == 0:
+            basis, power = innovations(flat, unit)
+            self.moments = np.diag(power)
+        else:
+            basis = np.diag(np.r_[1.0, np.full(flat.shape[1], unit)])
+            basis[1:, 0] = flat.mean(axis=0)
+            self.moments = linalg.block_diag(1.0, np.cov(flat.T, ddof=0) / unit**2)
         self.inverse = linalg.solve_triangular(basis, np.eye(len(basis)), lower=True)
         self.samples = self.inverse[:, 0] + flat @ self.inverse[:, 1:].T
         self.scale = unit * problem.reach
@@ -62,11 +69,13 @@ class Master:
         self.direct[problem.pinned, 0] -= (problem.lower / self.scale)[problem.pinned]
         self.policy = np.cumsum(problem.causal).reshape(problem.causal.shape) - 1
 
-        row, column, value = problem.upper_curvature
-        entry, k = np.nonzero(problem.causal[row] & problem.causal[column])
         # Where the samples say nothing, a slight cost picks the smallest response.
-        weights = value[entry] * np.maximum(self.power, 1e-9)[k] * unit**2 / self.money
-        self.curvature = self.policy[row[entry], k], self.policy[column[entry], k], weights
+        moments = self.moments + np.diag(1e-9 * (np.diag(self.moments) < 1e-9))
+        (row, column, value), (k, m) = problem.curvature_entries, np.nonzero(moments)
+        entry, pair = np.nonzero(problem.causal[row][:, k] & problem.causal[column][:, m])
+        row, column = self.policy[row[entry], k[pair]], self.policy[column[entry], m[pair]]
+        weights = value[entry] * moments[k, m][pair] * unit**2 / self.money
+        self.curvature = tuple(part[row <= column] for part in (row, column, weights))
         self.price = rho * self.scale[problem.sides.quantity] / self.money
 
     def relax(self) -> None:
@@ -83,17 +92,20 @@ class Master:
         used = np.unique(quantity[active])
         values = self._define(program, used, named=True)
         risks, boxes = np.zeros(len(active), int), []
-        for period in np.unique(problem.period[used]):
-            rows = np.flatnonzero(active & (problem.period[quantity] == period))
-            value = values[np.searchsorted(used, quantity[rows]), : problem.width(period)]
+        span = (problem.period * problem.periods + problem.since)[quantity]
+        for each in np.unique(span[active]):  # the limits that depend on the same errors
+            rows = np.flatnonzero(active & (span == each))
+            columns = np.flatnonzero(problem.known[quantity[rows[0]]])
+            value = values[np.searchsorted(used, quantity[rows])][:, columns]
             # The CVaR of the signed quantity, which is never below its mean.
             risks[rows] = risk = program.variables(len(rows))
             top, signed = (risk[:, None], 1.0), (value, sign[rows, None])
             if isinstance(self.ambiguity, GaussianErrors):
-                self._gaussian(program, risk, signed)
+                self._gaussian(program, risk, signed, columns)
             else:
                 program.nonnegative(np.zeros(len(rows)), top, (value[:, :1], -signed[1]))
-                boxes.append((rows, self._wasserstein(program, risk, signed, chosen[rows])))
+                box = self._wasserstein(program, risk, signed, columns, chosen[rows])
+                boxes.append((rows, box))
             limit = bound[rows] / self.scale[quantity[rows]]
             if self.form == "constraint":
                 program.nonnegative(limit, (risk[:, None], -1.0))
@@ -115,7 +127,7 @@ class Master:
     def _define(self, program: ConeProgram, rows: Index, named: bool) -> Index:
         """Equate some quantities' coefficients with new variables, or else with their limits."""
         problem, inputs = self.problem, self.problem.quantities.inputs
-        known = np.arange(len(self.power)) < problem.width(problem.period[rows])[:, None]
+        known = problem.known[rows]
         place = np.cumsum(known).reshape(known.shape) - 1
         first, counts = inputs.indptr[rows], np.diff(inputs.indptr)[rows]
         row = np.repeat(np.arange(len(rows)), counts)
@@ -129,16 +141,21 @@ class Master:
         program.zero(self.direct[rows][known], *map(np.concatenate, zip(*parts, strict=True)))
         return variables
 
-    def _gaussian(self, program: ConeProgram, risk: Index, signed: Term) -> None:
+    def _gaussian(self, program: ConeProgram, risk: Index, signed: Term, columns: Index) -> None:
         assert isinstance(self.ambiguity, GaussianErrors)
         value, sign = signed
-        first = np.arange(value.shape[1]) == 0
-        factors = np.where(first, -sign, self.ambiguity.factor * self.power[: len(first)])
-        terms = (risk[:, None, None], first[:, None] * 1.0), (value[..., None], factors[..., None])
-        program.second_order(np.zeros(value.shape), *terms)
+        first = np.eye(len(columns), 1)
+        power, axes = np.linalg.eigh(self.moments[np.ix_(columns[1:], columns[1:])])
+        spread = self.ambiguity.factor * (axes * np.sqrt(np.maximum(power, 0.0))).T
+        program.second_order(
+            np.zeros(value.shape),
+            (risk[:, None, None], first),
+            (value[:, None, :1], -sign[..., None] * first),
+            (value[:, None, 1:], np.vstack([0 * spread[:1], spread])),
+        )
 
     def _wasserstein(
-        self, program: ConeProgram, risk: Index, signed: Term, chosen: Index
+        self, program: ConeProgram, risk: Index, signed: Term, columns: Index, chosen: Index
     ) -> tuple[Index, Array] | None:
         """The dual of the worst case. For a box, returns gamma and each sample's room in it."""
         ball, (value, sign) = self.ambiguity, signed
@@ -146,7 +163,7 @@ class Master:
         (count, width), (row, sample) = value.shape, np.nonzero(chosen)
         level, above = program.variables(count, 1), program.variables(len(row), 1)
         excess = [(above, 1.0), (level[row], 1.0)]
-        excess.append((value[row], -sign[row] * self.samples[sample, :width]))
+        excess.append((value[row], -sign[row] * self.samples[sample][:, columns]))
         slot = np.zeros(chosen.shape, int)
         slot[row, sample] = above[:, 0]
         total = [
@@ -160,12 +177,13 @@ class Master:
             total.append((price, -ball.radius / self.unit / ball.alpha))
             # Without a support or in a box, what holds for one sample holds for them all.
             owner = np.arange(count) if ball.closed_form else row
-            slopes = [(value[owner, None], sign[owner, None] * self._slopes(width))]
+            of_errors = self.unit * self.inverse[np.ix_(columns, columns[1:])].T
+            slopes = [(value[owner, None], sign[owner, None] * of_errors)]
             if ball.confined:
-                normals, slack = ball.faces
-                faces = len(normals) * (width - 1) // normals.shape[1]
-                normals, slack = normals[:faces, : width - 1], slack[:, :faces] / self.unit
-                gamma = program.variables(len(owner), faces)
+                normals = ball.faces[0][:, columns[1:] - 1]
+                faces = normals.any(axis=1)
+                normals, slack = normals[faces], ball.faces[1][:, faces] / self.unit
+                gamma = program.variables(len(owner), len(normals))
                 program.nonnegative(np.zeros(gamma.shape), (gamma[..., None], 1.0))
                 excess.append((gamma[row] if ball.closed_form else gamma, -slack[sample]))
                 slopes.append((gamma[:, None], -normals.T))
@@ -178,7 +196,3 @@ class Master:
         program.nonnegative(np.zeros(len(row)), *excess)
         program.nonnegative(np.zeros(count), *total)
         return box
-
-    def _slopes(self, width: int) -> Array:
-        """From a quantity's coefficients of the innovations to those of the errors."""
-        return self.unit * self.inverse[:width, 1:width].T

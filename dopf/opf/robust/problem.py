@@ -103,6 +103,7 @@ class RobustProblem:
     period: Index  #: of each quantity
     on_grid: Index
     labels: Sequence[tuple[str, str]]  #: name and unit
+    memory: int | None = None  #: the periods of errors that an input responds to, its own included
 
     @functools.cached_property
     def pinned(self) -> Index:
@@ -122,24 +123,40 @@ class RobustProblem:
         return np.where(most > 0, most, 1.0)
 
     @functools.cached_property
-    def upper_curvature(self) -> tuple[Index, Index, Array]:
-        """The rows, columns and entries of its upper triangle."""
-        return sparse.find(sparse.triu(self.curvature))
+    def curvature_entries(self) -> tuple[Index, Index, Array]:
+        return sparse.find(self.curvature)
 
     def units(self, errors: Array) -> tuple[float, float]:
         """A typical error in MW, and what it typically costs. Solvers work in these."""
         power = max(errors.std(), 1e-2 * np.abs(self.quantities.direct[self.pinned]).max())
-        curved = power**2 * self.upper_curvature[2].max(initial=0.0)
+        curved = power**2 * self.curvature_entries[2].max(initial=0.0)
         return power, max(power * np.abs(self.slope).max(), curved) or 1.0
 
-    def width(self, period: Any) -> Any:
-        """How many columns of a policy are known in a period."""
-        return 1 + self.farms * (period + 1)
+    def oldest(self, period: Any) -> Any:
+        """The first period whose errors an input of some period responds to."""
+        return np.maximum(period + 1 - (self.memory or self.periods), 0)
+
+    @functools.cached_property
+    def since(self) -> Index:
+        """The first period whose errors each quantity depends on."""
+        since, (quantity, column) = self.period.copy(), self.quantities.inputs.nonzero()
+        np.minimum.at(since, quantity, self.input_period[column])
+        return self.oldest(since)
 
     @functools.cached_property
     def causal(self) -> Index:
         """Which entries of a policy may differ from zero."""
-        return np.arange(self.width(self.periods - 1)) < self.width(self.input_period)[:, None]
+        return self._columns(self.oldest(self.input_period), self.input_period)
+
+    @functools.cached_property
+    def known(self) -> Index:
+        """The same for the quantities."""
+        return self._columns(self.since, self.period)
+
+    def _columns(self, first: Index, last: Index) -> Index:
+        period = np.repeat(np.arange(self.periods), self.farms)
+        within = (first[:, None] <= period) & (period <= last[:, None])
+        return np.hstack([np.ones((len(within), 1), bool), within])
 
     def check(self, shape: tuple[int, ...]) -> None:
         """Refuse samples of another horizon, or of other farms."""

@@ -65,12 +65,12 @@ def plan(case: Case) -> Plan:
 
 
 def _predictions(policy: RobustDispatch, evaluation: Evaluation, _: Any) -> dict[str, Any]:
+    """Where the plan changes from step to step, the prediction is that of the riskiest step."""
     risk, solved = evaluation.records["risk"], evaluation.records["solved"]
     return {
         "cvar_predicted": float(np.max(risk)),
         "radius": float(policy.radius.get_value()),
-        "infeasible_steps": int(np.sum(~solved)),
-    }
+    } | ({} if solved.all() else {"infeasible_steps": int(np.sum(~solved))})
 
 
 def _radius(policy: RobustDispatch) -> str:

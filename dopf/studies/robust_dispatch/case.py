@@ -12,19 +12,22 @@ from dopf.studies.case import Case
 from dopf.studies.equipment import limited_network
 from dopf.studies.robust_dispatch import equipment
 from dopf.studies.robust_dispatch.settings import Settings
-from dopf.studies.robust_dispatch.wind import Period, in_megawatts
+from dopf.studies.robust_dispatch.wind import Period, describe_wind, hours, in_megawatts
 from dopf.studies.series import read_periods
+
+#: Per MW of CVaR and hour. In the paper's case every method then leaves the line's flow uncertain.
+_RHO = 1.0
 
 
 def read_case(config: Settings, training: bool = True) -> Case:
     """The training data is read in any case, since it sets the scale of the errors."""
-    config.check()
-    network, notes = equipment.with_lines(config, limited_network(config)), []
+    network, notes = equipment.with_lines(config, limited_network(config))
     model = choose_model(network, config.risk.model)
     if not config.farms:
         farm, note = equipment.place_farm(network, model)
-        config, notes = config.model_copy(update={"farms": [farm]}), [note]
+        config, notes = config.model_copy(update={"farms": [farm]}), [*notes, note]
     farms, listed = equipment.farms_of(config, network)
+    config = _with_rho(config, model)
     config, network, generators, note = equipment.generators_of(config, network, model)
     notes.append(note)
 
@@ -35,8 +38,8 @@ def read_case(config: Settings, training: bool = True) -> Case:
             f"{test.origin}: has steps of {test.step.total_seconds():g} s and the training data of "
             f"{train.step.total_seconds():g} s, so their errors differ in kind; set data.test.step"
         )
-    hours, shared = train.step.total_seconds() / 3600, train.overlaps(test)
-    task = equipment.task_of(config, network, generators, farms, hours)
+    shared, seconds = train.overlaps(test), train.step.total_seconds()
+    task = equipment.task_of(config, network, generators, farms, seconds / 3600)
     if config.alternate_weeks is None:
         config = config.model_copy(update={"alternate_weeks": shared})
     if apart := bool(config.alternate_weeks and (shared or training)):
@@ -57,11 +60,20 @@ def read_case(config: Settings, training: bool = True) -> Case:
     if config.ramp is not None:
         mornings = data["train"].take(data["train"].episodes[:, 0])
         task = equipment.with_ramps(config, task, usual_conditions(mornings))
+    case = Case.of(config, task, data, [*notes, *describe_wind(data["train"], data["test"])])
     # Cross-validation takes the place of a period for validation.
-    case = Case.of(config, task, data | {"validation": data["train"]}, notes)
-    return dataclasses.replace(
-        case, notes=tuple(n.replace(" and validation data", " data") for n in case.notes)
-    )
+    return dataclasses.replace(case, train=data["train"], validation=data["train"])
+
+
+def _with_rho(config: Settings, model: str) -> Settings:
+    if config.risk.form == "constraint" or config.risk.rho is not None:
+        return config
+    if model != "dc":
+        raise InputError(
+            f"the config's risk.rho: is required on a feeder, per p.u., if risk.form is "
+            f"'{config.risk.form}'. The form 'constraint' needs none"
+        )
+    return config.model_copy(update={"risk": config.risk.model_copy(update={"rho": _RHO})})
 
 
 def robust_opf(config: Settings, task: Task, train: Dataset) -> RobustOPF:
@@ -71,7 +83,8 @@ def robust_opf(config: Settings, task: Task, train: Dataset) -> RobustOPF:
         task.devices,
         model=config.risk.model,
         form=config.risk.form,
-        rho=config.risk.price,
+        rho=None if config.risk.rho is None else config.risk.rho * hours(train),
+        memory=config.memory,
         one_way=config.one_way,
         around=usual_conditions(train),
     )

@@ -1,12 +1,13 @@
 """The network and the devices of the study."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from dopf.devices import Conditions, Fleet, Inverters, Ramping, take_over_generators
 from dopf.devices.wind import WindFarms
-from dopf.errors import InputError
+from dopf.errors import InputError, InputWarning
 from dopf.flow import power_flow
 from dopf.grid import Cost, Limits, Network, PiBranches
 from dopf.opf.robust import RobustOPF
@@ -23,10 +24,10 @@ _OTHER_NETWORK = (
 )
 
 
-def with_lines(config: Settings, network: Network) -> Network:
-    """If the config lists lines, they alone have a rating."""
+def with_lines(config: Settings, network: Network) -> tuple[Network, list[str]]:
+    """If the config lists lines, they alone have a rating. Warns if others had one."""
     if not config.lines:
-        return network
+        return network, []
     rating = np.full(len(network.branches.names), np.inf)
     for position, line in enumerate(config.lines):
         try:
@@ -34,7 +35,14 @@ def with_lines(config: Settings, network: Network) -> Network:
         except InputError as error:
             raise InputError(f"the config's lines.{position}: {error}. {_OTHER_NETWORK}") from None
     assert isinstance(network.branches, PiBranches)
-    return network.replace(branches=network.branches.replace(rating=np.tile(rating, 2)))
+    rated, notes = np.isfinite(network.branches.rating).reshape(2, -1).any(axis=0), []
+    if dropped := np.sum(rated & np.isinf(rating)):
+        notes.append(
+            f"The config's `lines` replace the ratings of {network.name}, so {dropped:,} branches "
+            "lose theirs. With lines = [] they all hold."
+        )
+        warnings.warn(notes[0], InputWarning, stacklevel=2)
+    return network.replace(branches=network.branches.replace(rating=np.tile(rating, 2))), notes
 
 
 def place_farm(network: Network, model: str) -> tuple[Farm, str]:
@@ -110,6 +118,7 @@ def generators_of(
                 "the config's device_limits: must be on for devices that ramp or are curtailed"
             )
         devices = devices.replace(rating=_unlimited(devices.rating, reactive=model != "dc"))
+        note += " Their limits are lifted, since device_limits is off."
     if not (own and config.device_limits):  # the source then stands for the wider grid
         free = _unlimited(network.generators.limits, reactive=False)
         network = network.replace(generators=network.generators.replace(limits=free))
@@ -124,7 +133,13 @@ def _unlimited(limits: Limits, reactive: bool) -> Limits:
 def task_of(
     config: Settings, network: Network, generators: Inverters, farms: WindFarms, hours: float
 ) -> Task:
-    steps = max(round(24 / hours), 1)
+    """The costs of generators, the source among them, are per hour."""
+    steps, units = max(round(24 / hours), 1), network.generators
+    costs = {"cost_p": units.cost_p.times(hours), "cost_q": units.cost_q.times(hours)}
+    network, generators = (
+        network.replace(generators=units.replace(**costs)),
+        generators.for_hours(hours),
+    )
     stores = storage_of(config.storage, network, hours, steps)
     consumers = consumers_of(config.consumers, network, hours, steps)
     return Task.of(network, Fleet.of(generators, stores, consumers, farms))

@@ -16,6 +16,7 @@ from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.studies.plan import Findings
 from dopf.studies.robust_dispatch.settings import Settings
+from dopf.studies.robust_dispatch.wind import hours
 from dopf.uncertainty.ambiguity import Ambiguity, GaussianErrors, WassersteinBall, check_count
 
 METHODS = ("gaussian", "sample-cvar", "wasserstein")
@@ -28,7 +29,7 @@ class Sampler:
 
     def __init__(self, config: Settings, train: Dataset, check: RiskCheck) -> None:
         self.config, self.check, self.support = config, check, None
-        self.pool = forecast_errors(train, config.horizon)
+        self.pool, self.hours = forecast_errors(train, config.horizon), hours(train)
         self._by_history = functools.cache(lambda n: self._validated(self.pool, n, config.seed))
         sizes = {"errors.samples": config.errors.samples}
         sizes |= {f"experiments.sizes.{k}": n for k, n in enumerate(config.experiments.sizes)}
@@ -88,7 +89,7 @@ def explore(sampler: Sampler, test: Dataset) -> Findings:
     """The reliability of each method, and the trade-off between cost and risk."""
     config, check, errors = sampler.config, sampler.check, forecast_errors(test)
     if not (count := config.experiments.sets):
-        return Findings()
+        return Findings(notes=tuple(_caveats(sampler, errors)))
     sets, curves = [], []
     sizes = sorted({config.errors.samples, *config.experiments.sizes})
     for size, k in track([(n, k) for n in sizes for k in range(count)], "resampling"):
@@ -108,7 +109,18 @@ def explore(sampler: Sampler, test: Dataset) -> Findings:
             curves += _curves(sampler, views, errors)
     unit = "MW" if check.opf.model == "dc" else "p.u."
     found = Resampling(pd.DataFrame(sets), pd.DataFrame(curves), unit)
-    return _summary(found, config)
+    metrics, notes = _summary(found, config)
+    return Findings(metrics, (*notes, *_caveats(sampler, errors)), found)
+
+
+def _caveats(sampler: Sampler, errors: Array) -> Iterator[str]:
+    if sampler.config.errors.radius == "history":
+        yield (
+            f"The radius is chosen on all {len(sampler.pool):,} training errors, so wasserstein "
+            "uses more data than the baselines do."
+        )
+    if sampler.support is not None and (outside := sampler.support.outside(errors).sum()):
+        yield f"{outside:,} of {len(errors):,} test errors are outside the declared support."
 
 
 def _row(
@@ -133,16 +145,19 @@ def _row(
 
 def _curves(sampler: Sampler, views: dict[str, Ambiguity], errors: Array) -> Iterator[Any]:
     check, given = sampler.check, sampler.config.experiments.rhos
-    for rho in given or sorted({check.opf.rho * share for share in _RHOS}):
+    usual = sampler.config.risk.rho or 0.0
+    for rho in given or sorted({usual * share for share in _RHOS}):
         for name, view in views.items():
             try:
-                reserves = check.opf.solve(check.problem, view, strict=False, rho=rho)
+                reserves = check.opf.solve(
+                    check.problem, view, strict=False, rho=rho * sampler.hours
+                )
             except NoSolutionError:  # with linear costs, a low price leaves it unbounded
                 continue
             yield _row(check, name, view, reserves, errors) | {"rho": rho}
 
 
-def _summary(found: Resampling, config: Settings) -> Findings:
+def _summary(found: Resampling, config: Settings) -> tuple[dict[str, Any], list[str]]:
     metrics: dict[str, dict[str, Any]] = {name: {} for name in METHODS}
     notes = []
     for size, rows in found.sets.groupby("size"):
@@ -177,4 +192,4 @@ def _summary(found: Resampling, config: Settings) -> Findings:
                 f" In {1 - robust.solved:.0%} it has no feasible policy or no radius that passes, "
                 "which counts as unreliable."
             )
-    return Findings(metrics, tuple(notes), found)
+    return metrics, notes

@@ -13,9 +13,6 @@ from dopf.studies.resources import ConsumerUnit, Share, StorageUnit
 from dopf.studies.schema import Config, Section, Unit
 from dopf.uncertainty.ambiguity import SupportPolytope
 
-#: Per MW of CVaR. In the paper's case every method then leaves the line's flow uncertain.
-RHO = 1.0
-
 
 class Farm(Unit):
     """It delivers ``nominal`` plus a scaled error, or else ``capacity`` times its column."""
@@ -50,10 +47,6 @@ class Risk(Section):
         if self.form == "constraint" and self.rho is not None:
             raise ValueError("should have no `rho` in the form 'constraint'")
         return self
-
-    @property
-    def price(self) -> float | None:
-        return None if self.form == "constraint" else RHO if self.rho is None else self.rho
 
 
 class Bounds(Section):
@@ -106,6 +99,7 @@ class Settings(Config):
     load_profiles: bool = True
     alternate_weeks: bool | None = None
     horizon: PositiveInt = 1
+    memory: PositiveInt | None = None
     risk: Risk = Risk()
     errors: Errors = Errors()
     experiments: Experiments = Experiments()
@@ -120,6 +114,7 @@ class Settings(Config):
 
     def check(self) -> None:
         """Refuse keys that would have no effect."""
+        super().check()
         unused = {
             "data.validation": (
                 self.data.validation is not None,
@@ -135,10 +130,7 @@ class Settings(Config):
                 != (Errors().splits, Errors().confidence),
                 "errors.radius is given",
             ),
-            "training": (
-                self.training != type(self.training)() and not self.policies,
-                "only a policy of your own would be trained by descent",
-            ),
+            "memory": (self.memory is not None and self.horizon == 1, "the horizon is one period"),
         }
         for key, (given, why) in unused.items():
             if given:

@@ -2,11 +2,12 @@
 
 import dataclasses
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 
-from dopf.errors import InputError, listing
+from dopf.errors import InputError, InputWarning, listing
 from dopf.io.align import align_series
 from dopf.pytree import Array, Index
 from dopf.sim.columns import used_columns
@@ -76,7 +77,7 @@ class Period:
         data = data.with_signals(wind=wind, calendar=calendar(data.index)).take(
             np.flatnonzero(kept)
         )
-        forecast = previous(data.signals["wind"], data.episode[: len(data)])
+        forecast = previous(data.signals["wind"], data.episode)
         if (rows := np.flatnonzero(np.isfinite(forecast).all(axis=1))).size < 2:
             which = (
                 "" if weeks is None else ", in the alternate weeks that are kept for this period"
@@ -90,7 +91,9 @@ class Period:
             notes.append(f"No error is taken across the wind's {gaps:,} gaps.")
         if unused := [name for name in known if name not in used + self.columns]:
             notes.append(f"Columns not used: {listing(unused)}.")
-        data = data.with_signals(forecast=forecast).take(rows)
+        data = data.with_signals(forecast=forecast, hours=self.step / pd.Timedelta(hours=1)).take(
+            rows
+        )
         return dataclasses.replace(data, notes=tuple(notes))
 
 
@@ -108,6 +111,31 @@ def in_megawatts(data: Dataset, train: Dataset, farms: list[Farm], names: list[s
         error = (wind[:, k] - forecast[:, k] - known.mean()) / known.std()
         wind[:, k], forecast[:, k] = farm.nominal + farm.deviation * error, farm.nominal
     return data.with_signals(wind=wind, forecast=forecast)
+
+
+def hours(data: Dataset) -> float:
+    return float(data.signals["hours"][0, 0])
+
+
+def describe_wind(train: Dataset, test: Dataset) -> list[str]:
+    """Notes on the size of the errors. Periods that seem to be in different units are refused."""
+    then, now = ((x.signals["wind"] - x.signals["forecast"]).std(axis=0) for x in (train, test))
+    sizes = [listing([f"{x:.3g}" for x in each]) for each in (then, now)]
+    notes = [
+        f"The errors' standard deviation is {sizes[0]} MW in training, {sizes[1]} MW in the test."
+    ]
+    doubt = f"{test.origin}: {notes[0]} Is the wind of both periods in the same unit?"
+    if (now > 10 * then).any():
+        raise InputError(doubt)
+    if ((now > 3 * then) | (3 * now < then)).any():
+        warnings.warn(doubt, InputWarning, stacklevel=2)
+    if (negative := (test.signals["wind"] < 0).any(axis=1)).any():
+        notes.append(
+            f"The scaled errors are not cut off, so the test wind runs from "
+            f"{test.signals['wind'].min():.4g} to {test.signals['wind'].max():.4g} MW, and is "
+            f"negative in {negative.mean():.1%} of the steps."
+        )
+    return notes
 
 
 def _check_shares(data: Dataset, values: Array, name: str) -> None:

@@ -6,6 +6,7 @@ from scipy import stats
 import dopf
 from benchmarks.robust_direct import written_out
 from dopf.flow.linear import dc_branch_power
+from dopf.opf.robust.cones import ConeProgram
 from tests import windy
 
 FORMS = {"constraint": None, "penalty": 0.05, "excess": 2.0}
@@ -81,6 +82,34 @@ def test_generation_reaches_the_optimum_of_the_whole_program(form, support):
     if support != "free":  # it matters
         free = dopf.WassersteinBall(ball.samples, 1.5, alpha=0.12)
         assert opf.solve(conditions, free).objective > whole * (1 + 1e-5)
+
+
+@pytest.mark.parametrize("support", SUPPORTS)
+def test_a_policy_with_a_short_memory_is_the_best_of_its_kind(support):
+    opf, conditions = windy.on_ring(3, ramp=25.0, memory=1)
+    paths = np.hstack([PATHS, PATHS[::-1, :1]])
+    ball = dopf.WassersteinBall(paths, 0.5, SUPPORTS[support], alpha=0.12)
+    found = opf.solve(conditions, ball)
+    whole = written_out(opf.problem(conditions), ball, "constraint").solve(solver="CLARABEL")
+    assert float(found.objective) == pytest.approx(whole, rel=1e-7)
+    assert not found.setpoints[2, ..., 1:5].any() and found.setpoints[2, 0, :2, 5:].any()
+
+
+def test_the_gaussian_risk_binds_with_a_short_memory_too():
+    opf, conditions = windy.on_ring(2, memory=1)
+    both = opf.solve(conditions, dopf.GaussianErrors(PATHS))
+    each = [opf.solve(conditions[0], dopf.GaussianErrors(PATHS[:, [t]])) for t in range(2)]
+    assert float(both.objective) == pytest.approx(sum(x.objective for x in each), rel=1e-7)
+    np.testing.assert_allclose(both.risk[[2, 8]], 0, atol=1e-5)
+
+
+def test_a_stalled_solver_is_data_unless_strict(monkeypatch):
+    opf, conditions = windy.on_ring()
+    ball, solve = dopf.WassersteinBall(windy.errors()), ConeProgram.solve
+    monkeypatch.setattr(ConeProgram, "solve", lambda *given: ("stopped", solve(*given)[1]))
+    assert not opf.solve(conditions, ball, strict=False).solved
+    with pytest.raises(dopf.NoSolutionError, match="stopped short"):
+        opf.solve(conditions, ball)
 
 
 def test_policies_are_causal_and_balance_every_error():
