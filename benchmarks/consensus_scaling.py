@@ -35,7 +35,7 @@ def problem_of(path: str, vehicles: int) -> dopf.CoupledProblem:
         warnings.simplefilter("ignore", dopf.InputWarning)
         file = Path(folder) / "sessions.csv"
         sessions.assign(**moved).rename(columns={"energy": "MWh"}).to_csv(file, index=False)
-        settings = {"network": path, "sessions.file": file, "data.load_scale": 1}
+        settings = {"network": path, "sessions.file": file}
         settings |= {"vehicles.count": vehicles, "vehicles.one_a_day": True}
         case = dopf.load_case("consensus", settings)
     task, day = case.task, case.test[case.test.episodes[0]]

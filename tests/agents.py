@@ -20,7 +20,7 @@ devices = [
     { bus = 4, name = "east", p_max = 0.6, q_max = 0.1, cost_p = [0, 65, 50], cost_q = [0, 0, 12] },
     { bus = 6, name = "west", p_max = 0.6, q_max = 0.1, cost_p = [0, 70, 50], cost_q = [0, 0, 12] },
 ]
-data = { train = "train.csv", test = "test.csv", load_scale = 1 }
+data = { train = "train.csv", test = "test.csv" }
 sessions = { file = "sessions.csv", vehicles = 5 }
 vehicles = { count = 3, power = 0.03, degradation = 20 }
 weights = { voltage = 50 }

@@ -19,10 +19,16 @@ class WeightedTask(Task):
     rows: Rows
 
     @classmethod
-    def around(cls, task: Task, weights: Weights) -> "WeightedTask":
-        """The same network and devices, which must be generators, then chargers."""
+    def around(cls, task: Task, **weights: float) -> "WeightedTask":
+        """The same network and devices, which must be generators, then chargers.
+
+        The weights ``energy``, ``voltage``, ``generation`` and ``degradation``, and the
+        ``reference`` voltage, are 1 unless given.
+        """
         owners(task.devices)
-        return cls(task.model, task.devices, task.ratings, weights, Rows.of(task.network))
+        return cls(
+            task.model, task.devices, task.ratings, Weights(**weights), Rows.of(task.network)
+        )
 
     def terms(
         self, dispatch: Dispatch, conditions: Conditions, flow: Flow, devices: Any = None

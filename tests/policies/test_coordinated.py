@@ -39,7 +39,7 @@ def test_a_rating_is_held_on_the_ac_flow_too():
     branches = usual.network.branches
     rated = branches.replace(rating=np.where(branches.terminal_branch == 0, 1.0, np.inf))
     task = dopf.Task.of(usual.network.replace(branches=rated), usual.devices).quick()
-    task = WeightedTask.around(task, usual.weights)
+    task = WeightedTask.around(task, voltage=50.0)
     dispatch, details = CentralSchedule().schedule(task, day)
     loading = dopf.branch_flows(task.network, ac_flow(task, dispatch, day)).loading
     assert details.holds and 0.998 < loading.max() <= 1

@@ -8,7 +8,7 @@ import numpy as np
 from dopf.devices import Chargers, Vehicles
 from dopf.errors import InputError, InputWarning, NoSolutionError, listing
 from dopf.grid import Network
-from dopf.opf.coupled import Weights, owners, shortfalls
+from dopf.opf.coupled import owners, shortfalls
 from dopf.pytree import Index
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
@@ -24,11 +24,10 @@ from dopf.studies.series import read_periods
 def read_case(config: Settings, training: bool) -> Case:
     network, frames = limited_network(config), read_periods(config, training)
     devices, chargers, notes = _equipment(config, network)
-    weights = Weights(**config.weights.model_dump())
 
     def task_for(hours: float) -> Task:
         task = fleet_task(network, hours, devices=devices, chargers=chargers)
-        return WeightedTask.around(task, weights)
+        return WeightedTask.around(task, **config.weights.model_dump())
 
     task, periods = priced_days(config, frames, task_for)
     if (points := owners(task.devices)[1]) is not None:

@@ -15,7 +15,7 @@ class Generators(Section):
     """Those that are placed where neither the config nor the network has any."""
 
     count: NonNegativeInt = 6
-    share: PositiveFloat = 0.5
+    share: PositiveFloat = 0.6
     cost: tuple[float, float] = (25.0, 45.0)
 
 
