@@ -18,7 +18,9 @@ def render_report(comparison: Comparison, versions: dict[str, str]) -> str:
     sections = study_module(case.config.study, "report").sections(comparison)
     with matplotlib.rc_context(RC):
         drawn = [(title, caption, data_url(draw(comparison))) for title, caption, draw in sections]
-    periods = {"Training": case.train, "Validation": case.validation, "Test": case.test}
+    periods = {} if case.train is case.test else {"Training": case.train}
+    periods |= {} if case.validation is case.train else {"Validation": case.validation}
+    periods["Test"] = case.test
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
     return template.render(
@@ -29,7 +31,7 @@ def render_report(comparison: Comparison, versions: dict[str, str]) -> str:
         columns=table.legend(comparison.metrics, case.test.episodic),
         remarks=table.remarks(comparison.metrics),
         sections=drawn,
-        periods={k: _describe(v) for k, v in periods.items() if k == "Test" or v is not case.test},
+        periods={k: _describe(v) for k, v in periods.items()},
         notes=comparison.notes,
         config=tomli_w.dumps(case.config.plain()),
         versions=versions,
