@@ -43,6 +43,7 @@ def main() -> None:
     train, test = (
         dopf.forecast_errors(data, HOURS + 1)[..., 0] for data in (case.train, case.test)
     )
+    test = test[: len(test) // BATCH * BATCH]
     opf = dopf.RobustOPF(task.network, task.devices, form="penalty", rho=RHO, one_way=[("9", "8")])
     samples = np.random.default_rng(0).choice(train[:, -1], 100, replace=False)
     ball = dopf.WassersteinBall(samples[:, None, None], alpha=ALPHA)
@@ -72,15 +73,16 @@ def main() -> None:
         plan = opf.solve(conditions, known)
         results[name] = plan.cost(errors), plan.excess(errors)[:, 0]
     level = np.quantile(opf.solve(conditions, ball).excess(train[:, -1:, None]), 1 - ALPHA)
-    for name, parts in {
+    for name, varies in {
         "learned constant radius": (False, False),
         "learned radius": (True, False),
         "learned radius and forecast": (True, True),
     }.items():
-        start = Model(*parts, level, rngs=nnx.Rngs(0))
+        start = Model(*varies, level, rngs=nnx.Rngs(0))
         options = {"steps": STEPS, "learning_rate": 0.03, "label": name}
         model = dopf.minimise(loss, start, None, lambda rng: rng.choice(train, BATCH), **options)
-        results[name] = jax.device_get(outcomes(model.policy, test))
+        parts = [outcomes(model.policy, windows) for windows in test.reshape(-1, BATCH, HOURS + 1)]
+        results[name] = np.hstack(parts)
     print(table(results).to_string(float_format="{:.1f}".format))
 
 

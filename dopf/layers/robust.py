@@ -69,6 +69,8 @@ class RobustLayer:
         given = {"samples": columns, "root": jnp.linalg.cholesky(moments), "radius": radius / unit}
         if self._faces is not None:
             given["slack"] = (self._faces[1] - errors @ self._faces[0].T) / unit
+        # With constant samples XLA would take a minute to work out their part for a whole batch.
+        given = jax.lax.optimization_barrier(given)
         answer = self._solver([given[p.name()] for p in self._solver.parameters])
         solved = answer.solved & usable
 
