@@ -3,6 +3,7 @@
     python benchmarks/consensus.py
 
 Each CVXPY problem is parametrised and compiled before the clock starts, and Clarabel solves it.
+The times are per iteration: over 1,500 for dopf and, since each costs the same, 10 for CVXPY.
 """
 
 from collections.abc import Callable

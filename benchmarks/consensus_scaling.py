@@ -4,7 +4,7 @@
 
 Without a path it takes IEEE 123 from the folder that DOPF_REFERENCE_DATA names. The EVs are real
 sessions of many days, moved to one. "arrays" is what the compiled program holds at once, and "peak"
-the whole process, with Python, JAX and the compiler.
+the whole process, with Python, JAX and the compiler; the smaller method runs first.
 """
 
 import functools

@@ -40,8 +40,8 @@ def solve_central(problem: CoupledProblem) -> Central:
     value = program.rows.value[excess.value.argmax()]
     limit = np.clip(value, problem.low[row], problem.high[row])
     raise NoSolutionError(
-        f"No schedule holds every limit: at best {problem.rows.labels[row]} is {value:.4f} p.u. "
-        f"in step {step}, against a limit of {limit:.4g}."
+        f"No schedule holds every limit on the linear model: at best {problem.rows.labels[row]} is "
+        f"{value:.4f} p.u. in step {step}, against a limit of {round(limit, 3):g}."
     )
 
 

@@ -114,7 +114,7 @@ class CoupledProblem(PyTree):
     coupling: Coupling
     low: Array  #: (rows,): the operator's limits, infinite where it has none
     high: Array
-    reach: Array  #: (1, rows): more than all the connections together can move a row
+    reach: Array  #: (1, rows): more than the devices' ratings together can move a row
     price: Array  #: (steps,) per MWh at the source
     unit_energy: Array  #: the MWh in a step at one p.u. of power
     weights: Weights
@@ -156,7 +156,7 @@ class CoupledProblem(PyTree):
             coupling=coupling,
             low=rows.each(np.where(v_min > 0, v_min, -np.inf), -np.inf, -np.inf, -np.inf),
             high=rows.each(v_max, 1.0, np.inf, np.inf),
-            reach=_reach(jax.device_get(coupling), plants.limits, stays),
+            reach=_reach(jax.device_get(coupling), generators, chargers, network),
             price=conditions.signals["price"][:, 0],
             unit_energy=np.max(conditions.signals.get("hours", 1.0)) * network.base_mva,
             weights=weights,
@@ -214,12 +214,25 @@ def _refuse_two_way(chargers: Chargers) -> None:
         )
 
 
-def _reach(coupling: Coupling, limits: Limits, stays: Stays) -> Array:
-    p = np.concatenate([np.maximum(-limits.p_min, limits.p_max), stays.most])
-    q = np.maximum(-limits.q_min, limits.q_max)
-    pairs = (coupling.slopes_p, p), (coupling.slopes_q, q)
-    moves = [np.abs(slopes).max(1) * most.max(1, keepdims=True) for slopes, most in pairs]
-    return 1e-4 + 1.1 * np.concatenate(moves).sum(0, keepdims=True)
+def _reach(
+    coupling: Coupling, generators: Inverters | None, chargers: Chargers | None, network: Network
+) -> Array:
+    """From the ratings of the connections alone: the operator knows no availability and no stay."""
+    p, q = [], []
+    for group in filter(None, (generators, chargers)):
+        rating = group.rating
+        p.append(np.broadcast_to(np.maximum(-rating.p_min, rating.p_max), group.size))
+        q.append(np.broadcast_to(np.maximum(-rating.q_min, rating.q_max), group.size))
+    moves = [
+        np.minimum(np.concatenate(most), _far(network))[: len(slopes)] @ np.abs(slopes).max(1)
+        for most, slopes in ((p, coupling.slopes_p), (q, coupling.slopes_q))
+    ]
+    return 1e-4 + 1.1 * (moves[0] + moves[1])[None]
+
+
+def _far(network: Network) -> float:
+    """An agent's set must be bounded, and no generator usefully gives ten times the load."""
+    return 10 * np.hypot(network.load_p, network.load_q).sum() or network.base_mva
 
 
 def _plants(generators: Inverters | None, conditions: Conditions, network: Network) -> Plants:
@@ -235,11 +248,11 @@ def _plants(generators: Inverters | None, conditions: Conditions, network: Netwo
     pull = np.where(np.isfinite(available), np.reshape(generators.curtailment, (-1, 1)), 0.0)
     level = np.where(np.isfinite(available), available, 0.0)
     polynomial[0] += pull * np.stack([level**2, -2 * level, np.ones_like(level)])
-    # An agent's set must be bounded, and no generator usefully gives ten times the load.
-    far = 10 * np.hypot(network.load_p, network.load_q).sum() or network.base_mva
 
     def spread(side: Array) -> Array:
-        return np.broadcast_to(np.where(np.isinf(side), np.sign(side) * far, side), shape).T
+        return np.broadcast_to(
+            np.where(np.isinf(side), np.sign(side) * _far(network), side), shape
+        ).T
 
     box = jax.tree.map(spread, limits.replace(cuts=None))
     if limits.cuts is None:

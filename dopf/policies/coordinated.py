@@ -33,6 +33,7 @@ class Planning(PyTree):
     iterations: Array  #: of all the solves
     converged: Array  #: whether the last solve met its stopping rule
     repairs: Array = 0  #: the solves after the first
+    binding: Array = False  #: (rows,): which are at a limit in some step of the last solve
     holds: Array = False  #: whether the AC flow is within every limit
 
 
@@ -80,27 +81,36 @@ class _Repaired(Scheduled, abc.ABC):
         self.repairs = repairs
 
     @abc.abstractmethod
-    def solve(self, problem: CoupledProblem, earlier: Any) -> tuple[Dispatch, Planning, Any]:
-        """A schedule, how it was found, and what the next solve may go on from."""
+    def solve(
+        self, problem: CoupledProblem, earlier: Any, draw: int
+    ) -> tuple[Dispatch, Planning, Any]:
+        """A schedule, how it was found, and what the next solve may go on from.
+
+        ``draw`` numbers the solves of one call of `schedule`.
+        """
 
     def schedule(self, task: Task, conditions: Conditions) -> tuple[Dispatch, Planning]:
         shape, days = conditions.shape[:-1], []
         for index in track(list(np.ndindex(shape)), None):
             try:
-                days.append(self._episode(task, jax.device_get(conditions[index])))
+                days.append(self._episode(task, jax.device_get(conditions[index]), len(days)))
             except NoSolutionError as error:
                 where = f"Episode {len(days) + 1}: " if shape else ""
                 raise NoSolutionError(f"{where}{error}") from None
         return jax.tree.map(lambda *x: np.reshape(x, shape + np.shape(x[0])), *days)
 
-    def _episode(self, task: Task, conditions: Conditions) -> tuple[Dispatch, Planning]:
+    def _episode(
+        self, task: Task, conditions: Conditions, number: int
+    ) -> tuple[Dispatch, Planning]:
         problem, earlier, solves = coupled_problem(task, conditions), None, []
         for repair in range(self.repairs + 1):
-            dispatch, planning, earlier = self.solve(problem.tightened(MARGIN), earlier)
+            tight, draw = problem.tightened(MARGIN), number * (self.repairs + 1) + repair
+            dispatch, planning, earlier = self.solve(tight, earlier, draw)
             solves.append(planning)
             flow = ac_flow(task, dispatch, conditions)
             actual = np.asarray(measure(task.network, problem.rows, flow))
-            error = actual - np.asarray(problem.coupling(dispatch))
+            planned = np.asarray(problem.coupling(dispatch))
+            error = actual - planned
             holds = flow.converged.all() and np.all(
                 (problem.low <= actual) & (actual <= problem.high)
             )
@@ -113,9 +123,14 @@ class _Repaired(Scheduled, abc.ABC):
             else:
                 coupling = problem.coupling.replace(offset=problem.coupling.offset + error)
                 problem = problem.replace(coupling=coupling)
+        binding = (np.minimum(planned - tight.low, tight.high - planned) < MARGIN / 10).any(axis=0)
         total = sum(solve.iterations for solve in solves)
         return dispatch, planning.replace(
-            objective=solves[0].objective, iterations=total, repairs=repair, holds=holds
+            objective=solves[0].objective,
+            iterations=total,
+            repairs=repair,
+            binding=binding,
+            holds=holds,
         )
 
 
@@ -125,7 +140,9 @@ class CentralSchedule(_Repaired):
     def __init__(self, *, repairs: int = 10) -> None:
         super().__init__(repairs)
 
-    def solve(self, problem: CoupledProblem, earlier: Any) -> tuple[Dispatch, Planning, Any]:
+    def solve(
+        self, problem: CoupledProblem, earlier: Any, draw: int
+    ) -> tuple[Dispatch, Planning, Any]:
         from dopf.opf.central import solve_central
 
         found = solve_central(problem)
@@ -162,8 +179,12 @@ class DistributedSchedule(_Repaired):
         method = self.setup.method
         return method.replace(**dict(zip(method.tunable, self.tuned[...].tolist(), strict=True)))
 
-    def solve(self, problem: CoupledProblem, earlier: Any) -> tuple[Dispatch, Planning, Any]:
-        found = negotiate(problem, self.graph, self.method, start=earlier)
+    def solve(
+        self, problem: CoupledProblem, earlier: Any, draw: int
+    ) -> tuple[Dispatch, Planning, Any]:
+        # Each solve loses other links.
+        seed = np.random.SeedSequence([int(self.graph.seed), draw]).generate_state(1)[0]
+        found = negotiate(problem, self.graph.replace(seed=seed), self.method, start=earlier)
         objective = problem.objective(found.dispatch)
         planning = Planning(objective, found.residual, found.iterations, found.converged)
         return *jax.device_get((found.dispatch, planning)), found.state

@@ -82,7 +82,7 @@ def convergence(comparison: Comparison) -> Figure:
         excess.plot(trace.iteration, np.abs(trace.objective - best), color=colour[name])
         residual.plot(trace.iteration, trace.residual, color=colour[name])
     objective.axhline(best, color=colour["central"], linestyle=LIMIT["linestyle"], label="central")
-    room = max(abs(best), 1e-9)
+    room = 2 * max(abs(best), 1e-9)
     objective.set(title="Objective", xscale="log", ylim=(best - room, best + room))
     excess.set(title="Its distance from the optimum", yscale="log")
     residual.set(title="Coupling residual (p.u.)", yscale="log")
@@ -95,8 +95,9 @@ def race(comparison: Comparison) -> Figure:
     day: FirstDay = comparison.findings
     figure, colour = new_figure(3.2), policy_colours(comparison)
     titles = {"gap": "Gap", "regret_share": "Regret share", "residual": "Coupling residual (p.u.)"}
+    titles = {k: v for k, v in titles.items() if k != "regret_share" or day.trial.has_regret}
     least = min(loss for _, loss in day.race)
-    for panel, (key, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
+    for panel, (key, title) in zip(figure.subplots(1, len(titles)), titles.items(), strict=True):
         for (name, loss), course in day.race.items():
             style = {"color": colour[name], "linestyle": "-" if loss == least else ":"}
             label = f"{name}, {loss:.0%} lost" if key == "gap" else None

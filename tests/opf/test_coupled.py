@@ -87,6 +87,19 @@ def test_a_need_that_its_window_is_too_short_for_is_named():
         coupled_problem(task, day.replace(signals=day.signals | {"ev_target": target}))
 
 
+def test_the_operators_data_holds_nothing_of_the_owners_costs_availability_or_stays():
+    task, day, usual = agents.case().task, agents.day(), agents.problem()
+    generators, chargers = task.devices.groups
+    dearer = dopf.Fleet.of(generators.replace(cost_p=generators.cost_q), chargers)
+    empty = day.signals | {"ev_stay": 0 * day.signals["ev_stay"]}
+    other = day.replace(availability=day.availability / 2, signals=empty)
+    changed = coupled_problem(task.replace(devices=dearer), other)
+    assert not changed.stays.most.any()
+    for name in "reach", "low", "high", "price":
+        np.testing.assert_array_equal(getattr(changed, name), getattr(usual, name))
+    np.testing.assert_array_equal(changed.coupling.offset, usual.coupling.offset)
+
+
 def test_a_limit_out_of_reach_is_named():
     problem = agents.problem()
     low = np.where(np.arange(len(problem.low)) == 0, 1.04, problem.low)

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 
 import dopf
 from dopf.layers.consensus import AgentGraph
@@ -32,6 +33,19 @@ def test_a_schedule_that_breaks_a_limit_on_the_ac_flow_is_repaired_with_the_ener
         assert 0.95 <= ac_flow(task, dispatch, day).vm.min() < 0.9515
         drawn = -dispatch.p.T[2:, None, :] * stays.together
         np.testing.assert_allclose(drawn.sum(-1), stays.need, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:acn. Needs")
+def test_on_the_default_feeder_the_agents_hold_a_binding_limit_on_all_three_phases():
+    pytest.importorskip("opendssdirect")
+    settings = {"data.train.step": "4h", "data.test.step": "4h", "vehicles.count": 3}
+    case = dopf.load_case("consensus", settings)
+    task, day = case.task.quick(), case.train[case.train.episodes[0]]
+    graph = AgentGraph.alternating(coupled_problem(task, day).agents, loss=0.3)
+    dispatch, details = DistributedSchedule(graph).schedule(task, day)
+    vm = ac_flow(task, dispatch, day).vm[:, task.rows.nodes]
+    assert details.converged and details.holds and details.repairs > 0
+    assert vm.min() >= 0.95 and 1.049 < vm.max() <= 1.05
 
 
 def test_a_rating_is_held_on_the_ac_flow_too():

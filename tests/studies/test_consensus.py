@@ -16,7 +16,7 @@ def config(tmp_path_factory):
 
 
 def test_a_run_meets_the_targets_and_can_be_loaded_again(config):
-    settings = {"consensus.iterations": 200, "race.iterations": 3000}
+    settings = {"consensus.iterations": 200, "race.iterations": 10_000}
     with cuda.lowered() as seen:
         run = dopf.run(config, settings, out=config.parent / "run")
     assert "rollout Uncoordinated" in seen
@@ -28,8 +28,8 @@ def test_a_run_meets_the_targets_and_can_be_loaded_again(config):
     assert found["consensus"]["iterations"] == 200
     assert max(metrics["undelivered"] for metrics in found.values()) < 1e-9
     assert [each["loss"] for each in found["accelerated"]["race"]] == [0, 0.3]
-    assert all(each["reached"] for each in found["accelerated"]["race"])
-    assert any("a voltage limit binds at" in note for note in run.results["notes"])
+    assert all(each["speedup"] >= 5 for each in found["accelerated"]["race"])
+    assert any("a limit binds on the voltage at" in note for note in run.results["notes"])
     page = (run.folder / "report.html").read_text()
     titles = "Multipliers per agent", "Objective and residual", "Charging against", "by phase"
     assert all(title in page for title in titles)
@@ -54,8 +54,10 @@ def test_the_best_restart_is_what_a_run_with_that_restart_gives():
 
 def test_a_need_that_cannot_be_met_is_named_and_reduced_or_refused(config):
     message = r"on 2024-01-0\d the EV at ev\d needs 250 kWh between hours 4 and 20, .* only 224 kWh"
-    with pytest.warns(InputWarning, match=message):
+    with pytest.warns(InputWarning, match=message) as caught:
         case = dopf.load_case(config, {"vehicles.power": 0.014})
+    named = str(caught[0].message).count("the EV at")
+    assert case.test.signals["ev_unreachable"].sum() == pytest.approx(named * (0.25 - 0.224))
     assert not shortfalls(case.task.devices.groups[1], case.test[case.test.episodes[0]])
     with pytest.raises(NoSolutionError, match=message):
         dopf.load_case(config, {"vehicles.power": 0.014, "vehicles.unmet": "refuse"})
@@ -77,7 +79,7 @@ def test_a_networks_own_generators_are_agents_whose_costs_are_per_hour(config):
         ({"graph.loss": 1}, "graph.loss"),
         ({"generators.count": 2}, "generators: none are placed"),
         ({"chargers": [{"bus": "3", "p_min": -0.01}]}, "vehicles.count: no charger is placed"),
-        ({"devices.0.ramp": 0.1}, "not Ramping, Chargers"),
+        ({"devices.0.ramp": 0.1}, "devices.0.ramp: an agent"),
         ({"data.test.rename": {"price": "cost"}}, "no column 'price'"),
     ],
 )

@@ -129,7 +129,7 @@ def exchange(graph: AgentGraph, anchors: Array, estimates: Array, working: Array
 
 
 def row_scales(problem: CoupledProblem) -> Array:
-    """(rows,): they give the rows equal shares of the penalty. They depend on the network alone."""
+    """(rows,): equal shares of the penalty, from the slopes. The operator announces them."""
     coupling = jax.lax.stop_gradient(problem.coupling)
     size = jnp.mean(jnp.concatenate([coupling.slopes_p, coupling.slopes_q]) ** 2, axis=(0, 1))
     # A row that the devices barely move is not blown up beyond a share of the others of its kind.
@@ -191,7 +191,7 @@ def _dense(tangent: Any, primal: Array) -> Array:
 
 
 def _settle(apply: Callable[[Array], Array], push: Array) -> Array:
-    """Solve ``apply(x) = push`` by the method's own iteration, linearised. NaN if that fails."""
+    """Solve ``apply(x) = push`` by the method's own iteration, linearised."""
     close = max(_SETTLED, 100 * jnp.finfo(push.dtype).eps) * jnp.abs(push).max()
 
     def block(carry: tuple[_Links, Array, Array]) -> tuple[_Links, Array, Array]:
@@ -200,9 +200,9 @@ def _settle(apply: Callable[[Array], Array], push: Array) -> Array:
         left = jnp.abs(x - links.anchors).max() / _BLOCK
         return links.after(x), left, count + 1
 
-    links, left, _ = jax.lax.while_loop(
+    links, _, _ = jax.lax.while_loop(
         lambda carry: (carry[1] > close) & (carry[2] < _PATIENCE),
         block,
         (_Links.of(jnp.zeros_like(push)), jnp.full_like(close, jnp.inf), 0),
     )
-    return jnp.where(left <= close, links.anchors, jnp.nan)
+    return links.anchors

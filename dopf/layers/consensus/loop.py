@@ -54,7 +54,8 @@ def negotiate(
 ) -> Agreement:
     """Let the agents solve a problem. Works under ``jit`` and ``vmap``.
 
-    With `LinkADMM`, the default, ``grad`` and ``jvp`` give the derivatives of the solution.
+    With `LinkADMM`, the default, ``grad`` and ``jvp`` give the derivatives of this linear
+    model's solution. They are zero for a run that has not ``converged``.
 
     Args:
         start: The ``state`` of the same method's run on a similar problem.
@@ -111,6 +112,7 @@ def _negotiate(
     answer = method.differentiable(problem, graph, state)
     objective, residual = _observe(problem, answer)
     converged = state.done.all() & jnp.isfinite(residual)
+    objective = jnp.where(converged, objective, jax.lax.stop_gradient(objective))
     return Agreement(
         answer.dispatch, answer.rows, objective, residual, count, converged, trace, state
     )

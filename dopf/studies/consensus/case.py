@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 
+import jax
 import numpy as np
 
 from dopf.devices import Chargers, Vehicles
@@ -22,6 +23,7 @@ from dopf.studies.series import read_periods
 
 
 def read_case(config: Settings, training: bool) -> Case:
+    config.check()
     network, frames = limited_network(config), read_periods(config, training)
     devices, chargers, notes = _equipment(config, network)
 
@@ -37,7 +39,15 @@ def read_case(config: Settings, training: bool) -> Case:
             periods[name] = _within_reach(data, points, config, name)
     if config.data.load_scale != 1:
         notes.append(f"The load is scaled by a factor of {config.data.load_scale:g}.")
-    return Case.of(config, task, periods, notes)
+    units = network.generators
+    if any(map(np.any, jax.tree.leaves(units.cost_p.take(np.flatnonzero(units.slack))))):
+        notes.append("The series' price takes the place of the network's cost at the source.")
+    case = Case.of(config, task, periods, notes)
+    chosen = config.consensus.step, config.consensus.restart, config.accelerated.penalty
+    if not training or "tuned" not in chosen:
+        return case
+    note = f"Tuning used one day, {case.validation.index[0]:%Y-%m-%d}."
+    return dataclasses.replace(case, notes=(*case.notes, note))
 
 
 def _equipment(
@@ -47,8 +57,8 @@ def _equipment(
     devices, chargers, notes = config.devices, config.chargers, []
     own = network.generators.take(np.flatnonzero(~network.generators.slack)).names
     if own and not devices:
-        if config.generators not in (Generators(), Generators(count=0)):
-            raise InputError(f"generators: {network.name} has its own, so none are placed")
+        if config.generators != Generators():
+            raise InputError(f"generators: {network.name} has its own, which are the agents")
         notes.append(f"The generators are the network's own: {listing(own, 40)}.")
     elif config.generators.count and not devices:
         devices = _generators(config.generators, network)
@@ -120,12 +130,14 @@ def _within_reach(data: Dataset, chargers: Chargers, config: Settings, period: s
             place = rows[unmet.arrival], unmet.charger
             energy[place] = target[place] - unmet.share * (target[place] - energy[place])
             found.append(f"on {data.index[rows[0]]:%Y-%m-%d} {unmet.message}")
+    data = data.with_signals(ev_energy=energy, ev_unreachable=energy - data.signals["ev_energy"])
     if not found:
         return data
     named = "; ".join(found[:8]) + (f"; and {len(found) - 8} more" if len(found) > 8 else "")
-    if config.vehicles.unmet == "refuse":
+    named += ". Stays are rounded to whole steps, and end at midnight"
+    if config.vehicles.unmet == "refuse" and period == "test":
         raise NoSolutionError(f"{config.sessions.file}, in data.{period}: {named}.")
     note = f"Needs that cannot be met were reduced to what can (vehicles.unmet): {named}."
     if period == "test":
         warnings.warn(f"{config.sessions.file}: {note}", InputWarning, stacklevel=2)
-    return dataclasses.replace(data.with_signals(ev_energy=energy), notes=(*data.notes, note))
+    return dataclasses.replace(data, notes=(*data.notes, note))

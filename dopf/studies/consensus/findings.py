@@ -1,14 +1,15 @@
 """What the study finds beyond its table: the course of each method, and the race between them."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
 import numpy as np
 
-from dopf.errors import InputWarning
+from dopf.errors import InputWarning, listing
 from dopf.opf.coupled import owners
-from dopf.policies.coordinated import MARGIN, DistributedSchedule, ac_flow
+from dopf.policies.coordinated import DistributedSchedule, ac_flow
 from dopf.pytree import Array
 from dopf.sim.batches import take
 from dopf.sim.evaluation import Evaluation, evaluate
@@ -44,12 +45,15 @@ def planning_metrics(_: Any, own: Evaluation, central: Evaluation) -> dict[str, 
 
 
 def energy_metrics(case: Case, own: Evaluation) -> dict[str, Any]:
-    """The MWh that vehicles leave without, over all the test days."""
+    """MWh over all the test days: what the policy leaves out, and what no stay had time for."""
     if (chargers := owners(case.task.devices)[1]) is None:
         return {}
     vehicles = chargers.present(case.test[:], own.devices[-1])
     lacking = vehicles.target - vehicles.energy - chargers.gain(own.dispatch.p[:, -chargers.size :])
-    return {"undelivered": float(np.where(vehicles.stay == 1, np.maximum(lacking, 0), 0).sum())}
+    return {
+        "undelivered": float(np.where(vehicles.stay == 1, np.maximum(lacking, 0), 0).sum()),
+        "unreachable": float(case.test.signals["ev_unreachable"].sum()),
+    }
 
 
 def explore(case: Case, policies: dict[str, Any], evaluations: dict[str, Evaluation]) -> Findings:
@@ -61,12 +65,24 @@ def explore(case: Case, policies: dict[str, Any], evaluations: dict[str, Evaluat
         name: ac_flow(case.task, take(each.dispatch, rows), case.test[rows]).vm
         for name, each in evaluations.items()
     }
-    notes = [_binding(case, evaluations["central"]), *_doubts(policies, evaluations)]
+    notes = [_binding(trial, evaluations["central"]), *_doubts(policies, evaluations)]
     metrics: dict[str, dict[str, Any]] = {name: {} for name in DISTRIBUTED}
     race = _race(trial, policies) if config.race.iterations else {}
     for (name, loss), course in race.items():
         metrics[name].setdefault("race", []).append(_result(loss, course))
         notes.append(_verdict(name, loss, course))
+    for loss in dict.fromkeys(loss for _, loss in race):
+        slow, fast = (race[name, loss] for name in DISTRIBUTED)
+        if fast.reached:
+            ratio = (slow.reached or config.race.iterations) / fast.reached
+            result = next(each for each in metrics["accelerated"]["race"] if each["loss"] == loss)
+            result["speedup"] = ratio
+            notes.append(
+                f"Race, {loss:.0%} of the links lost: 'consensus' needs "
+                f"{'' if slow.reached else 'more than '}{ratio:.3g} times the iterations."
+            )
+    if not trial.has_regret:
+        notes.append("Ignoring the limits is cheaper on the first test day, so it has no regret.")
     if config.race.loss != config.graph.loss:
         metrics["accelerated"]["lossy"] = lossy = _lossy(case, policies["accelerated"], evaluations)
         notes.append(_lossy_note(config.race.loss, lossy))
@@ -81,26 +97,29 @@ def _race(trial: Trial, policies: dict[str, Any]) -> dict[tuple[str, float], Cou
     for loss in dict.fromkeys([float(graph.loss), trial.targets.loss]):
         links = graph.replace(loss=np.float64(loss))
         label = f"racing, with {loss:.0%} of the links lost"
-        race["consensus", loss] = trial.fastest_plain(links, plain, label)
+        # The step is searched for once, because each try is a run of full length.
+        search = functools.partial(trial.fastest_plain, label=label)
+        race["consensus", loss] = (trial.at_best_restart if race else search)(links, plain)
         plain = race["consensus", loss].method
         race["accelerated", loss] = trial.run(links, fast)
     return race
 
 
 def _result(loss: float, course: Course) -> dict[str, Any]:
-    mark = int(np.argmax(course.miss <= 1)) if course.reached else -1
+    mark = np.searchsorted(course.trace.iteration, course.reached) if course.reached else -1
     found = {"gap": course.gap, "regret_share": course.regret_share, "residual": course.residual}
     head = {"loss": loss, "reached": course.reached is not None}
     head |= {"iterations": int(course.trace.iteration[mark])}
-    return head | {key: float(values[mark]) for key, values in found.items()}
+    head |= {"stopped": int(course.trace.iteration[-1])}
+    return head | {k: None if np.isnan(x[mark]) else float(x[mark]) for k, x in found.items()}
 
 
 def _verdict(name: str, loss: float, course: Course) -> str:
     result = _result(loss, course)
+    found = [f"{k} {result[k]:.2g}" for k in ("gap", "regret_share", "residual") if result[k]]
     return (
         f"Race, {loss:.0%} of the links lost: '{name}' {'meets' if course.reached else 'misses'} "
-        f"the targets after {result['iterations']:,} iterations (gap {result['gap']:.2g}, regret "
-        f"share {result['regret_share']:.2g}, residual {result['residual']:.2g} p.u.)."
+        f"the targets after {result['iterations']:,} iterations ({', '.join(found)})."
     )
 
 
@@ -125,14 +144,12 @@ def _lossy_note(loss: float, metrics: dict[str, Any]) -> str:
     )
 
 
-def _binding(case: Case, central: Evaluation) -> str:
-    network, (low, high) = case.task.network, central.node_band.T
-    bound = np.minimum(low - network.v_min, network.v_max - high) < 3 * MARGIN
-    bound[network.slack_nodes] = False
-    if not bound.any():
-        return "No voltage limit binds in the central schedule."
-    names = ", ".join(network.node_names[node] for node in np.flatnonzero(bound)[:20])
-    return f"In the central schedule a voltage limit binds at {names}."
+def _binding(trial: Trial, central: Evaluation) -> str:
+    rows, binding = trial.problem.rows, central.memory.details.binding.any(axis=0)
+    if not binding.any():
+        return "No limit binds in the central schedule."
+    labels = [rows.labels[row] for row in np.flatnonzero(binding)]
+    return f"In the central schedule a limit binds on {listing(labels, 12)}."
 
 
 def _doubts(policies: dict[str, Any], evaluations: dict[str, Evaluation]) -> list[str]:

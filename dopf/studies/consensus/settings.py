@@ -94,6 +94,8 @@ class Settings(Config):
         super().check()
         if self.devices and self.generators not in (Generators(), Generators(count=0)):
             raise InputError("generators: none are placed where the config lists `devices`")
+        if ramped := [k for k, device in enumerate(self.devices) if device.ramp]:
+            raise InputError(f"devices.{ramped[0]}.ramp: an agent's generator can have no ramp")
         placing, usual = {"count", "power", "degradation"}, Vehicles()
         changed = [key for key, value in self.vehicles if value != getattr(usual, key)]
         if self.chargers and (unread := [key for key in changed if key in placing]):

@@ -49,8 +49,8 @@ class Course:
 
     @property
     def reached(self) -> int | None:
-        """The first mark at which every target is met."""
-        met = self.miss <= 1
+        """The iteration from which every target is met at all the marks to the end."""
+        met = np.logical_and.accumulate(self.miss[::-1] <= 1)[::-1]
         return int(self.trace.iteration[met.argmax()]) if met.any() else None
 
 
@@ -70,6 +70,11 @@ class Trial:
         problem = coupled_problem(task, day[:]).tightened(MARGIN)
         baseline = problem.objective(evaluate(task, Uncoordinated(), day).dispatch)
         return cls(problem, solve_central(problem), float(baseline), targets)
+
+    @property
+    def has_regret(self) -> bool:
+        """As in the table, there is no share of a baseline that costs less, nor such a target."""
+        return self.baseline > self.central.objective
 
     @property
     def watched(self) -> Index:
@@ -116,10 +121,10 @@ class Trial:
         cost, apart = jax.device_get(_costs_and_residuals(self.problem, dispatch, rows))
         residual, priced = apart.max((1, 2)), (apart * abs(self.central.multipliers)).sum((1, 2))
         best, targets = float(self.central.objective), self.targets
-        gap, regret = (
-            np.abs(cost - best) / max(abs(size), 1e-12) for size in (best, self.baseline - best)
-        )
-        ratios = gap / targets.gap, regret / targets.regret_share, residual / targets.residual
+        gap = np.abs(cost - best) / max(abs(best), 1e-12)
+        regret = np.abs(cost - best) / (self.baseline - best if self.has_regret else np.nan)
+        shares = np.nan_to_num(regret) / targets.regret_share
+        ratios = gap / targets.gap, shares, residual / targets.residual
         scores = np.maximum(ratios, 1).prod(0), np.abs(cost - best) + priced
         return gap, regret, residual, *np.nan_to_num(scores, nan=np.inf)
 

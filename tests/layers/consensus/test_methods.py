@@ -146,8 +146,8 @@ def test_derivatives_in_prices_and_weights_are_those_of_the_central_optimum():
     def outcome(found):
         return jnp.sum(mix * found.dispatch.stacked) + 1e-3 * found.objective
 
-    def solved(price, weights):
-        return outcome(negotiate(problem.replace(price=price, weights=weights), graph(), EXACT))
+    def solved(price, weights, method=EXACT):
+        return outcome(negotiate(problem.replace(price=price, weights=weights), graph(), method))
 
     by_price, by_weight = jax.grad(solved, (0, 1))(problem.price, problem.weights)
     push = rng.normal(size=6)
@@ -159,6 +159,10 @@ def test_derivatives_in_prices_and_weights_are_those_of_the_central_optimum():
             return problem.replace(weights=problem.weights.replace(**{name: level * (1 + h)}))
 
         moves[name] = weighted, level * getattr(by_weight, name)
+    unfinished = jax.grad(solved, (0, 1))(
+        problem.price, problem.weights, EXACT.replace(iterations=20)
+    )
+    assert not any(map(np.any, jax.tree.leaves(unfinished)))
     for name, (moved, slope) in moves.items():
         up, down = (float(outcome(solve_central(moved(h)))) for h in (1e-3, -1e-3))
         assert float(slope) == pytest.approx((up - down) / 2e-3, rel=5e-3, abs=2e-5), name
