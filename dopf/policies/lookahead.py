@@ -100,10 +100,14 @@ class Lookahead(Policy):
         history, started = jax.device_get(
             (observation.conditions.signals[HISTORY], observation.devices[1])
         )
-        shape, made = history.shape[:-1], []
+        shape = history.shape[:-1]
+        made: list[Any] = []
         for at in np.ndindex(shape):
+            known = task, history[at], memory.future and memory.future[at]
+            if memory.last is None and not made:
+                self._tree(*known)  # compiles the sampling, which is no part of a decision's time
             began = time.perf_counter()
-            tree = self._tree(task, history[at], memory.future and memory.future[at])
+            tree = self._tree(*known)
             decision = self.planner.decide(tree, started[at])
             seconds = time.perf_counter() - began
             potential = np.full((self.scenarios, self.horizon), np.nan)

@@ -78,7 +78,7 @@ class InjectionModel(PyTree):
 
     def under(self, quarter: Array, speed: Array, sun: Array, share: Array) -> Conditions:
         """The conditions at a wind speed, an irradiance, and shares (..., loads) of the loads."""
-        wind = jnp.interp(speed, *self.curve, left=0.0, right=0.0)
+        wind = jnp.interp(speed, self.curve[0], self.curve[1], left=0.0, right=0.0)
         power = wind[..., None] * self.plant_gain[0] + sun[..., None] * self.plant_gain[1]
         power = jnp.minimum(power, self.plant_max)
         count = len(self.plant_max) - self.fixed_at.shape[1]

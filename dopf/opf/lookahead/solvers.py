@@ -90,7 +90,11 @@ def bonmin(problem: Matrices, gap: float, seconds: float) -> Result:
     linear, bilinear = (casadi.DM(sparse.csc_matrix(m)) for m in (problem.linear, problem.bilinear))
     one, other = (x[columns.tolist()] for columns in problem.factors)
     rows = casadi.mtimes(linear, x) + casadi.mtimes(bilinear, one * other)
-    settings = {"allowable_fraction_gap": gap, "time_limit": seconds, "max_cpu_time": seconds}
+    settings: dict[str, Any] = {
+        "allowable_fraction_gap": gap,
+        "time_limit": seconds,
+        "max_cpu_time": seconds,
+    }
     settings |= {"print_level": 0, "sb": "yes", "bb_log_level": 0, "nlp_log_level": 0}
     # Strong branching solves two nonlinear programs per candidate. A dive finds a point sooner.
     settings |= {"variable_selection": "most-fractional", "heuristic_dive_fractional": "yes"}

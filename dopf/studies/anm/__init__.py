@@ -25,7 +25,8 @@ __all__ = ["Settings", "plan", "read_case"]
 def plan(case: Case) -> Plan:
     config, task = case.config, case.task
     assert isinstance(config, Settings) and isinstance(task, ManagementTask)
-    options = config.lookahead.model_dump(exclude={"scenarios"}) | {"seed": config.seed}
+    options = config.lookahead.model_dump(exclude={"scenarios"})
+    options["seed"] = config.seed
 
     def solving(policy: Lookahead) -> Entry:
         # Alone, since its time limit and its decision times are by the clock.

@@ -194,7 +194,8 @@ def replayed(
         zip(kinds, np.cumsum([0, *(len(measured.columns[k]) for k in kinds)]), strict=False)
     )
     lead = max(getattr(model, kind).order[0] for kind in used) - 1
-    length, starts = lead + steps + 1, []
+    length = lead + steps + 1
+    starts: list[int] = []
     edges = np.flatnonzero(np.diff(np.r_[False, np.isfinite(values).all(axis=0), False]))
     for first, end in edges.reshape(-1, 2):
         starts += range(first, end - length + 1, length)
