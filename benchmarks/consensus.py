@@ -89,7 +89,7 @@ def disagreement(agents: list[Agent], own: Agents, estimates: np.ndarray) -> flo
     for agent, estimate, x in zip(agents, estimates, [choice.rows, *devices], strict=True):
         agent.answer(estimate)
         best, agent.x.value = agent.problem.value, x[: agent.x.shape[0]]
-        worst = max(worst, abs(agent.problem.objective.value - best) / (1 + abs(best)))
+        worst = np.maximum(worst, abs(agent.problem.objective.value - best) / (1 + abs(best)))
     return worst
 
 

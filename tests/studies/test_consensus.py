@@ -5,7 +5,6 @@ import dopf
 from dopf.errors import InputError, InputWarning, NoSolutionError
 from dopf.layers.consensus import AgentGraph, DualSubgradient
 from dopf.opf.coupled import shortfalls
-from dopf.studies.consensus import plan
 from dopf.studies.consensus.trial import Trial
 from tests import agents, cuda
 
@@ -85,7 +84,8 @@ def test_a_networks_own_generators_are_agents_whose_costs_are_per_hour(config):
 )
 def test_bad_settings_are_refused_before_any_work(config, settings, message):
     with pytest.raises(InputError, match=message):
-        plan(dopf.load_case(config, settings))
+        dopf.run(config, settings, out=config.parent / "refused")
+    assert not (config.parent / "refused").exists()
 
 
 def test_the_papers_setting_has_its_ten_vehicles_and_3408_coupling_rows():

@@ -23,7 +23,6 @@ from dopf.studies.series import read_periods
 
 
 def read_case(config: Settings, training: bool) -> Case:
-    config.check()
     network, frames = limited_network(config), read_periods(config, training)
     devices, chargers, notes = _equipment(config, network)
 
