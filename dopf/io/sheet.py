@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dopf.errors import listing
+from dopf.errors import InputError, listing
 from dopf.io.files import read_bytes
 from dopf.io.series.numbers import read_numbers
 from dopf.io.series.sources import read_table
@@ -22,8 +22,13 @@ class Sheet:
     @classmethod
     def read(cls, path: Path) -> "Sheet":
         table = read_table(path, read_bytes(path), {}, verbatim=True)
-        # All columns at once, so that one can tell the decimal mark of another.
-        return cls(table, read_numbers(table, list(table.columns), {}))
+        try:
+            # All columns at once, so that one can tell the decimal mark of another.
+            return cls(table, read_numbers(table, list(table.columns), {}))
+        except InputError as error:
+            cause, option, _ = str(error).partition("set the option")
+            advice = "save it with commas between columns and decimal points" if option else ""
+            raise InputError(cause + advice) from None
 
     def __len__(self) -> int:
         return len(self._table.lines)
