@@ -13,7 +13,8 @@ from dopf.pytree import Array
 class WindFarms(Devices):
     """They deliver the signal ``wind``, (..., farms) in MW, for free and at unity power factor.
 
-    The signal ``forecast`` holds what was expected of them a step earlier.
+    The signal ``forecast`` holds what was expected of them a step earlier. Under conditions with no
+    signal at all, such as the nominal ones, they are idle.
     """
 
     def signal(self, conditions: Conditions, name: str) -> Array:
@@ -26,7 +27,8 @@ class WindFarms(Devices):
         return conditions.signals[name]
 
     def limits(self, conditions: Conditions, state: Any = None) -> Limits:
-        wind, zero = self.signal(conditions, "wind"), np.zeros(self.size)
+        zero = np.zeros(self.size)
+        wind = self.signal(conditions, "wind") if conditions.signals else zero
         return Limits(wind, wind, zero, zero)
 
     def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:

@@ -96,8 +96,8 @@ class RobustLayer:
 
     def _checked(self, *given: Array | None) -> tuple[Array, ...]:
         """With the defaults, which also stand in for unusable values; and whether they do not."""
-        usual = np.float64(self.ball.radius), self.forecast, self.ball.samples
-        values = [
+        usual: list[Array] = [np.float64(self.ball.radius), self.forecast, self.ball.samples]
+        values: list[Array] = [
             x if y is None else jnp.asarray(y, float) for x, y in zip(usual, given, strict=True)
         ]
         for name, value, like in zip(("radius", "forecast", "samples"), values, usual, strict=True):

@@ -162,12 +162,12 @@ def errors(comparison: Comparison) -> Figure:
     case, figure = comparison.case, new_figure(2.8)
     train, test = (forecast_errors(data).sum(axis=(1, 2)) for data in (case.train, case.test))
     panel, edges = figure.subplots(), np.histogram_bin_edges(np.r_[train, test], 80)
-    panel.hist(train, edges, density=True, color="#c8c8c8", label="training")
-    panel.hist(test, edges, density=True, color="#0072b2", histtype="step", label="test")
+    panel.hist(train, list(edges), density=True, color="#c8c8c8", label="training")
+    panel.hist(test, list(edges), density=True, color="#0072b2", histtype="step", label="test")
     panel.set(yscale="log", xlabel="MW", ylabel="density")
     if (spread := train.std()) > 0:
         panel.set_ylim(panel.get_ylim())
         normal = np.exp(-(((edges - train.mean()) / spread) ** 2) / 2) / spread / np.sqrt(2 * np.pi)
-        panel.plot(edges, normal, label="normal", **LIMIT)
+        panel.plot(edges, normal, label="normal", color="#b3261e", linestyle="--")
     panel.legend()
     return figure

@@ -72,11 +72,11 @@ def test_the_closed_loop_config_runs(tmp_path):
     assert "In closed loop" in (run.folder / "report.html").read_text()
 
 
-def test_the_feeder_config_places_a_farm_that_breaks_the_voltage_limit():
+def test_the_feeder_config_places_a_farm_whose_errors_reach_the_voltage_limit():
     case = dopf.load_case("robust-dispatch-feeder")
     (farm,), network = case.config.farms, case.task.network
     flow = dopf.power_flow(network, farm.nominal * (np.array(network.node_names) == farm.bus))
-    assert farm.bus == "18" and 1.1 < flow.vm.max() < 1.13
+    assert farm.bus == "18" and 1.09 < flow.vm.max() < 1.1
 
 
 def test_costs_are_per_hour(small):

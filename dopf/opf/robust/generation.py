@@ -104,10 +104,10 @@ def _why_infeasible(problem: RobustProblem, risk: Array, relative: Array) -> str
     quantity = problem.sides.quantity[worst]
     name, unit = problem.labels[quantity]
     when = f" in period {problem.period[quantity] + 1}" if problem.periods > 1 else ""
-    others = int(np.sum(relative > 1e-5)) - 1
+    count = int(np.sum(relative > 1e-5))
     return (
         f"the robust dispatch is infeasible: even the least violating policy leaves {name}{when} "
-        f"beyond its limit, with a CVaR of {risk[worst]:.3g} {unit}"
-        f"{f', and {others} more limits too' if others > 0 else ''}. Use a smaller radius, a "
+        f"with a CVaR of {risk[worst]:.3g} {unit} beyond its limit"
+        f"{f', and breaks {count} limits in all' if count > 1 else ''}. Use a smaller radius, a "
         "larger alpha, or the form 'excess'"
     )

@@ -133,8 +133,13 @@ def _quantities(model: FlowModel, added: Array, load: Array) -> Array:
     if point is None:
         angles = linear.dc(network, impedance, injection)[0]
         return network.base_mva * linear.dc_branch_power(network, angles)[:, 0]
-    kind = linear.lindistflow if model.method == "lindistflow" else linear.multiphase
-    level, *_, voltage = kind(network, impedance, point, injection)
+    if model.method == "lindistflow":
+        level, _, voltage = linear.lindistflow(network, impedance, point, injection)
+    else:
+        # The model's own magnitude is along the no-load voltage, and too low wherever power has
+        # turned the angle. Along the voltage that it is built on, it is exact there.
+        voltage = linear.multiphase(network, impedance, point, injection)[1]
+        level = (voltage * jnp.exp(-1j * jnp.angle(point.around))).real
     held = point.around[network.branches.terminal_node]
     held = held if network.branches.rated == "power" else jnp.exp(1j * jnp.angle(held))
     power = network.base_mva * held * network.branches.currents(voltage).conj()

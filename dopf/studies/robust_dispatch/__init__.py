@@ -35,7 +35,9 @@ def plan(case: Case) -> Plan:
                 policy = build(method, job.seed, sampler.radius(policy.ambiguity.samples, job.seed))
             check.decide(policy.ambiguity, strict=True)
         except NoSolutionError as error:
-            raise NoSolutionError(f"{job.label}, on {task.network.name}: {error}") from None
+            radius = policy.radius.get_value()
+            where = f"on {task.network.name}" + (f" at a radius of {radius:.3g} MW" * bool(radius))
+            raise NoSolutionError(f"{job.label}, {where}: {error}") from None
         return policy
 
     def on_test(evaluation: Evaluation) -> dict[str, Any]:

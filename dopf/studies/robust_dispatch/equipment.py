@@ -46,11 +46,10 @@ def with_lines(config: Settings, network: Network) -> tuple[Network, list[str]]:
 
 
 def place_farm(network: Network, model: str) -> tuple[Farm, str]:
-    """A farm for a config that lists none, whose errors are a tenth of its output.
+    """A farm for a config that lists none, whose errors are a twentieth of its output.
 
     On the DC model it covers a fifth of the load, at the largest one. On a feeder it is at the load
-    with the lowest voltage, and lifts that a quarter further than its upper limit allows, or covers
-    the load if that is less.
+    with the lowest voltage, and has 95% of the power that lifts that to its limit, or of the load.
     """
     loaded = np.flatnonzero((network.load_p > 0) & network.watched)
     if not len(loaded := np.setdiff1d(loaded, network.source.node)):
@@ -58,15 +57,14 @@ def place_farm(network: Network, model: str) -> tuple[Farm, str]:
     node, size = loaded[np.argmax(network.load_p[loaded])], network.load_p.sum() / 5
     if model != "dc":
         passive, total = take_over_generators(network)[0], network.load_p.sum()
-        probes = np.zeros((2, network.size))
-        before = np.asarray(power_flow(passive, probes, method="lindistflow").vm[0])
-        node = loaded[np.argmin(before[loaded])]
-        probes[1, node] = total / 100
-        after = float(power_flow(passive, probes, method="lindistflow").vm[1, node])
-        room = 1.25 * max(network.v_max[node] - before[node], 0.01)
-        size = total * room / max(100 * (after - before[node]), room)
+        sizes, probes = np.linspace(0, total, 256), np.zeros((256, network.size))
+        node = loaded[np.argmin(power_flow(passive, probes).vm[0, loaded])]
+        probes[:, node] = sizes
+        flow = power_flow(passive, probes)
+        within = np.asarray(flow.converged & (flow.vm[:, node] <= network.v_max[node]))
+        size = 0.95 * max(sizes[np.logical_and.accumulate(within)].max(initial=0.0), total / 50)
     size, bus = float(f"{size:.3g}"), network.node_names[node]
-    farm = Farm(bus=bus, nominal=size, deviation=float(f"{size / 10:.3g}"))
+    farm = Farm(bus=bus, nominal=size, deviation=float(f"{size / 20:.3g}"))
     return farm, f"The config lists no wind farm, so one of {size:g} MW was placed at {bus}."
 
 

@@ -90,7 +90,8 @@ def explore(sampler: Sampler, test: Dataset) -> Findings:
     config, check, errors = sampler.config, sampler.check, forecast_errors(test)
     if not (count := config.experiments.sets):
         return Findings(notes=tuple(_caveats(sampler, errors)))
-    sets, curves = [], []
+    sets: list[dict[str, Any]] = []
+    curves: list[dict[str, Any]] = []
     sizes = sorted({config.errors.samples, *config.experiments.sizes})
     for size, k in track([(n, k) for n in sizes for k in range(count)], "resampling"):
         samples = sampler.draw(size, config.seed, size, k)[:, :1]

@@ -64,9 +64,9 @@ def test_a_feeders_limits_are_those_of_its_flow_models(model):
     grid = LinearGrid.of(around, task.devices, model, ())
     values = grid.idle(conditions)[0] + np.tensordot(grid.slopes, setpoints)
     given = task.devices, dopf.Dispatch(*setpoints), conditions[0]
-    vm = operate(grid.model, *given).vm[1:]
-    np.testing.assert_allclose(values[:5], vm if model == "linear" else vm**2 / 2, atol=1e-12)
     flow = task.flow(*given[1:])
+    exact = flow.vm if model == "linear" else operate(grid.model, *given).vm ** 2 / 2
+    np.testing.assert_allclose(values[:5], exact[1:], atol=1e-7)
     np.testing.assert_allclose((values - grid.upper)[:5], flow.vm[1:] - 1.05, atol=2e-3)
     loading = float(dopf.branch_flows(network, flow).loading[0])
     # The polygon is up to 2% within the circle, and LinDistFlow leaves out the losses.
