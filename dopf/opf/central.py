@@ -34,10 +34,11 @@ def solve_central(problem: CoupledProblem) -> Central:
     worst = cp.max(excess) + 1e-3 * cp.sum(excess)
     if _solve(worst, program.constraints + program.limits(excess)) != cp.OPTIMAL:
         raise NoSolutionError("No schedule keeps the devices within their own limits.")
-    if excess.value.max() < 1e-7:
+    beyond = np.asarray(excess.value)
+    if beyond.max() < 1e-7:
         raise NoSolutionError(f"The limits can be met, but Clarabel stopped with '{status}'.")
-    step, row = divmod(int(excess.value.argmax()), len(problem.low))
-    value = program.rows.value[excess.value.argmax()]
+    step, row = divmod(int(beyond.argmax()), len(problem.low))
+    value = np.asarray(program.rows.value)[beyond.argmax()]
     limit = np.clip(value, problem.low[row], problem.high[row])
     raise NoSolutionError(
         f"No schedule holds every limit on the linear model: at best {problem.rows.labels[row]} is "
@@ -102,7 +103,8 @@ class _Program:
         return [drawn @ power == stays.need[charger, arrival] / most]
 
     def _capability(self, power: cp.Expression) -> list[cp.Constraint]:
-        limits, found = self.problem.plants.limits, []
+        limits = self.problem.plants.limits
+        found: list[cp.Constraint] = []
         if not (count := limits.p_min.size):
             return []
         p, q = power[:count], power[-count:]
@@ -125,7 +127,7 @@ class _Program:
         return found
 
     def dispatch(self) -> Dispatch:
-        power = self.low + self.span @ np.clip(self.share.value, 0, 1)
+        power = self.low + self.span @ np.clip(np.asarray(self.share.value), 0, 1)
         p, q = np.split(power.reshape(-1, len(self.problem.price)), [len(self.problem.agents) - 1])
         return Dispatch(p.T, np.pad(q, ((0, len(p) - len(q)), (0, 0))).T)
 

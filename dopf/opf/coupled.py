@@ -219,7 +219,9 @@ def _reach(
 ) -> Array:
     """From the ratings of the connections alone: the operator knows no availability and no stay."""
     p, q = [], []
-    for group in filter(None, (generators, chargers)):
+    for group in generators, chargers:
+        if group is None:
+            continue
         rating = group.rating
         p.append(np.broadcast_to(np.maximum(-rating.p_min, rating.p_max), group.size))
         q.append(np.broadcast_to(np.maximum(-rating.q_min, rating.q_max), group.size))

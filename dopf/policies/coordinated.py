@@ -90,7 +90,8 @@ class _Repaired(Scheduled, abc.ABC):
         """
 
     def schedule(self, task: Task, conditions: Conditions) -> tuple[Dispatch, Planning]:
-        shape, days = conditions.shape[:-1], []
+        shape = conditions.shape[:-1]
+        days: list[tuple[Dispatch, Planning]] = []
         for index in track(list(np.ndindex(shape)), None):
             try:
                 days.append(self._episode(task, jax.device_get(conditions[index]), len(days)))
@@ -187,4 +188,4 @@ class DistributedSchedule(_Repaired):
         found = negotiate(problem, self.graph.replace(seed=seed), self.method, start=earlier)
         objective = problem.objective(found.dispatch)
         planning = Planning(objective, found.residual, found.iterations, found.converged)
-        return *jax.device_get((found.dispatch, planning)), found.state
+        return jax.device_get(found.dispatch), jax.device_get(planning), found.state

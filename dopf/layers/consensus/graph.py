@@ -166,8 +166,9 @@ def _refuse_isolated(agents: Sequence[str], ends: Index) -> None:
     parts, part = csgraph.connected_components(matrix, directed=False)
     if parts > 1:
         largest = part == np.bincount(part).argmax()
-        isolated = [agents[k] for k in np.flatnonzero(~largest)]
+        isolated = [agents[k] for k in np.flatnonzero(~largest).tolist()]
+        joined = [name for name in agents if name not in isolated]
         raise InputError(
             "the graph is never jointly connected: no path leads from "
-            f"{listing(isolated, 30)} to {listing([agents[k] for k in np.flatnonzero(largest)], 3)}"
+            f"{listing(isolated, 30)} to {listing(joined, 3)}"
         )

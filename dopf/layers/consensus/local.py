@@ -49,19 +49,19 @@ def generate(limits: Limits, curvature: Array, cross: Array, slope: Array) -> Ar
     """
     span = jnp.maximum(limits.p_max - limits.p_min, limits.q_max - limits.q_min)
     curvature = _positive(curvature, slope, span[None])
-    if limits.s_max is None:
+    if (radius := limits.s_max) is None:
         return _on_polygon(limits, curvature, cross, slope)
 
     def outside(pull: Array) -> Array:
         """By how much the answer leaves the circle, if ``pull`` is the circle's multiplier."""
-        return (_on_polygon(limits, curvature + pull, cross, slope) ** 2).sum(0) - limits.s_max**2
+        return (_on_polygon(limits, curvature + pull, cross, slope) ** 2).sum(0) - radius**2
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
         beyond = jax.lax.stop_gradient(outside(middle)) > 0
         return jnp.where(beyond, middle, ends[0]), jnp.where(beyond, ends[1], middle)
 
-    size = jnp.abs(slope).sum(0) / jnp.maximum(limits.s_max, 1e-12) + curvature.sum(0)
+    size = jnp.abs(slope).sum(0) / jnp.maximum(radius, 1e-12) + curvature.sum(0)
     size = jax.lax.stop_gradient(size)
     pull = jax.lax.fori_loop(0, _HALVINGS, halve, (1e-14 * size, 1e6 * size))[1]
     # A Newton step of no length gives the multiplier its derivative.

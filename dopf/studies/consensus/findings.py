@@ -93,7 +93,7 @@ def _race(trial: Trial, policies: dict[str, Any]) -> dict[tuple[str, float], Cou
     """The paper's method has the advantage: its step and restart are chosen on this very day."""
     graph, most = policies["consensus"].graph, trial.targets.iterations
     plain, fast = (policies[name].method.replace(iterations=most) for name in DISTRIBUTED)
-    race = {}
+    race: dict[tuple[str, float], Course] = {}
     for loss in dict.fromkeys([float(graph.loss), trial.targets.loss]):
         links = graph.replace(loss=np.float64(loss))
         label = f"racing, with {loss:.0%} of the links lost"
