@@ -70,6 +70,10 @@ def predicted_risk(reserves: ReservePolicy) -> float:
     return float(reserves.risk[reserves.on_grid & (reserves.period == 0)].max(initial=-np.inf))
 
 
+def _on_model(reserves: ReservePolicy, errors: Array, alpha: float) -> float:
+    return float(cvar(reserves.excess(errors)[:, reserves.on_grid], alpha, axis=0).max())
+
+
 class RiskCheck:
     """Decides for one period under fixed conditions, and measures the risk on other errors."""
 
@@ -87,7 +91,7 @@ class RiskCheck:
         """As `measured_risk`."""
         errors = errors[:, :1]
         if self.opf.model == "dc":
-            return float(cvar(reserves.excess(errors)[:, reserves.on_grid], alpha, axis=0).max())
+            return _on_model(reserves, errors, alpha)
         given = self.conditions, self.task.devices.initial_state()
         conditions, state = jax.tree.map(lambda x: np.broadcast_to(x, (len(errors), len(x))), given)
         dispatch = take(reserves.dispatch(errors), np.s_[:, 0])
@@ -107,13 +111,13 @@ class RiskCheck:
         These are halved at random, ``splits`` times. A radius passes if, in a share ``confidence``
         of them, the risk predicted from one half is no lower than that measured on the other.
         With ``size``, the radius is for balls of that many samples: so many predict, and the rest
-        measure.
+        measure. Both are on the linear model, whose own error no radius can cure.
         """
         tolerance = self.tolerance(ball)
 
         def trial(half: WassersteinBall, other: Array) -> float:
             reserves = self.decide(half)
-            lacking = self.measure(reserves, other, ball.alpha) - tolerance - reserves.risk
+            lacking = _on_model(reserves, other[:, :1], ball.alpha) - tolerance - reserves.risk
             growth = np.abs(reserves.limits[:, 1:]).max(axis=1) / ball.alpha
             return float((lacking / np.maximum(growth, 1e-300))[reserves.on_grid].min())
 

@@ -67,7 +67,6 @@ def choose_radius(
             radius = (failed + passed) / 2
     if math.isinf(passed):
         raise NoSolutionError(
-            f"no radius passes cross-validation; the largest tried was {failed:.3g} MW. The risk "
-            "is underestimated for another reason than sampling, such as the model of the grid"
+            f"no radius passes cross-validation; the largest tried was {failed:.3g} MW"
         )
     return passed

@@ -7,14 +7,14 @@ from typing import Any, get_args
 import jax
 import numpy as np
 
-from dopf.devices import Conditions, Devices
+from dopf.devices import Conditions, Devices, Dispatch
 from dopf.errors import InputError
 from dopf.grid import Network
 from dopf.opf.robust import generation
 from dopf.opf.robust.assembly import assemble, wind_farms
 from dopf.opf.robust.grid import LinearGrid, Model, choose_model
 from dopf.opf.robust.problem import Form, ReservePolicy, RobustProblem
-from dopf.uncertainty.ambiguity import Ambiguity
+from dopf.uncertainty.ambiguity import Ambiguity, WassersteinBall
 
 
 class RobustOPF:
@@ -31,8 +31,8 @@ class RobustOPF:
         one_way: Pairs of buses. A rating between them holds only from the first to the second.
         memory: A set-point responds to the errors of this many periods, up to its own. By default
             it responds to all so far, which over a long horizon is slow and overfits.
-        around: The model ``"linear"`` is built on the AC flow at these conditions, with the
-            forecast wind. By default that is the network's own load, and no wind.
+        around: The model ``"linear"`` is built on the AC flow of the best dispatch for these
+            conditions of one period. By default it is built on the network's own flow.
     """
 
     def __init__(
@@ -60,11 +60,19 @@ class RobustOPF:
         network, self.devices = jax.device_get((network, devices))
         self.farms, self.model = wind_farms(self.devices), choose_model(network, model)
         self.form, self.rho, self.memory = form, rho or 0.0, memory
-        if around is not None and self.model == "linear":
-            load = np.array(around.load_p, float)
-            np.subtract.at(load, self.farms.node, self.farms.signal(around, "forecast"))
-            network = network.replace(load_p=load, load_q=np.asarray(around.load_q))
         self.grid = LinearGrid.of(network, self.devices, self.model, one_way)
+        if around is not None and self.model == "linear":
+            # First around the wind alone, and then around the dispatch that this makes the best.
+            wind = self.farms.signal(around, "forecast")
+            self.grid = self.grid.around(around, self.farms.node, wind)
+            best = self.without_errors(around)
+            self.grid = self.grid.around(around, self.devices.node, best.p + 1j * best.q)
+
+    def without_errors(self, conditions: Conditions) -> Dispatch:
+        """The best, or else the least violating, dispatch of one period if the forecast holds."""
+        certain = WassersteinBall(np.zeros((2, 1, self.farms.size)), alpha=1.0)
+        reserves = generation.solve(self.problem(conditions), certain, "constraint", 0.0, False)
+        return Dispatch.of(reserves.setpoints[0, ..., 0])
 
     def problem(self, conditions: Conditions, state: Any = None) -> RobustProblem:
         """The problem for one period, or for as many as the conditions have rows."""

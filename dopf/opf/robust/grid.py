@@ -1,6 +1,7 @@
 """The network's limited quantities as affine functions of the set-points."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Literal, get_args
 
@@ -47,12 +48,12 @@ class LinearGrid:
     """Line flows in MW on the DC model. On the others, voltages in p.u. and shares of ratings."""
 
     model: FlowModel
+    node: Index  #: of each device
     picked: Index  #: the limited ones among all that `_quantities` gives
     scale: Array
     lower: Array
     upper: Array
     labels: tuple[tuple[str, str], ...]  #: name and unit
-    slopes: Array = None  #: (quantities, 2, devices), per MW and Mvar
 
     @classmethod
     def of(
@@ -69,14 +70,25 @@ class LinearGrid:
         if flows.expansion is not None and not flows.expansion.solved:
             raise InputError(f"{network.name} has no power flow at its own load to linearise at")
         named = tuple(labels[k] for k in picked)
-        grid = cls(flows, picked, scale[picked], lower[picked], upper[picked], named)
-        nothing = np.zeros(network.size, complex)
-        probes = [unit * (np.arange(network.size) == at) for unit in (1, 1j) for at in devices.node]
-        changes = np.array([grid._at(nothing + probe, nothing) for probe in probes])
-        changes -= grid._at(nothing, nothing)
+        return cls(flows, devices.node, picked, scale[picked], lower[picked], upper[picked], named)
+
+    def around(self, conditions: Conditions, node: Index, power: Array) -> "LinearGrid":
+        """Built on the AC flow with some complex powers injected, if there is one."""
+        added = np.zeros(self.model.network.size, complex)
+        np.add.at(added, node, power)
+        model, solved = _expanded(self.model, added, conditions.load_p + 1j * conditions.load_q)
+        return dataclasses.replace(self, model=jax.device_get(model)) if solved else self
+
+    @functools.cached_property
+    def slopes(self) -> Array:
+        """(quantities, 2, devices), per MW and Mvar."""
+        nodes = np.arange(self.model.network.size)
+        nothing = 0j * nodes
+        probes = [nothing + unit * (nodes == at) for unit in (1, 1j) for at in self.node]
+        changes = np.array([self._at(x, nothing) for x in probes]) - self._at(nothing, nothing)
         # Rounding leaves noise where a device has no effect, which would make the rows dense.
         changes[np.abs(changes) < 1e-11 * max(np.abs(changes).max(initial=0.0), 1e-3)] = 0.0
-        return dataclasses.replace(grid, slopes=changes.T.reshape(len(picked), 2, devices.size))
+        return changes.T.reshape(len(self.picked), 2, len(self.node))
 
     def idle(self, conditions: Conditions) -> Array:
         """The quantities (rows, quantities) with every device at zero."""
@@ -123,6 +135,14 @@ def _feeder_limits(network: Network, model: str) -> _Limits:
         for branch in np.repeat(branches.terminal_branch, sides)
     ]
     return np.r_[scale, 1 / rating], np.r_[low, -limit], np.r_[high, limit], labels
+
+
+@jax.jit
+def _expanded(model: FlowModel, added: Array, load: Array) -> tuple[FlowModel, Array]:
+    assert model.expansion is not None
+    injection = Injection.of(model.network, added[:, None], load[:, None])
+    voltage, solved = model.solver(model.network, injection)
+    return model.replace(expansion=model.expansion.replace(around=voltage)), solved.all()
 
 
 @jax.jit

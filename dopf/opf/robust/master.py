@@ -79,9 +79,8 @@ class Master:
         self.price = rho * self.scale[problem.sides.quantity] / self.money
 
     def relax(self) -> None:
-        """Look for the least violation from now on. The devices' limits count most: they clip."""
-        on_grid = self.problem.on_grid[self.problem.sides.quantity]
-        self.form, self.price = "excess", _ELASTIC * np.where(on_grid, 1.0, 10.0)
+        """Look for the least violation from now on."""
+        self.form, self.price = "excess", np.full(len(self.price), _ELASTIC)
 
     def solve(self, active: Index, chosen: Index) -> Answer:
         """With the ``active`` limits, and the samples ``chosen`` (limits, samples) for each."""

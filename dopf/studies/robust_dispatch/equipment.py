@@ -16,7 +16,6 @@ from dopf.sim.task import Task
 from dopf.studies.equipment import equip
 from dopf.studies.resources import Placed, consumers_of, storage_of
 from dopf.studies.robust_dispatch.settings import Farm, Settings
-from dopf.uncertainty.ambiguity import WassersteinBall
 
 _OTHER_NETWORK = (
     "For another network list its own `farms` and `lines`, or start from robust-dispatch-feeder, "
@@ -149,8 +148,7 @@ def with_ramps(config: Settings, task: Task, usual: Conditions) -> Task:
     units, *others = task.devices.groups
     assert isinstance(units, Inverters)
     opf = RobustOPF(task.network, task.devices, model=config.risk.model, one_way=config.one_way)
-    certain = WassersteinBall(np.zeros((2, 1, opf.farms.size)), alpha=1.0)
-    start = opf.solve(usual, certain, strict=False).setpoints[0, 0, : units.size, 0]
+    start = opf.without_errors(usual).p[: units.size]
     fields = {name: value for name, value in vars(units).items() if not name.startswith("_")}
     low, high = units.rating.p_min, units.rating.p_max
     ramping = Ramping(**fields, ramp=config.ramp * high, initial=np.clip(start, low, high))

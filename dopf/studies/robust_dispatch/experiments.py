@@ -182,11 +182,10 @@ def _summary(found: Resampling, config: Settings) -> tuple[dict[str, Any], list[
         notes.append(
             f"Over {config.experiments.sets} training sets of {size} samples, the predicted CVaR "
             f"holds on the test data in {robust.reliable:.0%} for wasserstein, "
-            f"{plain.reliable:.0%} for sample-cvar and {gaussian.reliable:.0%} for gaussian. "
-            "At a mean radius of "
-            f"{robust.radius:.3g} MW, wasserstein changes the cost of sample-cvar by {extra:+.4g}"
-            f"{share} and its CVaR by {robust.test - plain.test:+.3g} {found.unit}. The riskiest "
-            f"quantity stays uncertain in {robust.uncertain:.0%} of its sets."
+            f"{plain.reliable:.0%} for sample-cvar and {gaussian.reliable:.0%} for gaussian. At a "
+            f"mean radius of {robust.radius:.3g} MW, wasserstein changes the cost of sample-cvar "
+            f"by {extra:+.4g}{share} and its CVaR by {robust.test - plain.test:+.3g} {found.unit}; "
+            f"the riskiest quantity stays uncertain in {robust.uncertain:.0%} of its sets."
         )
         if robust.solved < 1:
             notes[-1] += (

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dopf
-from dopf.devices import at_nodes, operate
+from dopf.devices import operate
 from dopf.opf.robust.grid import LinearGrid
 from tests import days, windy
 
@@ -59,9 +59,9 @@ def test_a_feeders_limits_are_those_of_its_flow_models(model):
     rating = np.where(np.arange(10) == 0, 1.0, np.inf)
     network = task.network.replace(branches=task.network.branches.replace(rating=rating))
     setpoints = np.array([[0.2, -0.05, 0.3, 0.02], [0.1, 0.0, 0.0, 0.01]])
-    p, q = np.asarray(at_nodes(network, task.devices, setpoints))
-    around = network.replace(load_p=conditions.load_p[0] - p, load_q=conditions.load_q[0] - q)
-    grid = LinearGrid.of(around, task.devices, model, ())
+    grid = LinearGrid.of(network, task.devices, model, ())
+    if model == "linear":
+        grid = grid.around(conditions[0], task.devices.node, setpoints[0] + 1j * setpoints[1])
     values = grid.idle(conditions)[0] + np.tensordot(grid.slopes, setpoints)
     given = task.devices, dopf.Dispatch(*setpoints), conditions[0]
     flow = task.flow(*given[1:])
