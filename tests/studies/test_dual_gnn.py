@@ -9,7 +9,6 @@ import pytest
 import dopf
 from dopf import parallel, runs
 from dopf.studies import comparison
-from dopf.studies.config import study_module
 from tests import days, feeder
 
 CAUSAL = [
@@ -123,7 +122,7 @@ def test_the_gradient_of_a_day_matches_finite_differences(finished):
         return parallel.over_batch(gradient, (moved, *shared), batch)
 
     exact = sum(map(np.vdot, *map(jax.tree.leaves, (at(0.0)[0], direction))))
-    numeric = float(at(1e-2)[1]["cost"] - at(-1e-2)[1]["cost"]) / 2e-2
+    numeric = float(at(1e-3)[1]["cost"] - at(-1e-3)[1]["cost"]) / 2e-3
     assert exact == pytest.approx(numeric, rel=0.02) and abs(exact) > 1e-3
 
 
@@ -150,7 +149,7 @@ def test_placed_resources_cost_the_same_at_any_step(settings):
         case = dopf.load_case("dual-gnn", own | periods | {"storage": []})
         devices, steps = case.task.devices, case.test.episodes.shape[1]
         assert [type(group) for group in devices.groups] == [
-            dopf.Ramping,
+            dopf.Inverters,
             dopf.Chargers,
             dopf.Consumers,
         ]
@@ -165,9 +164,8 @@ def test_placed_resources_cost_the_same_at_any_step(settings):
         ({"network": "matpower:case9"}, "is meshed"),
         ({"data.test": "simbench"}, "has no column 'price'"),
         ({"chargers": []}, "lists no `chargers`"),
-        ({"training.precision": "float32"}, "only for your own `policies`"),
     ],
 )
 def test_what_cannot_be_run_is_refused(settings, changes, cause):
     with pytest.raises(dopf.InputError, match=cause):
-        study_module("dual-gnn").plan(dopf.load_case("dual-gnn", settings | changes))
+        dopf.load_case("dual-gnn", settings | changes)

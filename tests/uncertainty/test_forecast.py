@@ -34,6 +34,8 @@ def believed(forecast, day, steps):
 
 def test_it_finds_the_conditional_mean():
     forecast, day = Forecast.of(autoregressive(5000, 0)), autoregressive(1, 3)[0]
+    signals = day.signals | {"price": day.signals["price"] + 5}
+    day = day.replace(load_p=day.load_p + 1, signals=signals)
     ahead = jax.jit(Forecast.ahead)(forecast, believed(forecast, day, 3), day[2])
     z = (day.load_p[2] - 10) * CORRELATION ** np.arange(4)
     assert abs(z[0]) > 0.5

@@ -70,7 +70,8 @@ class ADMM:
             raise InputError("rho, tolerance, iterations and feasibility must be positive")
         if subproblems not in ("native", "layers"):
             raise InputError(f"subproblems must be 'native' or 'layers', not '{subproblems}'")
-        self.network, self.devices = network, devices = jax.device_get((network, devices))
+        # Copies: JAX remembers the precision in which it first saw an array.
+        self.network, self.devices = network, devices = jax.tree.map(np.array, (network, devices))
         self.rule = Rule(rho, adaptive, tolerance, iterations)
         self._fleet = devices if isinstance(devices, Fleet) else Fleet.of(devices)
         unit = float(np.linalg.norm([network.load_p, network.load_q])) or network.base_mva

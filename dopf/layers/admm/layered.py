@@ -2,6 +2,7 @@
 
 import functools
 import types
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -28,6 +29,7 @@ from dopf.pytree import Array, PyTree
 _TOLERANCE = 1e-10
 #: A larger penalty would magnify the layers' noise beyond what the dual residual is held to.
 _SPAN = 30.0
+_RETRY, _ATTEMPTS = 0.9, 5
 
 
 class Given(PyTree):
@@ -54,6 +56,24 @@ def _terms(prices: Array, weight: Array, target: Array) -> dict[str, Array]:
     root = jnp.broadcast_to(jnp.sqrt(weight), prices.shape)
     values = {"price": prices, "root": root, "aim": root * target}
     return {f"{x}_{name}": values[x][:, k] for x in values for k, name in enumerate("pq")}
+
+
+def _persisting(attempt: Callable[[Array], Any], like: Any) -> tuple[Array, Any]:
+    """A factor on the compliance at which ``attempt`` gives a finite first array, and its result.
+
+    Now and then the cone solver stalls on a problem whose neighbours it solves. The fixed point is
+    the same at any compliance.
+    """
+
+    def again(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        return state[0] + 1, attempt(_RETRY ** state[0])
+
+    def failed(state: tuple[Array, Any]) -> Array:
+        return ~jnp.isfinite(state[1][0]).all() & (state[0] < _ATTEMPTS)
+
+    nothing = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, float), like)
+    count, found = jax.lax.while_loop(failed, again, (jnp.zeros(()), nothing))
+    return _RETRY ** (count - 1), found
 
 
 def _no_network(model: Model) -> Any:
@@ -138,8 +158,11 @@ class Layered:
         def buses(memory: Any, target: Array, weight: Array) -> tuple[Array, Any]:
             return self._offers(given, target, weight), memory
 
-        def operator(_: Array, *sent: Array) -> tuple[Array, Array, Array]:
-            prices, gap = self._prices(given, *sent[:3])
+        def operator(gap: Array, *sent: Array) -> tuple[Array, Array, Array]:
+            offer, compliance, old, _ = sent
+            _, (prices, gap) = _persisting(
+                lambda factor: self._prices(given, offer, factor * compliance, old), (old, gap)
+            )
             return prices, jnp.zeros(()), gap
 
         first = start.replace(operator=jnp.zeros(()))
@@ -153,21 +176,24 @@ class Layered:
     def _sensitivity(self, rule: Rule, found: Iterate, given: Given, change: Given) -> Any:
         """Through the fixed point of one plain iteration, whose layers give its derivatives."""
         root, unflatten = ravel_pytree((found.offered, found.prices))
-        size, compliance = found.prices.shape[1], jnp.full_like(found.offered, 1 / rule.rho)
+        size = found.prices.shape[1]
 
-        def residual(point: Array, given: Given) -> Array:
+        def residual(factor: Array, point: Array, given: Given) -> Array:
             asked, prices = unflatten(point)
+            compliance = jnp.full_like(asked, factor / rule.rho)
             offered = self._offers(given, asked + compliance * prices[:, self.node], 1 / compliance)
             offer, whole = (per_node(x, self.node, size) for x in (offered, compliance))
             new = self._prices(given, given.fixed + offer, whole, prices)[0]
-            return (
-                point - ravel_pytree((offered + compliance * (new - prices)[:, self.node], new))[0]
-            )
+            needed = offered + compliance * (new - prices)[:, self.node]
+            return point - ravel_pytree((needed, new))[0]
 
+        factor, (left,) = _persisting(lambda x: (residual(x, root, given),), (root,))
+        solved = functools.partial(residual, factor)
+        jacobian = jnp.where(jnp.isfinite(left).all(), jax.jacfwd(solved)(root, given), 0.0)
         # Devices at one bus may share reactive power in any way, which makes the Jacobian singular.
-        inverse = jnp.linalg.pinv(jnp.nan_to_num(jax.jacfwd(residual)(root, given)), rtol=1e-8)
+        inverse = jnp.linalg.pinv(jacobian, rtol=1e-8)
 
         def solve(x: Array, transposed: bool) -> Array:
             return (inverse.T if transposed else inverse) @ x
 
-        return unflatten(implicit_tangent(residual, root, given, change, solve))
+        return unflatten(implicit_tangent(solved, root, given, change, solve))

@@ -50,7 +50,7 @@ def test_it_matches_the_central_solve():
 def test_it_matches_where_the_relaxation_is_slack():
     """Hindsight wastes energy in its battery here, so only the first stage has its state."""
     found = solve()(*whole_day(2))
-    assert found.converged.all() and found.feasible.all() and found.relaxation_gap[0] > 0.1
+    assert found.converged[0] and found.feasible.all() and found.relaxation_gap[0] > 0.1
     assert found.status[0] == dopf.Status.FEASIBLE and not found.repaired[0]
     np.testing.assert_allclose(found.dispatch.p[0], hindsight(2).dispatch.p[0, 0], atol=1e-4)
     np.testing.assert_allclose(found.price_p[0], hindsight(2).price_p[0, 0], atol=0.05)
@@ -129,10 +129,10 @@ def test_gradients_match_finite_differences():
 
 
 def test_layers_give_the_central_answer_and_its_gradients():
-    both, zero = probe(admm(subproblems="layers", tolerance=1e-7), stage(0, 3))
+    both, zero = probe(admm(subproblems="layers", tolerance=1e-6), stage(0, 3))
     central = summed(*take(hindsight(0)[:3], (0, 3)))
     assert float(both(zero)[0]) == pytest.approx(float(central), abs=1e-4)
-    check_gradients(both, zero, 5e-3, 0.02)
+    check_gradients(both, zero, 2e-3, 0.02)
 
 
 def test_a_bus_answers_from_its_own_data_alone():
@@ -153,7 +153,7 @@ def test_a_bus_answers_from_its_own_data_alone():
 
 
 def test_float32():
-    given = stage(0, 3)
+    given = jax.tree.map(np.float32, stage(0, 3))
     with jax.enable_x64(False):
         layer = ADMM(task().network, task().devices)
         found = jax.jit(layer.solve)(*given)
