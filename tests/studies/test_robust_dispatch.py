@@ -68,7 +68,11 @@ def test_the_closed_loop_config_runs(tmp_path):
         "errors.radius": 0.002,
     }
     run = dopf.run("robust-dispatch-loop", settings, out=tmp_path / "run")
-    assert run.results["policies"]["wasserstein"]["cvar_test"] < 1e-3
+    robust, sag = (
+        run.results["policies"]["wasserstein"],
+        0.95 - dopf.power_flow(feeder.task().network).vm.min(),
+    )
+    assert "infeasible_steps" not in robust and robust["max_violation"] < sag / 5
     assert "In closed loop" in (run.folder / "report.html").read_text()
 
 
