@@ -3,7 +3,8 @@
 python benchmarks/robust_dispatch.py [--printed]
 
 All 186 lines of the 118-bus case are limited both ways, with three wind farms. Clarabel solves
-both sides, on one core. The peer is (19) made sparse, or with ``--printed`` (19) as it stands, in five minutes.
+both sides, on one core. The peer is (19) made sparse, or with
+``--printed`` (19) as it stands, in five minutes.
 """
 
 import sys
