@@ -142,7 +142,7 @@ def test_the_built_in_case():
 
 
 def test_placed_resources_cost_the_same_at_any_step(settings):
-    own = {key: value for key, value in settings.items() if key not in ("devices", "consumers")}
+    own = {key: value for key, value in settings.items() if not isinstance(value, list)}
     costs = []
     for step in "4h", "8h":
         periods = {f"data.{name}.step": step for name in ("train", "test")}

@@ -125,7 +125,7 @@ class Layered:
         @solve.defjvp
         def _(primals: tuple[Given, Iterate], tangents: tuple[Given, Iterate]) -> tuple[Any, Any]:
             found = solve(*primals)
-            moved = self._sensitivity(rule, found[0], primals[0], tangents[0])
+            moved = self._sensitivity(found[0], primals[0], tangents[0])
             offered, prices = (jnp.where(found[1].converged, x, 0.0) for x in moved)
             still = jax.custom_derivatives.zero_from_primal(found)
             return found, (still[0].replace(offered=offered, prices=prices), *still[1:])
@@ -173,14 +173,17 @@ class Layered:
         nodes = start.operator.nodes.at[:, 1:].set(found.prices.T[self.feeder.nodes])
         return found.replace(operator=start.operator.replace(nodes=nodes)), progress, found.operator
 
-    def _sensitivity(self, rule: Rule, found: Iterate, given: Given, change: Given) -> Any:
-        """Through the fixed point of one plain iteration, whose layers give its derivatives."""
+    def _sensitivity(self, found: Iterate, given: Given, change: Given) -> Any:
+        """Through the fixed point of one plain iteration, whose layers give its derivatives.
+
+        Any penalty would do. At one, the layers are better conditioned than at a small one.
+        """
         root, unflatten = ravel_pytree((found.offered, found.prices))
         size = found.prices.shape[1]
 
         def residual(factor: Array, point: Array, given: Given) -> Array:
             asked, prices = unflatten(point)
-            compliance = jnp.full_like(asked, factor / rule.rho)
+            compliance = jnp.full_like(asked, factor)
             offered = self._offers(given, asked + compliance * prices[:, self.node], 1 / compliance)
             offer, whole = (per_node(x, self.node, size) for x in (offered, compliance))
             new = self._prices(given, given.fixed + offer, whole, prices)[0]

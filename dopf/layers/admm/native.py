@@ -16,6 +16,10 @@ from dopf.layers.admm.sources import Sources
 from dopf.layers.admm.stores import Stores
 from dopf.pytree import Array, Index, PyTree, static
 
+#: Up to this primal residual an iterate has derivatives. The repair of a tiny excess is degenerate,
+#: and may stay just short of its tolerance.
+_NEAR = 1e-4
+
 
 class Stage(PyTree):
     """The numbers of one stage, in the feeder's unit and the stage's price."""
@@ -60,8 +64,9 @@ def solve_stage(
     @solve.defjvp
     def _(primals: tuple[Stage, Iterate], tangents: tuple[Stage, Iterate]) -> tuple[Any, Any]:
         found, progress = solve(*primals)
+        usable = progress.converged | (progress.residuals[progress.iterations - 1, 0] < _NEAR)
         offered, prices = _sensitivity(
-            feeder, exact, found, progress.converged, primals[0], tangents[0]
+            feeder, exact, found, usable, primals[0], tangents[0]
         )
         still = jax.custom_derivatives.zero_from_primal((found, progress))
         return (found, progress), (still[0].replace(offered=offered, prices=prices), still[1])
