@@ -65,9 +65,7 @@ def solve_stage(
     def _(primals: tuple[Stage, Iterate], tangents: tuple[Stage, Iterate]) -> tuple[Any, Any]:
         found, progress = solve(*primals)
         usable = progress.converged | (progress.residuals[progress.iterations - 1, 0] < _NEAR)
-        offered, prices = _sensitivity(
-            feeder, exact, found, usable, primals[0], tangents[0]
-        )
+        offered, prices = _sensitivity(feeder, exact, found, usable, primals[0], tangents[0])
         still = jax.custom_derivatives.zero_from_primal((found, progress))
         return (found, progress), (still[0].replace(offered=offered, prices=prices), still[1])
 

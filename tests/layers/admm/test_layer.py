@@ -129,10 +129,10 @@ def test_gradients_match_finite_differences():
 
 
 def test_layers_give_the_central_answer_and_its_gradients():
-    both, zero = probe(admm(subproblems="layers", tolerance=1e-6), stage(0, 3))
+    both, zero = probe(admm(subproblems="layers", tolerance=3e-8, feasibility=1e-4), stage(0, 3))
     central = summed(*take(hindsight(0)[:3], (0, 3)))
     assert float(both(zero)[0]) == pytest.approx(float(central), abs=1e-4)
-    check_gradients(both, zero, 2e-3, 0.02)
+    check_gradients(both, zero, 2e-3, 1e-3)
 
 
 def test_a_bus_answers_from_its_own_data_alone():
