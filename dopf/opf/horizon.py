@@ -145,9 +145,11 @@ class HorizonSolver:
         linear = (self._linear @ values.T).T
         x, prices, solved = self._optimum(values, parent, linear, weight, scale, tolerance)
         cost = fixed + np.sum(x * (linear + (self._quadratic @ x.T).T / 2), axis=1)
+        price_p, price_q = np.split(prices[copy], 2, axis=-1)
         return Trajectory(
             Dispatch(*(self._unit * x[:, columns][copy] for columns in self._powers)),
-            *np.split(prices[copy], 2, axis=-1),
+            price_p,
+            price_q,
             cost[copy],
             x[:, self._excess].sum(axis=1)[copy],
             solved,

@@ -85,7 +85,7 @@ def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
     now, feeder, devices = day[..., 0, :], admm.feeder, admm.devices
     steps, size, level = day.shape[-1], admm.network.size, price_level(day)
     renewable = [
-        jnp.where(np.not_equal(group.profiles, None), Inverters.limits(group, own).p_max, 0.0)
+        jnp.where(np.array(group.profiles, bool), Inverters.limits(group, own).p_max, 0.0)
         if isinstance(group, Inverters)
         else 0 * own.availability
         for group, own, _ in _members(devices, day, None)

@@ -14,7 +14,7 @@ from dopf.report.style import LIMIT, literal, new_figure
 from dopf.studies.comparison import Comparison
 
 _GNNS = "dual-gnn", "dual-gnn-tuned"
-_KINDS = {Storage: "storage", Chargers: "vehicles", Consumers: "load shed"}
+_KINDS: dict[type, str] = {Storage: "storage", Chargers: "vehicles", Consumers: "load shed"}
 
 
 def _hours(comparison: Comparison) -> Array:

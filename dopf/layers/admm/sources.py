@@ -139,4 +139,4 @@ def _later_slope(
 
     x = jnp.where(corners % 2, high[-1], low[-1])
     steps = np.arange(len(low), 0, -1), low, high, slopes[:, 0] + gain, down, up
-    return jax.lax.scan(earlier, (x, 0 * x), [part[1:] for part in steps], reverse=True)[0]
+    return jax.lax.scan(earlier, (x, 0 * x), tuple(part[1:] for part in steps), reverse=True)[0]

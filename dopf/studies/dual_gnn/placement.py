@@ -45,11 +45,19 @@ def place(
         return network.node_names[sites[rank % len(sites)]]
 
     free: dict[str, Any] = {"cost_q": [0.0], "curtailment": 0.0}
-    fuel = free | {"p_max": size(0.1), "ramp": size(0.04) * hours, "power_factor": 0.9}
+    fuel: dict[str, Any] = free | {
+        "p_max": size(0.1),
+        "ramp": size(0.04) * hours,
+        "power_factor": 0.9,
+    }
     fuel["cost_p"] = [0.0, 0.0, _rounded(100 / size(0.1))]
     devices = [Device(bus=bus(k), name=f"gen{bus(k)}", **fuel) for k in (0, 3)]
     for column, k, share in _PLANTS:
-        plant = free | {"p_max": size(share), "availability": column, "power_factor": 0.98}
+        plant: dict[str, Any] = free | {
+            "p_max": size(share),
+            "availability": column,
+            "power_factor": 0.98,
+        }
         devices += [Device(bus=bus(k), name=column + bus(k), **plant)] * (column in columns)
     store: dict[str, Any] = {"p_max": size(0.1), "q_max": size(0.03), "capacity": size(0.3)}
     store |= {"floor": size(0.03), "degradation": size(6.0) / hours}
@@ -58,7 +66,7 @@ def place(
     consumers = []
     for node in sites:
         shifting, unserved = _rounded(40 / loads[node]) / hours, _rounded(100 / loads[node])
-        terms = {"flexibility": 0.3, "shifting": shifting, "unserved": unserved}
+        terms: dict[str, Any] = {"flexibility": 0.3, "shifting": shifting, "unserved": unserved}
         consumers.append(ConsumerUnit(bus=network.node_names[node], **terms))
     units: dict[str, list[Any]] = {
         "devices": devices if network.generators.slack.all() else [],

@@ -53,7 +53,7 @@ def plan(case: Case) -> Plan:
         start = supervised(
             imitate, config.direct, policy, dataclasses.replace(job, checkpoint=first)
         )
-        options = {"steps": steps, "batch": 8, "learning_rate": 2e-3} | job.options
+        options: dict[str, Any] = {"steps": steps, "batch": 8, "learning_rate": 2e-3} | job.options
         return fine_tune(task, start, train, case.validation, **options).policy
 
     def gnn(seed: int, admm: ADMM = admm) -> DualGNN:
