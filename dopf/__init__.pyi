@@ -27,7 +27,6 @@ from dopf.io.series import read_series as read_series
 from dopf.io.sessions import read_sessions as read_sessions
 from dopf.layers.admm import ADMM as ADMM
 from dopf.layers.consensus import AgentGraph as AgentGraph
-from dopf.layers.consensus import Agreement as Agreement
 from dopf.layers.consensus import DualSubgradient as DualSubgradient
 from dopf.layers.consensus import LinkADMM as LinkADMM
 from dopf.layers.consensus import negotiate as negotiate
@@ -41,7 +40,6 @@ from dopf.learn.descent import minimise as minimise
 from dopf.learn.export import export_policy as export_policy
 from dopf.learn.hindsight import Labelled as Labelled
 from dopf.learn.hindsight import fit_duals as fit_duals
-from dopf.learn.hindsight import imitate as imitate
 from dopf.learn.management import train_management as train_management
 from dopf.learn.realised import fine_tune as fine_tune
 from dopf.learn.storage import load_policy as load_policy
@@ -51,9 +49,7 @@ from dopf.learn.tuning import tune as tune
 from dopf.opf.case import solve_opf as solve_opf
 from dopf.opf.central import solve_central as solve_central
 from dopf.opf.coupled import CoupledProblem as CoupledProblem
-from dopf.opf.coupled import Weights as Weights
 from dopf.opf.ipopt import IpoptSolver as IpoptSolver
-from dopf.opf.robust import Reserves as Reserves
 from dopf.opf.robust import RobustOPF as RobustOPF
 from dopf.opf.solution import Solution as Solution
 from dopf.opf.solution import Status as Status
@@ -61,7 +57,6 @@ from dopf.parallel import sharded as sharded
 from dopf.policies.coordinated import CentralSchedule as CentralSchedule
 from dopf.policies.coordinated import DistributedSchedule as DistributedSchedule
 from dopf.policies.coordinated import coupled_problem as coupled_problem
-from dopf.policies.direct import Direct as Direct
 from dopf.policies.droop import Droop as Droop
 from dopf.policies.dual_gnn import DualGNN as DualGNN
 from dopf.policies.local_feedback import LocalFeedback as LocalFeedback
@@ -69,18 +64,14 @@ from dopf.policies.lookahead import Lookahead as Lookahead
 from dopf.policies.lookahead import PerfectForecast as PerfectForecast
 from dopf.policies.management import NeuralManagement as NeuralManagement
 from dopf.policies.optimum import Optimum as Optimum
-from dopf.policies.priced import Myopic as Myopic
-from dopf.policies.priced import NetworkBlind as NetworkBlind
 from dopf.policies.primal_dual import PrimalDual as PrimalDual
 from dopf.policies.projected import Projected as Projected
 from dopf.policies.proxy import Proxy as Proxy
 from dopf.policies.receding import Hindsight as Hindsight
-from dopf.policies.receding import StochasticProgram as StochasticProgram
 from dopf.policies.risk import RiskCheck as RiskCheck
 from dopf.policies.risk import forecast_errors as forecast_errors
 from dopf.policies.robust_dispatch import RobustDispatch as RobustDispatch
 from dopf.policies.uncontrolled import Uncontrolled as Uncontrolled
-from dopf.policies.uncoordinated import Uncoordinated as Uncoordinated
 from dopf.progress import show_progress as show_progress
 from dopf.runs import Run as Run
 from dopf.runs import evaluate_run as evaluate_run
@@ -105,11 +96,8 @@ from dopf.sim.task import Task as Task
 from dopf.sim.weighted import WeightedTask as WeightedTask
 from dopf.studies.case import Case as Case
 from dopf.studies.case import load_case as load_case
-from dopf.uncertainty.ambiguity import Gaussian as Gaussian
 from dopf.uncertainty.ambiguity import GaussianErrors as GaussianErrors
-from dopf.uncertainty.ambiguity import Support as Support
 from dopf.uncertainty.ambiguity import SupportPolytope as SupportPolytope
-from dopf.uncertainty.ambiguity import Wasserstein as Wasserstein
 from dopf.uncertainty.ambiguity import WassersteinBall as WassersteinBall
 from dopf.uncertainty.ambiguity import cvar as cvar
 from dopf.uncertainty.fitting import fit_process as fit_process
