@@ -24,11 +24,13 @@ def assert_lowers(function, *arguments):
 @contextlib.contextmanager
 def lowered():
     """Checks each kind of training step, rollout and scoring inside, and yields their names."""
-    seen = set()
+    seen, checked = set(), set()
 
     def once(name, function, *arguments):
-        if name not in seen:
+        # One policy may be trained on several losses.
+        if (key := (name, getattr(function, "loss", None))) not in checked:
             assert_lowers(function, *arguments)
+            checked.add(key)
             seen.add(name)
 
     def watched(run, function, shared, batch):

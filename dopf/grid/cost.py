@@ -3,6 +3,7 @@
 import numpy as np
 import numpy.typing as npt
 
+from dopf.errors import InputError, listing
 from dopf.extremes import largest
 from dopf.pytree import Array, PyTree
 
@@ -40,3 +41,15 @@ class Cost(PyTree):
         """Each curve times a factor that is not negative: one for all, or one per unit."""
         factor = np.asarray(factor, float)[..., None]
         return Cost(factor * self.polynomial, factor * self.slopes, factor * self.intercepts)
+
+    def parabolas(self, names: tuple[str, ...]) -> Array:
+        """The constant, linear and square coefficients, (3, units), of curves with no more."""
+        polynomial, slopes = np.asarray(self.polynomial), np.asarray(self.slopes)
+        other = polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0) | (np.ptp(slopes, axis=1) > 0)
+        if other.any():
+            raise InputError(
+                f"{listing([names[unit] for unit in np.flatnonzero(other)])}: this method needs "
+                "linear or convex quadratic costs, not piecewise, concave or higher ones"
+            )
+        line = np.stack([np.max(self.intercepts, axis=1), slopes[:, 0], 0 * slopes[:, 0]])
+        return polynomial[:, :3].T + line

@@ -9,7 +9,7 @@ import numpy as np
 from dopf.devices import Chargers, Conditions, Devices, Dispatch, Fleet, Inverters, Vehicles
 from dopf.errors import InputError, NoSolutionError, listing
 from dopf.flow import Flow
-from dopf.grid import Cost, Limits, Network
+from dopf.grid import Limits, Network
 from dopf.opf.coupling import Coupling, Rows, linearise
 from dopf.pytree import Array, PyTree, static
 
@@ -245,7 +245,7 @@ def _plants(generators: Inverters | None, conditions: Conditions, network: Netwo
     own = conditions.replace(availability=conditions.availability[:, : generators.size])
     limits = jax.device_get(generators.limits(own))
     available = np.broadcast_to(limits.p_max, shape).T
-    curves = [_quadratic(cost, generators) for cost in (generators.cost_p, generators.cost_q)]
+    curves = [cost.parabolas(generators.names) for cost in (generators.cost_p, generators.cost_q)]
     polynomial = np.stack(curves)[..., None] + np.zeros(steps)
     pull = np.where(np.isfinite(available), np.reshape(generators.curtailment, (-1, 1)), 0.0)
     level = np.where(np.isfinite(available), available, 0.0)
@@ -261,17 +261,3 @@ def _plants(generators: Inverters | None, conditions: Conditions, network: Netwo
         return Plants(box, polynomial)
     cuts = np.broadcast_to(limits.cuts, (*shape, *limits.cuts.shape[-2:])).swapaxes(0, 1)
     return Plants(box.replace(cuts=cuts), polynomial)
-
-
-def _quadratic(cost: Cost, generators: Inverters) -> Array:
-    """The coefficients (3, generators) of curves that are convex and at most quadratic."""
-    polynomial, slopes = np.array(cost.polynomial, float), np.asarray(cost.slopes)
-    other = polynomial[:, 3:].any(axis=1) | (polynomial[:, 2] < 0) | (np.ptp(slopes, axis=1) > 0)
-    if other.any():
-        raise InputError(
-            f"{listing([generators.names[k] for k in np.flatnonzero(other)])}: an agent's cost "
-            "must be linear, or quadratic and convex"
-        )
-    polynomial[:, 0] += np.max(cost.intercepts, axis=1)
-    polynomial[:, 1] += slopes[:, 0]
-    return polynomial[:, :3].T

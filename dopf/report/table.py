@@ -1,10 +1,11 @@
 """The comparison table, for the terminal and for the page."""
 
+import re
 from typing import Any
 
 #: Each metric's heading, the format of its values, and its meaning. A study has some of them.
 COLUMNS = {
-    "cost": ("cost", "{:.5g}", "mean per {unit}, scored after the action"),
+    "cost": ("cost", "{:.6g}", "mean per {unit}, scored after the action"),
     "gap": ("gap", "{:.3%}", "summed absolute cost difference from the reference, over its sum"),
     "regret_share": (
         "regret",
@@ -12,7 +13,7 @@ COLUMNS = {
         "cost above the reference's, as a share of the baseline's",
     ),
     "return": ("return", "{:.5g}", "mean discounted reward of an episode"),
-    "return_se": ("s.e.", "{:.2g}", "its standard error"),
+    "return_se": ("s.e.", "{:.3g}", "its standard error"),
     "return_cost": ("of it cost", "{:.5g}", "discounted curtailment, fees and losses"),
     "return_penalty": ("penalty", "{:.4g}", "discounted penalty for broken limits"),
     "cvar_predicted": ("predicted", "{:.4g}", "the CVaR that the policy expects"),
@@ -73,7 +74,7 @@ def _cell(metrics: dict[str, Any], key: str) -> str:
         text += f" [{low:.2f}, {high:.2f}]"
     if key == "decision_ms" or (width := metrics.get("ci95", {}).get(key)) is None:
         return text
-    return f"{text} +- {form.replace('.5g', '.2g').format(width)}"
+    return f"{text} +- {re.sub(r'[.][456]g', '.2g', form).format(width)}"
 
 
 def remarks(policies: dict[str, dict[str, Any]]) -> list[str]:

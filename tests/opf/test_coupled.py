@@ -117,7 +117,7 @@ def test_devices_and_costs_that_no_agent_can_have_are_refused():
     two_way = chargers.replace(rating=chargers.rating.replace(p_max=np.array([0, 0.01, 0])))
     for groups, message in [
         ((chargers, generators), "one group of Inverters, then one of Chargers"),
-        ((concave, chargers), "east: an agent's cost must be linear, or quadratic and convex"),
+        ((concave, chargers), "east: this method needs linear or convex quadratic"),
         ((generators, two_way), "ev2: an agent's charger can neither discharge"),
     ]:
         with pytest.raises(InputError, match=message):

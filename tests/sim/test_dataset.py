@@ -15,10 +15,10 @@ def test_bus_columns_replace_loads_and_leave_the_rest():
 
 
 def test_profiles_are_dealt_out_in_turn_and_scaled():
-    frame = pd.DataFrame({"load_a": [2.0], "load_b": [3.0], "p_6": [1.0], "price": [9.0]})
+    frame = pd.DataFrame({"load_a": [2.0], "load_b": [3.0], "p_6": [1.0], "cloud": [9.0]})
     data = dopf.Dataset.of(feeder.task(), frame, load_scale=10)
     np.testing.assert_allclose(data[0].load_p, [0, 4, 6, 6, 3, 10])
-    assert data.notes[0] == "Columns not used: price."
+    assert data.notes[0] == "Columns not used: cloud."
     assert "multiplied by load_a, load_b, which run from 2 to 3" in data.notes[1]
 
 
@@ -32,7 +32,7 @@ def test_availability_moves_the_box():
     ("columns", "message"),
     [
         ({"p_9": [1.0]}, r"day.csv: column 'p_9': six has no bus or node '9'"),
-        ({"price": [1.0]}, r"day.csv: none of its columns \(price\)"),
+        ({"cloud": [1.0]}, r"day.csv: none of its columns \(price\)"),
         ({"p_2": [1.0], "P_2": [1.0]}, "'p_2' and 'P_2' set the same value"),
         ({"available_2": [1.0]}, "no device at 2"),
         ({"available_4": [0.5, 80.0]}, "data row 2: 80 is not an availability"),

@@ -9,7 +9,7 @@ import pytest
 import dopf
 from dopf import parallel, runs
 from dopf.studies import comparison
-from tests import days, feeder
+from tests import cuda, days, feeder
 
 CAUSAL = [
     "network-blind",
@@ -70,7 +70,9 @@ def finished(settings, tmp_path_factory):
         # Timing a single decision would compile every policy once more.
         patch.setattr(comparison, "decision_timer", lambda *_: lambda: 1.0)
         patch.setattr(parallel, "over_batch", watched)
-        run = dopf.run("dual-gnn", settings, out=tmp_path_factory.mktemp("out") / "run")
+        with cuda.lowered() as seen:
+            run = dopf.run("dual-gnn", settings, out=tmp_path_factory.mktemp("out") / "run")
+    assert {"training DualGNN", "training Direct", "rollout DualGNN", "rollout Myopic"} <= seen
     return run, kept[0], tuning[-1]
 
 

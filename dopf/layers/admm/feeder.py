@@ -137,13 +137,8 @@ def _planar(values: Array, axis: int) -> Array:
 
 def parabola(cost: Cost, names: tuple[str, ...]) -> tuple[Array, Array]:
     """The slope at zero and the curvature of each curve, which must be a convex parabola."""
-    polynomial = np.asarray(cost.polynomial)
-    odd = polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0) | (np.ptp(cost.slopes, axis=1) > 0)
-    if odd.any():
-        raise InputError(
-            f"the cost of {names[odd.argmax()]} is not linear or convex quadratic, as ADMM needs"
-        )
-    return polynomial[:, 1] + np.asarray(cost.slopes)[:, 0], 2 * polynomial[:, 2]
+    _, linear, square = cost.parabolas(names)
+    return linear, 2 * square
 
 
 def _source_cost(network: Network) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dopf.devices import Conditions, Consumers, Devices, Inverters, Ramping, Storage
 from dopf.errors import InputError, listing
-from dopf.grid import Cost, Limits, Network
+from dopf.grid import Limits, Network
 from dopf.pytree import Array
 
 #: A circle becomes the polygon within it that has twice this many sides.
@@ -71,7 +71,7 @@ def _(devices: Inverters, conditions: Conditions, state: Any, reactive: bool) ->
     """States: p, q, and the change of p. Inputs: p and q."""
     limits, eye = _host(Inverters.limits(devices, conditions)), np.eye(3)
     (fixed, linear, square), cost_q = (
-        _quadratic(cost, devices.names) for cost in (devices.cost_p, devices.cost_q)
+        cost.parabolas(devices.names) for cost in (devices.cost_p, devices.cost_q)
     )
     bounded = np.isfinite(limits.p_max)
     weight, available = devices.curtailment * bounded, np.where(bounded, limits.p_max, 0.0)
@@ -151,7 +151,7 @@ def _(devices: Consumers, conditions: Conditions, state: Any, reactive: bool) ->
 def source_dynamics(network: Network, conditions: Conditions) -> Dynamics:
     """The source as one generator, whose nodes share its active power equally."""
     units = network.generators.take(np.flatnonzero(network.generators.slack))
-    fixed, linear, square = _quadratic(units.cost_p, units.names).sum(axis=1)
+    fixed, linear, square = units.cost_p.parabolas(units.names).sum(axis=1)
     count, limits = len(network.source.node), units.limits
     low, high = -np.inf, np.inf
     if len(units.names) == count:
@@ -190,19 +190,6 @@ def _movable(limits: Limits, reactive: bool) -> Array:
         for low, high in ((limits.p_min, limits.p_max), (limits.q_min, limits.q_max))
     )
     return np.stack([p, q & reactive], axis=1)
-
-
-def _quadratic(cost: Cost, names: tuple[str, ...]) -> Array:
-    """The constant, linear and square coefficients, (3, units)."""
-    polynomial, slopes = np.asarray(cost.polynomial), np.asarray(cost.slopes)
-    other = polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0) | (slopes != slopes[:, :1]).any(1)
-    if other.any():
-        raise InputError(
-            f"{listing([names[unit] for unit in np.flatnonzero(other)])}: robust dispatch needs "
-            "convex quadratic or linear costs, and these are piecewise, concave or of higher degree"
-        )
-    line = np.stack([np.max(cost.intercepts, axis=1), slopes[:, 0], 0 * slopes[:, 0]])
-    return polynomial[:, :3].T + line
 
 
 def _host(limits: Limits) -> Limits:

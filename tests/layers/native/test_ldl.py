@@ -29,5 +29,8 @@ def test_solves_like_lapack_even_with_huge_terms_of_rank_one(stiffness):
         matrix += stiffness * np.outer(gradient, gradient)
     plan, right = schedule(size, rows, columns), random.normal(size=(size, 4, 1))
     blocks = np.array([matrix.reshape(size, 4, size, 4)[i, :, j] for i, j in plan.stored])
-    found = jax.jit(lambda blocks: Factors.of(plan, blocks).solve(right))(blocks[..., None])
+    # Compiled as for users: the huge terms do not cancel in the tests' unoptimised code.
+    usual = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+    solve = jax.jit(lambda blocks: Factors.of(plan, blocks).solve(right), compiler_options=usual)
+    found = solve(blocks[..., None])
     np.testing.assert_allclose(np.ravel(found), np.linalg.solve(matrix, right.ravel()), atol=1e-6)

@@ -82,6 +82,6 @@ def test_devices_that_are_not_linear_are_refused():
         dopf.RobustOPF(task.network, devices).problem(conditions)
     units = task.devices.groups[0]
     cubic = units.replace(cost_p=units.cost_p.replace(polynomial=np.array([[0, 1, 1, 1.0]])))
-    with pytest.raises(dopf.InputError, match="der4: robust dispatch needs convex quadratic"):
+    with pytest.raises(dopf.InputError, match="der4: this method needs linear or convex quadratic"):
         devices = dopf.Fleet.of(cubic, *task.devices.groups[1:])
         dopf.RobustOPF(task.network, devices).problem(windy.days()[0])
