@@ -24,11 +24,11 @@ class Vehicles(PyTree):
     def arriving(cls, conditions: Conditions) -> "Vehicles":
         """Those that the conditions announce."""
         signals = conditions.signals
-        return cls(*(signals.get(f"ev_{field.name}", 0.0) for field in dataclasses.fields(cls)))  # type: ignore[arg-type]
+        return cls(*(signals.get(f"ev_{field.name}", 0.0) for field in dataclasses.fields(cls)))
 
     def as_signals(self) -> dict[str, Array]:
         """The signals that announce these vehicles' arrival."""
-        return {f"ev_{field.name}": getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        return {f"ev_{field.name}": getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
 class Chargers(Battery):

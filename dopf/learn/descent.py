@@ -88,7 +88,8 @@ def minimise(
     """
     if steps < 1 or not learning_rate > 0 or not (clip is None or clip > 0):
         raise InputError("steps, learning_rate and clip must be positive")
-    graph, *variables, rest = nnx.split(policy, Dual, nnx.Param, ...)
+    parts: Any = nnx.split(policy, Dual, nnx.Param, ...)
+    graph, *variables, rest = parts
     if not jax.tree.leaves(variables[1]):
         raise InputError(f"{type(policy).__name__} has no nnx.Param to train")
 
@@ -96,7 +97,8 @@ def minimise(
         return nnx.merge(graph, *parallel.local((*variables, rest)), copy=True)
 
     now = _Progress(variables, _start(variables), variables if validate else None)
-    path, history = None if checkpoint is None else Path(checkpoint), []
+    path = None if checkpoint is None else Path(checkpoint)
+    history: list[Record] = []
     about = json.loads(json.dumps([steps, learning_rate, clip, seed, *settings]))
     if path is not None and path.exists():
         now, history = _restore(path, now, about)

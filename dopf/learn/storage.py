@@ -158,7 +158,7 @@ def load_policy(path: str | os.PathLike[str], like: P, task: Task) -> P:
 
 
 def _from_checkpoint(like: P, arrays: dict[str, Any], path: Path) -> P:
-    graph, params, rest = nnx.split(like, nnx.Param, ...)
+    graph, params, *rest = nnx.split(like, nnx.Param, ...)
     # `train` holds the policy beside its constraint's variables.
     for prefix in ("variables/1/policy/", "variables/1/"):
         own = {
@@ -166,4 +166,4 @@ def _from_checkpoint(like: P, arrays: dict[str, Any], path: Path) -> P:
         }
         if own.keys() == _named(params).keys():
             break
-    return nnx.merge(graph, fill(params, own, path), rest, copy=True)
+    return nnx.merge(graph, fill(params, own, path), *rest, copy=True)

@@ -56,7 +56,7 @@ def _observations(
     before = take(evaluation.dispatch, np.maximum(rows - 1, 0))
     states = take(evaluation.devices, rows)
     vm = score_all(task, before, data[rows], states).flow.vm if policy.feedback else None
-    seen = [(data[row], *take((before, vm, states), i)) for i, row in enumerate(rows)]
+    seen: list[Any] = [(data[row], *take((before, vm, states), i)) for i, row in enumerate(rows)]
     return [Observation(now, _limits(task, now, rest[-1]), *rest) for now, *rest in seen]
 
 

@@ -71,7 +71,8 @@ def load_case(config: str | os.PathLike[str], settings: Mapping[str, Any] | None
 
 def read_case(config: Config, training: bool = True) -> Case:
     """The case as its study reads it. Without ``training``, only the test data is read."""
-    return getattr(study_module(config.study), "read_case", _step_case)(config, training)
+    read: Any = getattr(study_module(config.study), "read_case", _step_case)
+    return read(config, training)
 
 
 def _step_case(config: StepConfig, training: bool) -> Case:

@@ -136,9 +136,9 @@ def in_precision(
         fresh = Task.of(task.network, task.devices, task.model.method)  # type: ignore[arg-type]
         task = task.replace(model=fresh.model, ratings=fresh.ratings)
         trained = nnx.state(trainer(task, single), nnx.Param)
-    graph, params, rest = nnx.split(policy, nnx.Param, ...)
+    graph, params, *rest = nnx.split(policy, nnx.Param, ...)
     trained = jax.tree.map(lambda a, b: jax.device_put(np.asarray(b, a.dtype)), params, trained)
-    return nnx.merge(graph, trained, rest, copy=True)
+    return nnx.merge(graph, trained, *rest, copy=True)
 
 
 def with_own_policies(plan: Plan, case: Case) -> Plan:
@@ -167,7 +167,7 @@ def _own_entry(case: Case, plan: Plan, name: str, own: OwnPolicy) -> Entry:
         return read_case(case.config).train if case.train is case.test else case.train
 
     def arguments(seed: int) -> dict[str, Any]:
-        offered = {"task": lambda: case.task, "data": training_data, "rngs": lambda: nnx.Rngs(seed)}
+        offered: dict[str, Any] = {"task": lambda: case.task, "data": training_data, "rngs": lambda: nnx.Rngs(seed)}
         return {key: offered[key]() for key in offered if key in signature.parameters} | own.options
 
     try:

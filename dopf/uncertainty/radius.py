@@ -41,7 +41,8 @@ def choose_radius(
             f"too few samples: cross-validating decisions from {size} needs twice as many, and "
             f"there are {len(ball.samples)}"
         )
-    random, parts = np.random.default_rng(seed), []
+    random = np.random.default_rng(seed)
+    parts: list[tuple[Array, Array]] = []
     while len(parts) < splits:
         one, other = np.split(
             random.permutation(len(ball.samples)), [size or len(ball.samples) // 2]

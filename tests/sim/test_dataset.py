@@ -32,7 +32,7 @@ def test_availability_moves_the_box():
     ("columns", "message"),
     [
         ({"p_9": [1.0]}, r"day.csv: column 'p_9': six has no bus or node '9'"),
-        ({"cloud": [1.0]}, r"day.csv: none of its columns \(price\)"),
+        ({"cloud": [1.0]}, r"day.csv: none of its columns \(cloud\)"),
         ({"p_2": [1.0], "P_2": [1.0]}, "'p_2' and 'P_2' set the same value"),
         ({"available_2": [1.0]}, "no device at 2"),
         ({"available_4": [0.5, 80.0]}, "data row 2: 80 is not an availability"),

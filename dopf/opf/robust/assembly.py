@@ -54,8 +54,8 @@ def assemble(grid: LinearGrid, devices: Fleet, conditions: Conditions, state: An
     """The problem for conditions (periods,), whose signal ``forecast`` is the expected wind."""
     (periods,), farms, reactive = conditions.shape, wind_farms(devices), grid.model.method != "dc"
     systems = [
-        None if group is farms else dynamics(group, *given, reactive)
-        for group, *given in devices.members(conditions, state)
+        None if group is farms else dynamics(group, seen, own, reactive)
+        for group, seen, own in devices.members(conditions, state)
     ]
     groups: list[_Group] = []
     for system in [*filter(None, systems), source_dynamics(grid.model.network, conditions)]:

@@ -183,7 +183,7 @@ def test_what_it_cannot_model_is_refused():
     cubic = units.replace(cost_p=units.cost_p.replace(polynomial=np.ones((2, 4))))
     for arguments, options, cause in [
         ((meshed, devices), {}, "is meshed"),
-        ((network, cubic), {}, "der4: this method needs linear or convex"),
+        ((network, cubic), {}, "der4, der6: this method needs linear or convex"),
         ((network, devices), {"rho": 0}, "must be positive"),
         ((network, devices), {"subproblems": "other"}, "'native' or 'layers'"),
     ]:
