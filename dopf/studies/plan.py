@@ -167,7 +167,11 @@ def _own_entry(case: Case, plan: Plan, name: str, own: OwnPolicy) -> Entry:
         return read_case(case.config).train if case.train is case.test else case.train
 
     def arguments(seed: int) -> dict[str, Any]:
-        offered: dict[str, Any] = {"task": lambda: case.task, "data": training_data, "rngs": lambda: nnx.Rngs(seed)}
+        offered: dict[str, Any] = {
+            "task": lambda: case.task,
+            "data": training_data,
+            "rngs": lambda: nnx.Rngs(seed),
+        }
         return {key: offered[key]() for key in offered if key in signature.parameters} | own.options
 
     try:
