@@ -1,13 +1,14 @@
 """The closed loop called from the host, with as little to compile as possible."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Dispatch
+from dopf.pytree import Index
+from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.rollout import Step, begin, drive
 from dopf.sim.task import State, Task
@@ -57,10 +58,8 @@ def compiled_reset(task: Task, policy: Policy, shape: tuple[int, ...]) -> State:
     return (_reset if policy.traceable else Task.reset)(task, policy, shape)
 
 
-def compiled_begin(
-    task: Task, policy: Policy, episodes: Callable[[], Conditions], shape: tuple[int, ...]
-) -> State:
-    """`begin`. The episodes, which may be long, are only gathered for a policy with foresight."""
+def compiled_begin(task: Task, policy: Policy, data: Dataset, rows: Index) -> State:
+    """`begin` for rows (episodes, steps), which only a policy with foresight needs gathered."""
     if not policy.foresight:
-        return compiled_reset(task, policy, shape)
-    return (jax.jit(begin) if policy.traceable else begin)(task, policy, episodes())
+        return compiled_reset(task, policy, (len(rows),))
+    return (jax.jit(begin) if policy.traceable else begin)(task, policy, data[rows])

@@ -125,9 +125,7 @@ def _in_time(task: Task, policy: Policy, data: Dataset, label: str | None) -> tu
     parts, order = [], []
     for rows, first in track(stretches, label):
         if first == 0:
-            state = compiled_begin(
-                task, policy, functools.partial(data.__getitem__, rows), (len(rows),)
-            )
+            state = compiled_begin(task, policy, data, rows)
         steps = first + np.arange(length)
         state, history = compiled_drive(
             task, policy, state, data[rows.take(steps, axis=1, mode="clip")]
