@@ -38,7 +38,7 @@ from dopf.learn.constraints import Penalty as Penalty
 from dopf.learn.descent import Training as Training
 from dopf.learn.descent import minimise as minimise
 from dopf.learn.export import export_policy as export_policy
-from dopf.learn.hindsight import Labelled as Labelled
+from dopf.learn.hindsight import HindsightLabels as HindsightLabels
 from dopf.learn.hindsight import fit_duals as fit_duals
 from dopf.learn.management import train_management as train_management
 from dopf.learn.realised import fine_tune as fine_tune
@@ -59,6 +59,7 @@ from dopf.policies.coordinated import DistributedSchedule as DistributedSchedule
 from dopf.policies.coordinated import coupled_problem as coupled_problem
 from dopf.policies.droop import Droop as Droop
 from dopf.policies.dual_gnn import DualGNN as DualGNN
+from dopf.policies.hindsight import Hindsight as Hindsight
 from dopf.policies.local_feedback import LocalFeedback as LocalFeedback
 from dopf.policies.lookahead import Lookahead as Lookahead
 from dopf.policies.lookahead import PerfectForecast as PerfectForecast
@@ -67,7 +68,6 @@ from dopf.policies.optimum import Optimum as Optimum
 from dopf.policies.primal_dual import PrimalDual as PrimalDual
 from dopf.policies.projected import Projected as Projected
 from dopf.policies.proxy import Proxy as Proxy
-from dopf.policies.receding import Hindsight as Hindsight
 from dopf.policies.risk import RiskCheck as RiskCheck
 from dopf.policies.risk import forecast_errors as forecast_errors
 from dopf.policies.robust_dispatch import RobustDispatch as RobustDispatch

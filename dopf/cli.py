@@ -54,7 +54,7 @@ def list_builtin() -> None:
 
     print("configs")
     for name, path in builtin_configs().items():
-        print(f"  {name:<18} {path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
+        print(f"  {name:<23} {path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
     print(
         "\n  ".join(
             [
@@ -103,7 +103,8 @@ def flow(
     as_json: AsJson = False,
 ) -> None:
     """Solve a network's power flow."""
-    from dopf.report.summaries import as_lines, as_table, flow_summary
+    from dopf.report.summaries import flow_summary
+    from dopf.report.text import as_lines, as_table
 
     summary = flow_summary(network, method)
     if as_json:
@@ -121,7 +122,7 @@ def opf(
     as_json: AsJson = False,
 ) -> None:
     """Solve a network's optimal power flow."""
-    from dopf.report.summaries import as_lines, as_table
+    from dopf.report.text import as_lines, as_table
 
     summary = dopf.solve_opf(dopf.read_network(network), model).summary()
     if as_json:
@@ -144,7 +145,8 @@ def inspect(
     as_json: AsJson = False,
 ) -> None:
     """Show what is read from a file, and what is assumed."""
-    from dopf.report.summaries import as_lines, file_summary
+    from dopf.report.summaries import file_summary
+    from dopf.report.text import as_lines
 
     summary = file_summary(file, _parse(settings))
     _print_json(summary) if as_json else print(as_lines(summary))

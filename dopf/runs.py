@@ -16,7 +16,8 @@ import numpy as np
 import dopf
 from dopf import parallel
 from dopf.errors import InputError, InputWarning, listing
-from dopf.learn.storage import FORMAT, load_policy, write_atomically
+from dopf.learn.archives import FORMAT, write_atomically
+from dopf.learn.storage import load_policy
 from dopf.report.page import render_report
 from dopf.report.table import as_text
 from dopf.sim.policy import Policy
@@ -26,7 +27,8 @@ from dopf.studies.cluster import runtime
 from dopf.studies.comparison import compare
 from dopf.studies.config import load_config, study_module
 from dopf.studies.folder import RunFolder
-from dopf.studies.plan import Plan, with_own_policies
+from dopf.studies.own_policies import with_own_policies
+from dopf.studies.plan import Plan
 from dopf.studies.schema import Config
 
 PathLike = str | os.PathLike[str]

@@ -12,7 +12,7 @@ import pytest
 from flax import nnx
 
 import dopf
-from dopf.learn import storage
+from dopf.learn import archives
 from tests import study
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format-1"
@@ -82,7 +82,7 @@ def test_a_diverging_run_stops_with_its_last_good_checkpoint(tmp_path):
             learning_rate=0.1,
             checkpoint=path,
         )
-    arrays, about = storage.read_archive(path)
+    arrays, about = archives.read_archive(path)
     assert about["history"][-1]["step"] == 11
     assert all(np.isfinite(array).all() for array in arrays.values())
     assert 0 < dopf.load_policy(path, module, None).bias[0] < 0.7

@@ -17,7 +17,7 @@ from flax import nnx
 
 from dopf import parallel
 from dopf.errors import InputError, NoSolutionError
-from dopf.learn.storage import fill, read_archive, save_tree, write_atomically
+from dopf.learn.archives import fill, read_archive, save_tree, write_atomically
 from dopf.progress import track
 from dopf.pytree import Array
 

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError
-from dopf.learn.storage import write_atomically
+from dopf.learn.archives import write_atomically
 from dopf.pytree import Array
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task

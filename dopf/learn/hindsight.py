@@ -16,13 +16,13 @@ from flax import nnx
 
 from dopf.devices import Conditions, Devices, Dispatch
 from dopf.errors import InputError, InputWarning, NoSolutionError, listing
+from dopf.learn.archives import fill, read_archive, save_tree
 from dopf.learn.descent import Loss, Training, minimise
-from dopf.learn.storage import fill, read_archive, save_tree
 from dopf.policies.bus_features import price_level
 from dopf.policies.direct import Direct
 from dopf.policies.dual_gnn import OUTPUT_SCALE, DualGNN
+from dopf.policies.hindsight import Optimal, solve_hindsight
 from dopf.policies.priced import copper_plate
-from dopf.policies.receding import Optimal, solve_hindsight
 from dopf.pytree import Array
 from dopf.sim.batches import take
 from dopf.sim.dataset import Dataset
@@ -41,7 +41,7 @@ _VALIDATED = 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Labelled:
+class HindsightLabels:
     """Days, and the relaxation's optimum of each."""
 
     days: Conditions  #: (days, steps)
@@ -50,7 +50,7 @@ class Labelled:
     @classmethod
     def of(
         cls, task: Task, data: Dataset, *, cache: str | os.PathLike[str] | None = None
-    ) -> "Labelled":
+    ) -> "HindsightLabels":
         """Solve the days in parallel. ``cache`` is a folder in which each answer is kept, under a
         fingerprint of the task and the data.
 
@@ -148,7 +148,10 @@ def _dispatch_loss(policy: Direct, _: None, batch: Any, progress: Array) -> tupl
 
 
 def fit_duals(
-    policy: DualGNN, train: Labelled, validation: Labelled | None = None, **options: Any
+    policy: DualGNN,
+    train: HindsightLabels,
+    validation: HindsightLabels | None = None,
+    **options: Any,
 ) -> Training[DualGNN]:
     """Train the GNN to predict, at each step, the multipliers of all the later ones.
 
@@ -159,7 +162,10 @@ def fit_duals(
 
 
 def imitate(
-    policy: Direct, train: Labelled, validation: Labelled | None = None, **options: Any
+    policy: Direct,
+    train: HindsightLabels,
+    validation: HindsightLabels | None = None,
+    **options: Any,
 ) -> Training[Direct]:
     """Train a network to give the set-points of hindsight. The arguments are as for `fit_duals`."""
     return _regress(_dispatch_loss, _dispatch_examples, policy, train, validation, **options)
@@ -174,15 +180,15 @@ def _regress(
     loss: Loss,
     examples: Any,
     policy: P,
-    train: Labelled,
-    validation: Labelled | None,
+    train: HindsightLabels,
+    validation: HindsightLabels | None,
     *,
     batch: int = 32,
     steps: int = 1000,
     learning_rate: float = 3e-3,
     **options: Any,
 ) -> Training[P]:
-    def rows(labelled: Labelled) -> Any:
+    def rows(labelled: HindsightLabels) -> Any:
         both = labelled.days, labelled.best
         found = [examples(policy, *take(both, day)) for day in range(labelled.days.shape[0])]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *found)

@@ -11,12 +11,11 @@ import numpy as np
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError
 from dopf.learn.descent import Training, minimise
-from dopf.learn.storage import P
 from dopf.policies.management import NeuralManagement
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.management import ManagementTask
-from dopf.sim.policy import Observation, Policy
+from dopf.sim.policy import Observation, P, Policy
 from dopf.sim.rollout import rollout
 
 #: Episodes are drawn from a pool of this many steps in all, which is sampled once.

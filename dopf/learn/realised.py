@@ -1,6 +1,6 @@
 """Fine-tuning a policy on what its days really cost."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,10 @@ from dopf.devices import Conditions
 from dopf.learn.descent import Training, minimise
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
-from dopf.sim.policy import Policy
+from dopf.sim.policy import P, Policy
 from dopf.sim.rollout import rollout
 from dopf.sim.task import Task
 
-P = TypeVar("P", bound=Policy)
 #: An excess of 0.01 p.u. at one node for one step counts as much as this share of a day's cost.
 _VIOLATION = 0.1
 

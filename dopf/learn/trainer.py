@@ -15,11 +15,10 @@ from dopf.errors import InputError
 from dopf.learn.constraints import BOUNDS, ChanceConstraint, Constraint
 from dopf.learn.descent import Dual, Record, Training, divergence, minimise
 from dopf.learn.sampling import Sampler
-from dopf.learn.storage import P
 from dopf.policies.economics import scales
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
-from dopf.sim.policy import Policy
+from dopf.sim.policy import P, Policy
 from dopf.sim.rollout import rollout
 from dopf.sim.task import Task
 

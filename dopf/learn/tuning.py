@@ -7,12 +7,12 @@ import numpy as np
 
 from dopf.errors import InputError
 from dopf.learn.sampling import Sampler
-from dopf.learn.storage import P
 from dopf.policies.economics import scales
 from dopf.progress import track
 from dopf.sim.batches import score_all
 from dopf.sim.compiled import compiled_drive, compiled_reset
 from dopf.sim.dataset import Dataset
+from dopf.sim.policy import P
 from dopf.sim.task import Task
 
 _TRAJECTORIES, _SETTLING, _SCORED = 32, 40, 40

@@ -17,7 +17,7 @@ from dopf.opf.coupled import CoupledProblem, Weights
 from dopf.opf.coupling import measure
 from dopf.progress import track
 from dopf.pytree import Array, PyTree
-from dopf.sim.batches import score_all
+from dopf.sim.batches import score_all, stack
 from dopf.sim.schedule import Scheduled
 from dopf.sim.task import Task
 
@@ -98,7 +98,7 @@ class _Repaired(Scheduled, abc.ABC):
             except NoSolutionError as error:
                 where = f"Episode {len(days) + 1}: " if shape else ""
                 raise NoSolutionError(f"{where}{error}") from None
-        return jax.tree.map(lambda *x: np.reshape(x, shape + np.shape(x[0])), *days)
+        return stack(days, shape)
 
     def _episode(
         self, task: Task, conditions: Conditions, number: int

@@ -9,7 +9,7 @@ from flax import nnx
 from dopf.devices import Conditions, Dispatch
 from dopf.layers.admm import ADMM
 from dopf.policies.bus_features import bus_features, device_features
-from dopf.policies.dual_gnn import dense
+from dopf.policies.neural import dense
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy

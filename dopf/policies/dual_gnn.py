@@ -11,6 +11,7 @@ from dopf.devices import Conditions
 from dopf.grid import Network, PiBranches
 from dopf.layers.admm import ADMM
 from dopf.policies.bus_features import bus_features, price_level
+from dopf.policies.neural import dense
 from dopf.policies.priced import Memory, Priced, copper_plate
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
@@ -19,11 +20,6 @@ from dopf.uncertainty.forecast import Forecast, position
 
 #: The share of the price level that an output of one stands for.
 OUTPUT_SCALE = 0.1
-
-
-def dense(inputs: int, outputs: int, rngs: nnx.Rngs, **options: Any) -> nnx.Linear:
-    dtype = jnp.result_type(float)
-    return nnx.Linear(inputs, outputs, param_dtype=dtype, precision="highest", rngs=rngs, **options)
 
 
 class GraphNetwork(nnx.Module):

@@ -14,7 +14,7 @@ from dopf.layers.equilibrium import fixed_point
 from dopf.policies import contraction
 from dopf.policies.contraction import Gains
 from dopf.policies.economics import marginal_cost, project, scales
-from dopf.policies.features import Standardise
+from dopf.policies.neural import Affine, Standardise, generator
 from dopf.policies.sensitivity import corner_sensitivities, usual_point, usual_sensitivity
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
@@ -68,13 +68,12 @@ class LocalFeedback(Policy):
         self.gain_unit = contraction.unit_gain(self.slope, self.curvature)
         self.log_gain = _parameter(np.zeros((2, len(nodes))))
         self.rate_logit = _parameter(np.zeros(len(nodes)))
-        # NumPy draws the weights, because JAX would compile a generator for every shape.
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(rngs.params())))
+        rng = generator(rngs)
         widths = (inputs.shape[-1], *hidden)
         self.layers = nnx.List(
-            [_Dense(len(nodes), *pair, rng) for pair in itertools.pairwise(widths)]
+            [_layers(len(nodes), *pair, rng) for pair in itertools.pairwise(widths)]
         )
-        self.output = _Dense(len(nodes), widths[-1] + widths[0], 2, None)
+        self.output = _layers(len(nodes), widths[-1] + widths[0], 2, None)
 
     @jax.jit
     def gains(self) -> Gains:
@@ -130,19 +129,11 @@ class LocalFeedback(Policy):
         return _own_choice(task, conditions, self.curvature) + fixed + learned
 
 
-class _Dense(nnx.Module):
-    """One dense layer per device, on (devices, samples, features). Zero without ``rng``."""
-
-    def __init__(
-        self, devices: int, inputs: int, outputs: int, rng: np.random.Generator | None
-    ) -> None:
-        both = np.zeros((devices, inputs + 1, outputs))
-        if rng is not None:
-            both = rng.normal(0, inputs**-0.5, both.shape)
-        self.kernel, self.bias = _parameter(both[:, 1:]), _parameter(both[:, :1])
-
-    def __call__(self, x: Array) -> Array:
-        return jnp.matmul(x, self.kernel[...], precision="highest") + self.bias[...]
+def _layers(devices: int, inputs: int, outputs: int, rng: np.random.Generator | None) -> Affine:
+    """One layer per device, on (devices, samples, features). Zero without ``rng``."""
+    shape = devices, inputs + 1, outputs
+    both = np.zeros(shape) if rng is None else rng.normal(0, inputs**-0.5, shape)
+    return Affine(both[:, 1:], both[:, :1])
 
 
 def _parameter(value: Array) -> nnx.Param:

@@ -10,7 +10,7 @@ import numpy as np
 from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
-from dopf.policies.features import Standardise
+from dopf.policies.neural import Affine, Standardise, generator
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.management import ManagementTask
@@ -47,11 +47,11 @@ class NeuralManagement(Policy):
         inputs = np.asarray(jax.jit(_inputs)(task, data[data.spread(4096)]))
         self.standardise = Standardise(inputs)
         self.load_spread = np.asarray(max(inputs[:, 0].std(), 1e-3))
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(rngs.params())))
+        rng = generator(rngs)
         count, widths = task.loads.size, (inputs.shape[-1] + 2, *hidden)
-        self.layers = nnx.List([_Dense(*pair, rng) for pair in itertools.pairwise(widths)])
-        self.switches = _Dense(widths[-1], count)
-        self.setpoints = _Dense(widths[-1] + widths[0] + count + 1, 2 * task.plants.size)
+        self.layers = nnx.List([_layer(*pair, rng) for pair in itertools.pairwise(widths)])
+        self.switches = _layer(widths[-1], count)
+        self.setpoints = _layer(widths[-1] + widths[0] + count + 1, 2 * task.plants.size)
 
     def __call__(self, task: Any, observation: Observation) -> Dispatch:
         return self.decide(task, observation, lambda logit: logit > 0)
@@ -78,17 +78,11 @@ class NeuralManagement(Policy):
         )
 
 
-class _Dense(nnx.Module):
-    """A linear layer that starts at zero, or at random. It takes no outputs as well."""
-
-    def __init__(self, inputs: int, outputs: int, rng: np.random.Generator | None = None) -> None:
-        shape = inputs, outputs
-        kernel = np.zeros(shape) if rng is None else rng.normal(size=shape) / inputs**0.5
-        self.kernel = nnx.Param(jax.device_put(kernel))
-        self.bias = nnx.Param(jax.device_put(np.zeros(outputs)))
-
-    def __call__(self, features: Array) -> Array:
-        return jnp.matmul(features, self.kernel[...], precision="highest") + self.bias[...]
+def _layer(inputs: int, outputs: int, rng: np.random.Generator | None = None) -> Affine:
+    """Zero without ``rng``. Unlike Flax's, it may have no outputs."""
+    shape = inputs, outputs
+    kernel = np.zeros(shape) if rng is None else rng.normal(size=shape) / inputs**0.5
+    return Affine(kernel, np.zeros(outputs))
 
 
 def _inputs(task: ManagementTask, conditions: Conditions) -> Array:

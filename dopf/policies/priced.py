@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -10,10 +9,8 @@ from flax import nnx
 from dopf.devices import Conditions, Dispatch
 from dopf.layers.admm import ADMM
 from dopf.pytree import Array, PyTree
-from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
-from dopf.uncertainty.forecast import Forecast, led_by
 
 
 class Report(PyTree):
@@ -78,40 +75,3 @@ class Priced(Policy):
 def copper_plate(day: Conditions) -> Array:
     """The prices (..., steps, 2, nodes) of a network with no losses and no limits."""
     return day.tariff[..., None] * np.array([[1.0], [0.0]]) + 0 * day.load_p[..., None, :]
-
-
-class Myopic(Priced):
-    """Has no forecast, and takes the present to last.
-
-    Later steps are priced at ``persistence`` times the present price. At 1 the devices meet their
-    commitments evenly. At 0 they put off whatever they can, which minimises the present cost.
-    """
-
-    def __init__(self, admm: ADMM, steps: int, *, persistence: float = 1.0) -> None:
-        super().__init__(admm, steps)
-        self.persistence = persistence
-
-    def outlook(self, observation: Observation, memory: Memory) -> tuple[Conditions, Array, None]:
-        now = observation.conditions
-        held = jax.tree.map(lambda x: jnp.repeat(x[..., None, :], self.steps, axis=-2), now)
-        clock = (held.signals["step"] + np.arange(self.steps)[:, None]) % self.steps
-        signals = {name: held.signals[name] for name in ("price", "hours") if name in now.signals}
-        day = led_by(now, held.replace(signals=signals | {"step": clock}))
-        return day, self.persistence * copper_plate(day), None
-
-
-class NetworkBlind(Policy):
-    """Each device plans for the forecast of the source's price, and nobody minds the network."""
-
-    feedback = False
-
-    def __init__(self, admm: ADMM, data: Dataset) -> None:
-        self.admm, self.forecast = nnx.static(admm), nnx.data(Forecast.of(data[data.episodes]))
-
-    def start(self, task: Task, shape: tuple[int, ...]) -> Array:
-        return self.forecast.start(shape)
-
-    def act(self, task: Task, observation: Observation, memory: Array) -> tuple[Dispatch, Array]:
-        belief = self.forecast.update(memory, observation.conditions)
-        day = self.forecast.ahead(belief, observation.conditions)
-        return self.admm.respond(day, day.tariff, 0.0, observation.devices), belief

@@ -1,7 +1,6 @@
 """A neural network that stands in for the optimal power flow."""
 
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
 from dopf.policies.economics import box
-from dopf.policies.features import Standardise
+from dopf.policies.neural import Standardise, dense
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
@@ -32,16 +31,9 @@ class Proxy(Policy):
         inputs = np.asarray(_inputs(data[data.spread(4096)]))
         self.standardise = Standardise(inputs)
         widths = (inputs.shape[-1], *hidden)
-        options: dict[str, Any] = {
-            "param_dtype": jnp.result_type(float),
-            "precision": "highest",
-            "rngs": rngs,
-        }
-        self.layers = nnx.List(
-            [nnx.Linear(*pair, **options) for pair in itertools.pairwise(widths)]
-        )
+        self.layers = nnx.List([dense(*pair, rngs) for pair in itertools.pairwise(widths)])
         zeros = nnx.initializers.zeros_init()
-        self.output = nnx.Linear(widths[-1], 2 * task.devices.size, kernel_init=zeros, **options)
+        self.output = dense(widths[-1], 2 * task.devices.size, rngs, kernel_init=zeros)
 
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
         features = self.standardise(_inputs(observation.conditions))

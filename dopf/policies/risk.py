@@ -28,11 +28,6 @@ def forecast_errors(data: Dataset, periods: int = 1) -> Array:
     return error_paths(data.signals["wind"], data.signals["forecast"], data.episode, periods)
 
 
-def usual_conditions(data: Dataset) -> Conditions:
-    """The mean over the rows."""
-    return jax.tree.map(lambda leaf: leaf.mean(axis=0), data[data.spread(4096)])
-
-
 def measured_risk(
     task: Task,
     opf: RobustOPF,

@@ -15,7 +15,7 @@ from dopf.sim.task import Task
 
 def usual_point(task: Task, data: Dataset) -> tuple[Array, Conditions]:
     """The mean conditions, and the devices' own choice of set-points in them, (2, devices)."""
-    conditions = jax.tree.map(lambda leaf: leaf.mean(axis=0), data[data.spread(2048)])
+    conditions = data.mean(2048)
     own = jax.device_get(own_choice(task, take(take(conditions, None), np.zeros(BATCH, int))))
     return np.stack([own.p[0], own.q[0]]), conditions
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from dopf.report.figures import policy_colours
 from dopf.report.sections import FEEDER, Section, training
 from dopf.report.style import LIMIT, literal, new_figure
-from dopf.studies.anm.returns import discounted
+from dopf.studies.anm.findings import discounted
 from dopf.studies.comparison import Comparison
 
 #: The steps that the figure of a run shows.

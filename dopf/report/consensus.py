@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dopf.opf.coupled import owners
-from dopf.report.figures import policy_colours
-from dopf.report.sections import FEEDER, Section
+from dopf.report.figures import hour_edges, mark_voltage_limits, policy_colours, policy_line
+from dopf.report.sections import FEEDER, Section, training
 from dopf.report.style import LIMIT, literal, new_figure
 from dopf.studies.comparison import Comparison
 from dopf.studies.consensus.findings import FirstDay
@@ -45,6 +45,7 @@ def sections(comparison: Comparison) -> list[Section]:
             voltages,
         ),
         FEEDER,
+        *training(comparison),
     ]
 
 
@@ -109,21 +110,20 @@ def race(comparison: Comparison) -> Figure:
 
 
 def schedules(comparison: Comparison) -> Figure:
-    case, colour = comparison.case, policy_colours(comparison)
+    case = comparison.case
     generators, chargers = owners(case.task.devices)
     count, rows = getattr(generators, "size", 0), case.test.episodes[0]
     kinds = [("Charging", "kW", slice(count, None), -1e3)] if chargers else []
     kinds += [("Generation", "MW", slice(count), 1.0)] if generators else []
-    figure, hours = new_figure(1.9 * (1 + len(kinds))), _edges(comparison)
+    figure, hours = new_figure(1.9 * (1 + len(kinds))), hour_edges(comparison)
     price, *panels = figure.subplots(1 + len(kinds), sharex=True)
     price.stairs(case.test.signals["price"][rows, 0], hours, color="#222222", baseline=None)
     price.set(title="Price at the source", ylabel="per MWh")
     for panel, (title, unit, devices, factor) in zip(panels, kinds, strict=True):
         for name, evaluation in comparison.evaluations.items():
             power = factor * evaluation.dispatch.p[rows, devices].sum(axis=1)
-            dashes = (0, (2, 2)) if name == "central" else "-"
             label = name if panel is panels[0] else None
-            style = {"color": colour[name], "linestyle": dashes, "linewidth": 1.3}
+            style = policy_line(comparison, name) | {"linewidth": 1.3}
             panel.stairs(power, hours, baseline=None, label=label, **style)
         panel.set(title=title, ylabel=unit)
     _hour_axis(panels[-1])
@@ -134,7 +134,7 @@ def schedules(comparison: Comparison) -> Figure:
 def voltages(comparison: Comparison) -> Figure:
     day: FirstDay = comparison.findings
     network, colour = comparison.case.task.network, policy_colours(comparison)
-    nodes, hours = day.trial.problem.rows.nodes, _edges(comparison)
+    nodes, hours = day.trial.problem.rows.nodes, hour_edges(comparison)
     phases = np.unique(network.phase[nodes])
     figure = new_figure(0.6 + 1.5 * len(day.vm))
     grid = figure.subplots(len(day.vm), len(phases), sharex=True, sharey=True, squeeze=False)
@@ -144,18 +144,12 @@ def voltages(comparison: Comparison) -> Figure:
             levels = np.where(vm[:, own] > 0, vm[:, own], np.nan)
             low, high = (np.append(x, x[-1]) for x in (levels.min(axis=1), levels.max(axis=1)))
             panel.fill_between(hours, low, high, step="post", color=colour[name], alpha=0.55)
-            for limits in network.v_min[own], network.v_max[own]:
-                if len(real := limits[(limits > 0) & np.isfinite(limits)]):
-                    panel.axhline(np.median(real), **LIMIT)
+            mark_voltage_limits(panel, network, own)
             panel.set_title(f"{name}, phase {phase}" if phase else name)
         panels[0].set_ylabel("p.u.")
     for panel in grid[-1]:
         _hour_axis(panel)
     return figure
-
-
-def _edges(comparison: Comparison) -> np.ndarray:
-    return np.linspace(0, 24, comparison.case.test.episodes.shape[1] + 1)
 
 
 def _hour_axis(panel: Axes) -> None:

@@ -7,8 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dopf.devices import Chargers, Consumers, Storage
-from dopf.pytree import Array
-from dopf.report.figures import policy_colours
+from dopf.report.figures import hour_edges, policy_colours, policy_line
 from dopf.report.sections import FEEDER, VOLTAGE_BAND, Section
 from dopf.report.style import LIMIT, literal, new_figure
 from dopf.studies.comparison import Comparison
@@ -17,14 +16,8 @@ _GNNS = "dual-gnn", "dual-gnn-tuned"
 _KINDS: dict[type, str] = {Storage: "storage", Chargers: "vehicles", Consumers: "load shed"}
 
 
-def _hours(comparison: Comparison) -> Array:
-    """The hour at which each step begins, and that at which the last one ends."""
-    return np.linspace(0, 24, comparison.case.test.episodes.shape[1] + 1)
-
-
 def _style(comparison: Comparison, name: str) -> dict[str, Any]:
-    dashes = (0, (2, 2)) if name == comparison.plan.reference else "-"
-    return {"color": policy_colours(comparison)[name], "linestyle": dashes, "label": name}
+    return policy_line(comparison, name) | {"label": name}
 
 
 def _shown_day(comparison: Comparison) -> tuple[int, str]:
@@ -40,7 +33,7 @@ def accumulated_costs(comparison: Comparison) -> Figure:
     within, over = figure.subplots(1, 2)
     for name, own in comparison.evaluations.items():
         steps, style = np.nanmean(own.per_episode(own.cost), axis=0), _style(comparison, name)
-        within.plot(_hours(comparison), np.r_[0, steps.cumsum()], **style)
+        within.plot(hour_edges(comparison), np.r_[0, steps.cumsum()], **style)
         over.plot(np.r_[0, np.nancumsum(own.totals - best.totals)], **style | {"label": None})
     within.set(title="Over the mean day", xlabel="hour", xticks=range(0, 25, 6))
     over.set(title="Over the test days, less hindsight's", xlabel="day")
@@ -69,7 +62,7 @@ def convergence(comparison: Comparison) -> Figure:
 
 
 def prices(comparison: Comparison) -> Figure:
-    true, hours = comparison.evaluations["hindsight"].memory.details.prices, _hours(comparison)
+    true, hours = comparison.evaluations["hindsight"].memory.details.prices, hour_edges(comparison)
     (day, date), figure, steps = _shown_day(comparison), new_figure(6.0), len(hours) - 1
     node, made = int(np.argmax(np.abs(true[:, :, 1]).mean(axis=(0, 1)))), steps // 4
     bus, test = literal(comparison.case.task.network.node_names[node]), comparison.case.test
@@ -113,7 +106,7 @@ def dispatch(comparison: Comparison) -> Figure:
             for profile in group.profiles
         ]
     )
-    (day, date), hours, test = _shown_day(comparison), _hours(comparison), comparison.case.test
+    (day, date), hours, test = _shown_day(comparison), hour_edges(comparison), comparison.case.test
     figure, shown = new_figure(5.4), list(dict.fromkeys(kinds))
     first, *panels = figure.subplots(2, 3, sharex=True).ravel()
     price = test[test.episodes[day]].signals["price"][:, 0]
@@ -138,9 +131,8 @@ def training(comparison: Comparison) -> Figure:
     panels = figure.subplots(1, len(histories), squeeze=False)[0]
     for panel, (name, history) in zip(panels, histories.items(), strict=True):
         colour = policy_colours(comparison)[name]
-        # The cost of a few days says more about them than about the policy, so it is left out.
-        keys = ["loss", "validation"]
-        for key in keys:
+        # The cost of a few days says little about a policy, so validation is shown if there is any.
+        for key in ("loss", "validation") if "validation" in history[-1] else ("loss", "cost"):
             if points := [(record["step"], record[key]) for record in history if key in record]:
                 held = key == "validation"
                 label, alpha = ("validation", 1.0) if held else ("training", 0.4)

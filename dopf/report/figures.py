@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dopf.pytree import Array
+from dopf.grid import Network
+from dopf.pytree import Array, Index
 from dopf.report.style import LIMIT, colours, new_figure
 from dopf.studies.comparison import Comparison
 
@@ -40,6 +42,24 @@ def policy_colours(comparison: Comparison) -> dict[str, str]:
     return colours(comparison.evaluations, comparison.plan.featured, comparison.plan.reference)
 
 
+def policy_line(comparison: Comparison, name: str) -> dict[str, Any]:
+    """The style of a policy's line. The reference's is dashed."""
+    dashes = (0, (2, 2)) if name == comparison.plan.reference else "-"
+    return {"color": policy_colours(comparison)[name], "linestyle": dashes}
+
+
+def hour_edges(comparison: Comparison) -> Array:
+    """The hour at which each step of a day begins, and that at which the last one ends."""
+    return np.linspace(0, 24, comparison.case.test.episodes.shape[1] + 1)
+
+
+def mark_voltage_limits(panel: Axes, network: Network, nodes: Index) -> None:
+    """Dashes at the usual lower and upper limit of these nodes."""
+    for limits in network.v_min[nodes], network.v_max[nodes]:
+        if len(real := limits[(limits > 0) & np.isfinite(limits)]):
+            panel.axhline(np.median(real), **LIMIT)
+
+
 def voltage_bands(comparison: Comparison) -> Figure:
     """The lowest to the highest voltage over the nodes, for each policy."""
     network, axis, colour = (
@@ -56,9 +76,7 @@ def voltage_bands(comparison: Comparison) -> Figure:
             axis.reduce(evaluation.band[:, 1], np.fmax),
         )
         panel.fill_between(axis.x, low, high, color=colour[name], alpha=0.55, linewidth=0.6)
-        for limits in (network.v_min[free], network.v_max[free]):
-            if len(real := limits[(limits > 0) & np.isfinite(limits)]):
-                panel.axhline(np.median(real), **LIMIT)
+        mark_voltage_limits(panel, network, free)
         if (failed := axis.reduce(~evaluation.converged, np.logical_or)).any():
             panel.plot(axis.x[failed], np.ones(failed.sum()), "x", color=LIMIT["color"])
         share = np.mean(evaluation.violation > 1e-6)
@@ -80,8 +98,7 @@ def costs(comparison: Comparison) -> Figure:
     total, excess, violation = figure.subplots(3, sharex=True)
     best = comparison.evaluations[reference].cost
     for name, evaluation in comparison.evaluations.items():
-        dashes = (0, (2, 2)) if name == reference else "-"
-        style = {"color": colour[name], "linestyle": dashes, "linewidth": 1.0}
+        style = policy_line(comparison, name) | {"linewidth": 1.0}
         total.plot(axis.x, axis.reduce(evaluation.cost), label=name, **style)
         if name != reference:
             excess.plot(axis.x, axis.reduce(evaluation.cost - best), **style)

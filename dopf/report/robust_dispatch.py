@@ -14,7 +14,8 @@ from dopf.report.figures import policy_colours
 from dopf.report.sections import VOLTAGE_BAND, Section, training
 from dopf.report.style import LIMIT, literal, new_figure
 from dopf.studies.comparison import Comparison
-from dopf.studies.robust_dispatch.experiments import METHODS, Resampling
+from dopf.studies.robust_dispatch.findings import Resampling
+from dopf.studies.robust_dispatch.sampling import METHODS
 
 
 def sections(comparison: Comparison) -> list[Section]:

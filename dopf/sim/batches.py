@@ -1,6 +1,8 @@
 """Any number of rows through functions that are compiled for one batch size."""
 
+import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -43,6 +45,26 @@ def score(task: Task, dispatch: Dispatch, conditions: Conditions, devices: Any =
 def take(tree: Any, rows: Any) -> Any:
     """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def stack(items: list[Any], shape: tuple[int, ...]) -> Any:
+    """Pytrees, one for each index of ``shape`` in order, as one with those leading axes."""
+    return jax.tree.map(lambda *leaves: np.reshape(leaves, shape + np.shape(leaves[0])), *items)
+
+
+def on_all_cores(
+    function: Callable[[Any], Any], shape: tuple[int, ...], description: str | None = None
+) -> Any:
+    """``function(index)`` over a batch, in threads: for a solver that releases Python's lock."""
+    if not shape:
+        return jax.device_get(function(()))
+    pool = ThreadPoolExecutor(os.cpu_count())
+    try:
+        started = [pool.submit(function, index) for index in np.ndindex(shape)]
+        found = [future.result() for future in track(started, description)]
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return stack(jax.device_get(found), shape)
 
 
 def score_all(

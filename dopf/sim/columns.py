@@ -12,7 +12,7 @@ from dopf.sim.task import Task
 
 CONSTANT = -1
 PRICE = "price"
-_PROFILE = re.compile(r"load(_\w+)?", re.IGNORECASE)
+PROFILE = re.compile(r"load(_\w+)?", re.IGNORECASE)
 _IN_POWER = re.compile(r"_([km]?(w|wh|va|var)|p|q)(_|$)", re.IGNORECASE)
 _AT_BUS = re.compile(r"(p|q|available)_(.+)", re.IGNORECASE)
 
@@ -32,14 +32,12 @@ class Gather:
 def used_columns(names: Sequence[str], task: Task) -> list[str]:
     """The columns that mean something to the task, in their order."""
     followed = {*task.devices.profiles, PRICE}
-    return [n for n in names if n in followed or _PROFILE.fullmatch(n) or _AT_BUS.fullmatch(n)]
+    return [n for n in names if n in followed or PROFILE.fullmatch(n) or _AT_BUS.fullmatch(n)]
 
 
 def profile_note(names: Sequence[str], task: Task, values: Array) -> list[str]:
     """Says which columns were taken as multipliers, since one in MW would pass for one."""
-    at = [
-        i for i, n in enumerate(names) if _PROFILE.fullmatch(n) and n not in task.devices.profiles
-    ]
+    at = [i for i, n in enumerate(names) if PROFILE.fullmatch(n) and n not in task.devices.profiles]
     if not at:
         return []
     return [
@@ -56,7 +54,7 @@ def assign_columns(names: Sequence[str], task: Task, origin: str) -> tuple[Gathe
         for own in (network.load_p, network.load_q, np.ones(devices.size))
     )
     others = [(i, name) for i, name in enumerate(names) if name not in devices.profiles]
-    if profiles := [i for i, name in others if _PROFILE.fullmatch(name)]:
+    if profiles := [i for i, name in others if PROFILE.fullmatch(name)]:
         for i in profiles:
             if _IN_POWER.search(names[i]):
                 raise InputError(

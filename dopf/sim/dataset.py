@@ -189,6 +189,10 @@ class Dataset:
         """At most ``count`` rows, evenly spread."""
         return np.unique(np.linspace(0, len(self) - 1, count).round().astype(int))
 
+    def mean(self, rows: int = 4096) -> Conditions:
+        """The mean conditions, over at most so many rows."""
+        return jax.tree.map(lambda leaf: leaf.mean(axis=0), self[self.spread(rows)])
+
     def split(self) -> tuple["Dataset", "Dataset"]:
         """Four fifths for training and one for validation.
 

@@ -1,6 +1,6 @@
 """What a policy sees, and what it must answer."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 from flax import nnx
 
@@ -60,3 +60,6 @@ class Policy(nnx.Module):
     def settle(self, task: "Task", conditions: Conditions, memory: Any) -> Dispatch | None:
         """Where the loop comes to rest under constant conditions, if the policy can tell."""
         return None
+
+
+P = TypeVar("P", bound=Policy)

@@ -1,11 +1,9 @@
 """From a name or a TOML file, and some overrides, to a checked config."""
 
-import difflib
 import functools
 import importlib
 import os
 import tomllib
-import typing
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +13,8 @@ import pydantic
 from dopf import resources
 from dopf.errors import InputError, listing
 from dopf.io.files import read_text
-from dopf.studies.schema import Config, Section
+from dopf.studies.mistakes import explain
+from dopf.studies.schema import Config
 
 #: Each is a module of `dopf.studies` with a ``Settings`` class and a ``plan`` function, and perhaps
 #: a ``read_case`` of its own, and one of `dopf.report` with a ``sections`` function.
@@ -75,7 +74,7 @@ def load_config(
     try:
         return schema.model_validate(tree)
     except pydantic.ValidationError as error:
-        raise InputError(_explain(error, schema, str(source), settings or {})) from None
+        raise InputError(explain(error, schema, str(source), settings or {})) from None
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -151,58 +150,3 @@ def _anchor(tree: dict[str, Any], folder: Path, path_keys: tuple[str, ...]) -> N
         beside = module if module.endswith(".py") else module.replace(".", "/") + ".py"
         if colon and (module.endswith(".py") or (folder / beside).is_file()):
             holder[key] = f"{absolute(beside, [])}:{name}"
-
-
-def _explain(
-    error: pydantic.ValidationError, schema: type[Section], source: str, settings: Mapping[str, Any]
-) -> str:
-    """One line for each key that is wrong."""
-    problems: dict[str, list[str]] = {}
-    for detail in error.errors():
-        keys, section = _locate(schema, detail["loc"])
-        if detail["type"] == "extra_forbidden":
-            known = [field.alias or name for name, field in section.model_fields.items()]
-            close = difflib.get_close_matches(keys[-1], known, 1)
-            hint = f"did you mean '{close[0]}'?" if close else f"there are {', '.join(known)}"
-            cause = f"unknown key; {hint}"
-        elif detail["type"] == "missing":
-            cause = "this key is required"
-        elif detail["type"] == "model_type":
-            cause = f"should be a table, not {detail['input']!r}"
-        else:
-            rule = detail["msg"].removeprefix("Input ").removeprefix("Value error, ")
-            cause = f"{rule}, not {detail['input']!r}"
-        problems.setdefault(".".join(keys), []).append(cause)
-    lines = []
-    for key, causes in problems.items():
-        given = [
-            name
-            for name in settings
-            if f"{name}.".startswith(f"{key}.") or key.startswith(f"{name}.")
-        ]
-        place = f"--set {max(key, given[0], key=len)}" if given else key
-        lines.append(f"{source}: {place}: {'; or '.join(causes)}")
-    return "\n".join(lines)
-
-
-def _locate(schema: type[Section], location: tuple[Any, ...]) -> tuple[list[str], type[Section]]:
-    """The keys of an error's location, without the names of types, and the table of the last."""
-    keys, section = [], schema
-    inside: type[Section] | None = schema
-    entries = False
-    for part in location:
-        if isinstance(part, int) or entries:
-            keys.append(str(part))
-            entries = False
-        elif inside is not None:
-            keys.append(part)
-            fields = {field.alias or name: field for name, field in inside.model_fields.items()}
-            kind = fields[part].annotation if part in fields else None
-            entries = typing.get_origin(kind) is dict
-            tables = [
-                t
-                for t in (kind, *typing.get_args(kind))
-                if isinstance(t, type) and issubclass(t, Section)
-            ]
-            section, inside = inside, (tables[0] if tables else None)
-    return keys, section

@@ -1,11 +1,16 @@
-"""What the studies of priced days share: their data, and their fleet."""
+"""What the studies of priced days share: their data, their fleet, and a measure of it."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
-from dopf.devices import Devices, Fleet, take_over_generators
+import jax
+import numpy as np
+
+from dopf.devices import Chargers, Devices, Fleet, take_over_generators
 from dopf.errors import InputError
 from dopf.grid import Network
 from dopf.sim.dataset import Dataset
+from dopf.sim.evaluation import Evaluation
 from dopf.sim.task import Task
 from dopf.studies.equipment import inverters_of
 from dopf.studies.resources import (
@@ -36,6 +41,26 @@ def priced_days(
         found = ", ".join(f"data.{name} {data.step:g} s" for name, data in periods.items())
         raise InputError(f"the periods have different steps ({found}); set `step` in each")
     return task_for(24 / periods["test"].episodes.shape[1]), periods
+
+
+def price_note(network: Network) -> list[str]:
+    """Says so if `fleet_task` drops a cost that the network's file gives its source."""
+    units = network.generators
+    if any(map(np.any, jax.tree.leaves(units.cost_p.take(np.flatnonzero(units.slack))))):
+        return ["The column 'price' replaces the file's cost of power from the source."]
+    return []
+
+
+def undelivered(task: Task, data: Dataset, own: Evaluation) -> dict[str, float]:
+    """The MWh that vehicles leave without, over all the days, if there are chargers."""
+    fleet: Any = task.devices
+    members = fleet.members(data[:], own.devices)
+    for (group, *given), p in zip(members, fleet.split(own.dispatch.p), strict=True):
+        if isinstance(group, Chargers):
+            vehicles = group.present(*given)
+            lacking = np.maximum(vehicles.target - vehicles.energy - group.gain(p), 0)
+            return {"undelivered": float(np.where(vehicles.stay == 1, lacking, 0).sum())}
+    return {}
 
 
 def fleet_task(

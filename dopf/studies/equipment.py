@@ -13,6 +13,7 @@ from dopf.grid import Cost, Limits, Network, validate
 from dopf.grid.limits import wedge
 from dopf.io.assembly import Curve, cost_of
 from dopf.io.networks import read_network
+from dopf.pytree import Index
 from dopf.sim.task import Task
 from dopf.studies.resources import Placed
 from dopf.studies.schema import Config, Device
@@ -30,6 +31,14 @@ def limited_network(config: Config, network: Network | None = None) -> Network:
         if value is not None:
             network = network.replace(**{field: np.where(kept, getattr(network, field), value)})
     return validate(network, f"{config.network} with the config's `voltage`")
+
+
+def loaded_nodes(network: Network, hint: str) -> Index:
+    """Where a study may place its devices: at loads with voltage limits, but not at the source."""
+    loaded = np.flatnonzero((network.load_p > 0) & network.watched)
+    if not len(nodes := np.setdiff1d(loaded, network.source.node)):
+        raise InputError(f"{network.name} has no load to place anything by; {hint}")
+    return nodes
 
 
 def equip(config: Config, network: Network, solar: bool) -> tuple[Config, Task, str]:

@@ -16,7 +16,7 @@ from dopf.devices import Dispatch
 from dopf.errors import InputError, listing
 from dopf.io.export import write_csv
 from dopf.io.files import read_text
-from dopf.learn.storage import FORMAT, write_atomically
+from dopf.learn.archives import FORMAT, write_atomically
 from dopf.studies.case import Case
 from dopf.studies.config import load_config
 from dopf.studies.schema import Config

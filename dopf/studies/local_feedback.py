@@ -25,7 +25,8 @@ from dopf.sim.evaluation import Evaluation
 from dopf.sim.policy import Policy
 from dopf.sim.task import Task
 from dopf.studies.case import Case
-from dopf.studies.plan import Entry, Job, Plan, fit, training_task
+from dopf.studies.fitting import fit, training_task
+from dopf.studies.plan import Entry, Job, Plan
 from dopf.studies.schema import Section, StepConfig
 
 

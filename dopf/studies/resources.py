@@ -17,7 +17,7 @@ from dopf.io.sessions import SessionOptions, read_sessions
 from dopf.pytree import Array, Index
 from dopf.sim.charging import with_arrivals
 from dopf.sim.dataset import Dataset
-from dopf.studies.schema import Section, Unit
+from dopf.studies.schema import Section, Unit, options_of
 
 Share = Annotated[float, Field(gt=0, le=1)]
 
@@ -64,14 +64,7 @@ class Sessions(Section):
     file: str = "acn"
     capacity: PositiveFloat = 0.06
     vehicles: PositiveFloat = 1.0
-    options: dict[str, Any] = Field(default_factory=dict)
-
-    @pydantic.field_validator("options")
-    @classmethod
-    def _known(cls, options: dict[str, Any]) -> dict[str, Any]:
-        if not options.keys() <= SessionOptions.__annotations__.keys():
-            raise ValueError(f"should be among {', '.join(SessionOptions.__annotations__)}")
-        return options
+    options: Annotated[dict[str, Any], options_of(SessionOptions)] = Field(default_factory=dict)
 
     def added_to(self, periods: dict[str, Dataset], chargers: Chargers) -> dict[str, Dataset]:
         """Each period with its arrivals. They are data, so the run's seed does not change them."""

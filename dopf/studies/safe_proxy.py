@@ -12,7 +12,8 @@ from dopf.policies.optimum import Optimum
 from dopf.policies.projected import Projected
 from dopf.policies.proxy import Proxy
 from dopf.studies.case import Case
-from dopf.studies.plan import Entry, Job, Plan, fit, training_task
+from dopf.studies.fitting import fit, training_task
+from dopf.studies.plan import Entry, Job, Plan
 from dopf.studies.schema import Section, StepConfig
 
 

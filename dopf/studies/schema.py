@@ -9,7 +9,7 @@ import pydantic
 import tomli_w
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from dopf.errors import InputError
+from dopf.errors import InputError, listing
 from dopf.io.series import SeriesOptions
 
 #: The name of a policy is also the name of its files.
@@ -30,6 +30,17 @@ class Section(pydantic.BaseModel):
     )
 
 
+def options_of(reader: type) -> pydantic.AfterValidator:
+    """Checks a table's keys against a reader's ``TypedDict`` of options."""
+
+    def known(options: dict[str, Any]) -> dict[str, Any]:
+        if not options.keys() <= reader.__annotations__.keys():
+            raise ValueError(f"should be among {', '.join(reader.__annotations__)}")
+        return options
+
+    return pydantic.AfterValidator(known)
+
+
 class Series(Section):
     """Where a period's data comes from. A plain name or path is short for ``{series = ...}``."""
 
@@ -39,19 +50,21 @@ class Series(Section):
     step: str | None = None
     max_gap: str = "1h"
     rename: dict[str, str] = Field(default_factory=dict)
-    options: dict[str, Any] = Field(default_factory=dict)
+    options: Annotated[dict[str, Any], options_of(SeriesOptions)] = Field(default_factory=dict)
+
+    @property
+    def files(self) -> list[str]:
+        return [self.series] if isinstance(self.series, str) else self.series
+
+    @property
+    def origin(self) -> str:
+        """For messages."""
+        return listing(self.files)
 
     @pydantic.model_validator(mode="before")
     @classmethod
     def _from_name(cls, value: Any) -> Any:
         return {"series": value} if isinstance(value, str | list) else value
-
-    @pydantic.field_validator("options")
-    @classmethod
-    def _known(cls, options: dict[str, Any]) -> dict[str, Any]:
-        if not options.keys() <= SeriesOptions.__annotations__.keys():
-            raise ValueError(f"should be among {', '.join(SeriesOptions.__annotations__)}")
-        return options
 
     @pydantic.model_serializer(mode="wrap")
     def _as_name(self, handler: Any) -> Any:

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,16 +42,12 @@ def to_datasets(config: Config, task: Task, frames: Frames) -> dict[str, Dataset
 
 def read_frames(source: Series) -> list[pd.DataFrame]:
     """A period's files, renamed and cut to its dates."""
-    frames = [read_series(name, **source.options) for name in _names(source)]
+    frames = [read_series(name, **source.options) for name in source.files]
     if absent := [old for old in source.rename if not any(old in frame for frame in frames)]:
-        raise InputError(f"{listing(_names(source))}: no column {listing(absent)} to rename")
+        raise InputError(f"{source.origin}: no column {listing(absent)} to rename")
     if source.start is not None or source.end is not None:
-        frames = [_between(f, source, name) for f, name in zip(frames, _names(source), strict=True)]
+        frames = [_between(f, source, name) for f, name in zip(frames, source.files, strict=True)]
     return [frame.rename(columns=source.rename) for frame in frames]
-
-
-def _names(source: Series) -> list[str]:
-    return [source.series] if isinstance(source.series, str) else source.series
 
 
 def _between(frame: pd.DataFrame, source: Series, name: str) -> pd.DataFrame:
@@ -77,26 +74,37 @@ def to_dataset(
     task: Task, source: Series, frames: list[pd.DataFrame], load_scale: float
 ) -> Dataset:
     """The frames on one time grid, as the task's conditions."""
-    origin = listing(_names(source))
+    origin = source.origin
     columns = [name for frame in frames for name in frame.columns]
     used = used_columns(columns, task)
     if not used:
         return Dataset.of(task, frames[0], origin=origin)
-    # A gap in a column that nothing reads must not cost any rows.
-    wanted = [frame[[name for name in frame.columns if name in used]] for frame in frames]
-    frame, *others = [each for each in wanted if each.shape[1]]
+    frame, *others = _only(frames, used)
     if others or len(frame) > 1:
-        try:
-            frame = align_series([frame, *others], step=source.step, max_gap=source.max_gap)
-        except InputError as error:
-            named = any(Path(name).name in str(error) for name in _names(source))
-            raise InputError(str(error) if named else f"{origin}: {error}") from None
+        frame = aligned(source, frames, used, source.step, source.max_gap)
     data = Dataset.of(task, frame, load_scale=load_scale, origin=origin)
     if unused := [name for name in dict.fromkeys(columns) if name not in used]:
         return dataclasses.replace(
             data, notes=(*data.notes, f"Columns not used: {listing(unused)}.")
         )
     return data
+
+
+def aligned(
+    source: Series, frames: list[pd.DataFrame], columns: list[str], step: Any, max_gap: str
+) -> pd.DataFrame:
+    """Some columns of a period's frames, on one time grid."""
+    try:
+        return align_series(_only(frames, columns), step=step, max_gap=max_gap)
+    except InputError as error:
+        named = any(Path(name).name in str(error) for name in source.files)
+        raise InputError(str(error) if named else f"{source.origin}: {error}") from None
+
+
+def _only(frames: list[pd.DataFrame], columns: list[str]) -> list[pd.DataFrame]:
+    """A gap in a column that nothing reads must not cost any rows."""
+    parts = [frame[[name for name in frame.columns if name in columns]] for frame in frames]
+    return [part for part in parts if part.shape[1]]
 
 
 def collapsed_rows(task: Task, data: Dataset) -> Index:

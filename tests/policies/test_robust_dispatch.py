@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import dopf
-from dopf.policies.risk import usual_conditions
 from tests import windy
 
 
@@ -51,7 +50,7 @@ def test_an_infeasible_step_is_recorded_and_gets_the_least_violating_plan():
 
 
 def test_a_feeders_risk_is_measured_on_the_ac_flow():
-    task, usual = windy.task(), usual_conditions(windy.days())
+    task, usual = windy.task(), windy.days().mean()
     check, errors = dopf.RiskCheck(task, opf(), usual), windy.errors(20, farms=1, size=0.02)
     plan = check.decide(dopf.WassersteinBall(errors, alpha=0.1))
     dispatch = plan.dispatch(errors)

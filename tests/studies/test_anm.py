@@ -10,7 +10,7 @@ from dopf.learn.management import train_management
 from dopf.policies.lookahead import Lookahead
 from dopf.policies.management import NeuralManagement
 from dopf.studies.anm.beds import read_bed
-from dopf.studies.anm.returns import ledger
+from dopf.studies.anm.findings import ledger
 from dopf.studies.config import load_config
 from tests import bed, cuda, feeder
 

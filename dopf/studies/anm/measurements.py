@@ -49,7 +49,7 @@ class Measurements:
 
     @classmethod
     def read(cls, source: Series, bed: Bed, load_scale: float) -> "Measurements":
-        origin = source.series if isinstance(source.series, str) else listing(source.series)
+        origin = source.origin
         if source.step not in (None, "15min"):
             raise InputError(f"{origin}: step is '{source.step}', but this study's is '15min'")
         frames, unused = read_frames(source), []

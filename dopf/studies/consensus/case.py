@@ -3,23 +3,23 @@
 import dataclasses
 import warnings
 
-import jax
 import numpy as np
 
 from dopf.devices import Chargers, Vehicles
 from dopf.errors import InputError, InputWarning, NoSolutionError, listing
 from dopf.grid import Network
 from dopf.opf.coupled import owners, shortfalls
-from dopf.pytree import Index
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
 from dopf.sim.weighted import WeightedTask
 from dopf.studies.case import Case
 from dopf.studies.consensus.settings import Generators, OneWayCharger, Settings
-from dopf.studies.days import fleet_task, priced_days
-from dopf.studies.equipment import limited_network
+from dopf.studies.days import fleet_task, price_note, priced_days
+from dopf.studies.equipment import limited_network, loaded_nodes
 from dopf.studies.schema import Device
 from dopf.studies.series import read_periods
+
+_UNPLACED = "list `devices` and `chargers`"
 
 
 def read_case(config: Settings, training: bool) -> Case:
@@ -38,10 +38,7 @@ def read_case(config: Settings, training: bool) -> Case:
             periods[name] = _within_reach(data, points, config, name)
     if config.data.load_scale != 1:
         notes.append(f"The load is scaled by a factor of {config.data.load_scale:g}.")
-    units = network.generators
-    if any(map(np.any, jax.tree.leaves(units.cost_p.take(np.flatnonzero(units.slack))))):
-        notes.append("The series' price takes the place of the network's cost at the source.")
-    case = Case.of(config, task, periods, notes)
+    case = Case.of(config, task, periods, [*notes, *price_note(network)])
     chosen = config.consensus.step, config.consensus.restart, config.accelerated.penalty
     if not training or "tuned" not in chosen:
         return case
@@ -76,18 +73,9 @@ def _equipment(
     return devices, chargers, notes
 
 
-def _loaded(network: Network) -> Index:
-    nodes = np.setdiff1d(
-        np.flatnonzero((network.load_p > 0) & network.watched), network.source.node
-    )
-    if not len(nodes):
-        raise InputError(f"{network.name} has no load to place by; list `devices` and `chargers`")
-    return nodes
-
-
 def _generators(settings: Generators, network: Network) -> list[Device]:
     """Of one size, on single nodes. Their costs rise evenly from the largest load on."""
-    loaded = _loaded(network)
+    loaded = loaded_nodes(network, _UNPLACED)
     nodes = loaded[np.argsort(-network.load_p[loaded], kind="stable")[: settings.count]]
     rating = float(f"{settings.share * network.load_p[loaded].sum() / len(nodes):.3g}")
     return [
@@ -98,7 +86,7 @@ def _generators(settings: Generators, network: Network) -> list[Device]:
 
 def _chargers(config: Settings, network: Network) -> list[OneWayCharger]:
     """Evenly over the loaded nodes, in the file's order."""
-    loaded, settings = _loaded(network), config.vehicles
+    loaded, settings = loaded_nodes(network, _UNPLACED), config.vehicles
     nodes = loaded[((np.arange(settings.count) + 0.5) * len(loaded) / settings.count).astype(int)]
     return [
         OneWayCharger(

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from dopf.errors import InputWarning, listing
-from dopf.opf.coupled import owners
 from dopf.policies.coordinated import DistributedSchedule, ac_flow
 from dopf.pytree import Array
 from dopf.sim.batches import take
@@ -16,6 +15,7 @@ from dopf.sim.evaluation import Evaluation, evaluate
 from dopf.studies.case import Case
 from dopf.studies.consensus.settings import Settings
 from dopf.studies.consensus.trial import Course, Trial
+from dopf.studies.days import undelivered
 from dopf.studies.plan import Findings
 from dopf.studies.statistics import regret_share
 
@@ -46,14 +46,8 @@ def planning_metrics(_: Any, own: Evaluation, central: Evaluation) -> dict[str, 
 
 def energy_metrics(case: Case, own: Evaluation) -> dict[str, Any]:
     """MWh over all the test days: what the policy leaves out, and what no stay had time for."""
-    if (chargers := owners(case.task.devices)[1]) is None:
-        return {}
-    vehicles = chargers.present(case.test[:], own.devices[-1])
-    lacking = vehicles.target - vehicles.energy - chargers.gain(own.dispatch.p[:, -chargers.size :])
-    return {
-        "undelivered": float(np.where(vehicles.stay == 1, np.maximum(lacking, 0), 0).sum()),
-        "unreachable": float(case.test.signals["ev_unreachable"].sum()),
-    }
+    found = undelivered(case.task, case.test, own)
+    return found and found | {"unreachable": float(case.test.signals["ev_unreachable"].sum())}
 
 
 def explore(case: Case, policies: dict[str, Any], evaluations: dict[str, Evaluation]) -> Findings:

@@ -6,7 +6,7 @@ from dopf.errors import InputError
 from dopf.layers.admm.feeder import Feeder
 from dopf.sim.task import Task
 from dopf.studies.case import Case
-from dopf.studies.days import fleet_task, priced_days
+from dopf.studies.days import fleet_task, price_note, priced_days
 from dopf.studies.dual_gnn.placement import KINDS, place
 from dopf.studies.dual_gnn.settings import Settings
 from dopf.studies.equipment import limited_network
@@ -29,9 +29,6 @@ def read_case(config: Settings, training: bool = True) -> Case:
     task, periods = priced_days(config, frames, task_for)
     hours = 24 / periods["test"].episodes.shape[1]
     config, notes = placed(hours)
-    units = network.generators
-    if (units.slack & (units.cost_p.polynomial.any(1) | units.cost_p.slopes.any(1))).any():
-        notes.append("The column 'price' replaces the file's cost of power from the source.")
     for data in periods.values():
         collapsed_rows(task, data)
     periods = {name: x.with_signals(calendar=calendar(x.index)) for name, x in periods.items()}
@@ -39,4 +36,4 @@ def read_case(config: Settings, training: bool = True) -> Case:
         periods = config.sessions.added_to(periods, chargers_of(config.chargers, network, hours))
     elif config.sessions != Sessions():
         raise InputError("`sessions` is set, but the config lists no `chargers`")
-    return Case.of(config, task, periods, notes)
+    return Case.of(config, task, periods, [*notes, *price_note(network)])

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from dopf.devices import Chargers, Storage
+from dopf.devices import Storage
 from dopf.errors import listing
 from dopf.learn.hindsight import WIDENED
 from dopf.sim.evaluation import Evaluation
 from dopf.sim.policy import Policy
 from dopf.studies.case import Case
+from dopf.studies.days import undelivered
 from dopf.studies.plan import Findings
 from dopf.studies.statistics import standard_error
 
@@ -22,16 +23,11 @@ def of_any_policy(case: Case, own: Evaluation) -> dict[str, float]:
     fleet: Any = case.task.devices
     worst = own.per_episode(own.max_violation).max(axis=1)
     found = {"violating_days": float(np.mean(worst > _TOLERANCE))}
-    members = fleet.members(case.test[:], own.devices)
-    for (group, conditions, state), p in zip(members, fleet.split(own.dispatch.p), strict=True):
+    for group, p in zip(fleet.groups, fleet.split(own.dispatch.p), strict=True):
         if isinstance(group, Storage):
             gained = own.per_episode(np.asarray(group.gain(p))).sum(axis=1)
             found["storage_error"] = float(np.abs(gained).max())
-        elif isinstance(group, Chargers):
-            vehicles = group.present(conditions, state)
-            lacking = np.maximum(vehicles.target - vehicles.energy - group.gain(p), 0)
-            found["undelivered"] = float(np.where(vehicles.stay == 1, lacking, 0).sum())
-    return found
+    return found | undelivered(case.task, case.test, own)
 
 
 def of_stages(policy: Policy, own: Evaluation, reference: Evaluation) -> dict[str, Any]:

@@ -11,12 +11,14 @@ from flax import nnx
 
 from dopf.errors import InputWarning
 from dopf.layers.admm import ADMM
-from dopf.learn.hindsight import Labelled, fit_duals, imitate
+from dopf.learn.hindsight import HindsightLabels, fit_duals, imitate
 from dopf.learn.realised import fine_tune
 from dopf.policies.direct import Direct
 from dopf.policies.dual_gnn import DualGNN
-from dopf.policies.priced import Myopic, NetworkBlind
-from dopf.policies.receding import Hindsight, StochasticProgram
+from dopf.policies.hindsight import Hindsight
+from dopf.policies.myopic import Myopic
+from dopf.policies.network_blind import NetworkBlind
+from dopf.policies.stochastic_program import StochasticProgram
 from dopf.sim.evaluation import Evaluation, evaluate
 from dopf.sim.policy import Policy
 from dopf.studies.case import Case
@@ -36,8 +38,8 @@ def plan(case: Case) -> Plan:
     rough = coordination(tolerance=config.tuning.tolerance, feasibility=config.tuning.tolerance)
 
     @functools.cache
-    def labelled(folder: Path) -> list[Labelled]:
-        return [Labelled.of(task, days, cache=folder) for days in (train, case.validation)]
+    def labelled(folder: Path) -> list[HindsightLabels]:
+        return [HindsightLabels.of(task, days, cache=folder) for days in (train, case.validation)]
 
     def supervised(trainer: Any, settings: Any, policy: Policy, job: Job) -> Policy:
         with solving:

@@ -5,7 +5,6 @@ import dataclasses
 from dopf.errors import InputError
 from dopf.opf.robust import RobustOPF
 from dopf.opf.robust.grid import choose_model
-from dopf.policies.risk import usual_conditions
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
 from dopf.studies.case import Case
@@ -59,7 +58,7 @@ def read_case(config: Settings, training: bool = True) -> Case:
             )
     if config.ramp is not None:
         mornings = data["train"].take(data["train"].episodes[:, 0])
-        task = equipment.with_ramps(config, task, usual_conditions(mornings))
+        task = equipment.with_ramps(config, task, mornings.mean())
     case = Case.of(config, task, data, [*notes, *describe_wind(data["train"], data["test"])])
     # Cross-validation takes the place of a period for validation.
     return dataclasses.replace(case, train=data["train"], validation=data["train"])
@@ -86,5 +85,5 @@ def robust_opf(config: Settings, task: Task, train: Dataset) -> RobustOPF:
         rho=None if config.risk.rho is None else config.risk.rho * hours(train),
         memory=config.memory,
         one_way=config.one_way,
-        around=usual_conditions(train),
+        around=train.mean(),
     )

@@ -13,7 +13,7 @@ from dopf.grid import Cost, Limits, Network, PiBranches
 from dopf.opf.robust import RobustOPF
 from dopf.opf.robust.grid import branches_between
 from dopf.sim.task import Task
-from dopf.studies.equipment import equip
+from dopf.studies.equipment import equip, loaded_nodes
 from dopf.studies.resources import Placed, consumers_of, storage_of
 from dopf.studies.robust_dispatch.settings import Farm, Settings
 
@@ -50,9 +50,7 @@ def place_farm(network: Network, model: str) -> tuple[Farm, str]:
     On the DC model it covers a fifth of the load, at the largest one. On a feeder it is at the load
     with the lowest voltage, and has 95% of the power that lifts that to its limit, or of the load.
     """
-    loaded = np.flatnonzero((network.load_p > 0) & network.watched)
-    if not len(loaded := np.setdiff1d(loaded, network.source.node)):
-        raise InputError(f"{network.name} has no load to place a wind farm by; list `farms`")
+    loaded = loaded_nodes(network, "list `farms`")
     node, size = loaded[np.argmax(network.load_p[loaded])], network.load_p.sum() / 5
     if model != "dc":
         passive, total = take_over_generators(network)[0], network.load_p.sum()

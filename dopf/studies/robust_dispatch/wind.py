@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 
 from dopf.errors import InputError, InputWarning, listing
-from dopf.io.align import align_series
 from dopf.pytree import Array, Index
-from dopf.sim.columns import used_columns
+from dopf.sim.columns import PROFILE, used_columns
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
 from dopf.studies.robust_dispatch.settings import Farm, Settings
 from dopf.studies.schema import Series
+from dopf.studies.series import aligned
 from dopf.uncertainty.forecast import calendar
 from dopf.uncertainty.persistence import previous
 
-_LOAD = re.compile(r"load(_\w+)?", re.IGNORECASE)
 _NOT_WIND = re.compile(r"(load|pv|price|p|q|available)(_.+)?", re.IGNORECASE)
 
 
@@ -33,15 +32,15 @@ class Period:
 
     @classmethod
     def of(cls, source: Series, frames: list[pd.DataFrame], farms: list[Farm]) -> "Period":
-        origin = listing(_files(source))
+        origin = source.origin
         if not all(isinstance(frame.index, pd.DatetimeIndex) for frame in frames):
             raise InputError(f"{origin}: has no time column, which persistence errors need")
         columns = _columns(list(dict.fromkeys(c for f in frames for c in f)), farms, origin)
-        return cls(source, frames, columns, _aligned(frames, columns, source.step, "0", origin))
+        return cls(source, frames, columns, aligned(source, frames, columns, source.step, "0"))
 
     @property
     def origin(self) -> str:
-        return listing(_files(self.source))
+        return self.source.origin
 
     @property
     def step(self) -> pd.Timedelta:
@@ -51,7 +50,7 @@ class Period:
 
     def overlaps(self, other: "Period") -> bool:
         """Whether both hold some of the same rows of the same file."""
-        if not set(_files(self.source)) & set(_files(other.source)):
+        if not set(self.source.files) & set(other.source.files):
             return False
         ours, theirs = (p.wind.index.tz_localize(None) for p in (self, other))
         return bool(ours[0] <= theirs[-1] and theirs[0] <= ours[-1])
@@ -63,11 +62,11 @@ class Period:
         """
         known = list(dict.fromkeys(name for frame in self.frames for name in frame))
         used = [name for name in used_columns(known, task) if name not in self.columns]
-        used = [name for name in used if config.load_profiles or not _LOAD.fullmatch(name)]
+        used = [name for name in used if config.load_profiles or not PROFILE.fullmatch(name)]
         frame = pd.DataFrame({"load": 1.0}, self.wind.index)
         if used:
             step, gap = self.step.to_pytimedelta(), self.source.max_gap
-            frame = _aligned(self.frames, [*used, *self.columns], step, gap, self.origin)[used]
+            frame = aligned(self.source, self.frames, [*used, *self.columns], step, gap)[used]
         data = Dataset.of(task, frame, load_scale=config.data.load_scale, origin=self.origin)
         wind = self.wind.reindex(data.index)[self.columns].to_numpy()
         kept = np.isfinite(wind).all(axis=1)
@@ -147,10 +146,6 @@ def _check_shares(data: Dataset, values: Array, name: str) -> None:
         )
 
 
-def _files(source: Series) -> list[str]:
-    return [source.series] if isinstance(source.series, str) else source.series
-
-
 def _week(times: pd.DatetimeIndex) -> Index:
     """Counted from a Monday."""
     return np.asarray((times.tz_localize(None) - pd.Timestamp("2001-01-01")).days // 7)
@@ -172,13 +167,3 @@ def _columns(known: list[str], farms: list[Farm], origin: str) -> list[str]:
             f"each farm its `column`, of {listing(known)}"
         )
     return [farm.column or free.pop(0) for farm in farms]
-
-
-def _aligned(
-    frames: list[pd.DataFrame], names: list[str], step: object, gap: str, origin: str
-) -> pd.DataFrame:
-    wanted = [frame[[name for name in frame if name in names]] for frame in frames]
-    try:
-        return align_series([x for x in wanted if x.shape[1]], step=step, max_gap=gap)  # type: ignore[arg-type]
-    except InputError as error:
-        raise InputError(f"{origin}: {error}") from None

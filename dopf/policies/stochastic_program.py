@@ -1,10 +1,6 @@
-"""Policies that solve the rest of the day centrally, on the host."""
+"""Solving the rest of the day anew at each step, over scenarios, on the host."""
 
 import functools
-import os
-import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,75 +10,16 @@ from flax import nnx
 from dopf.devices import Conditions, Dispatch, Vehicles
 from dopf.errors import InputError
 from dopf.layers.admm import ADMM
-from dopf.progress import track
+from dopf.policies.hindsight import horizon_solver
 from dopf.pytree import Array, PyTree
-from dopf.sim.batches import take
+from dopf.sim.batches import on_all_cores, take
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
-from dopf.sim.schedule import Scheduled
 from dopf.sim.task import Task
 from dopf.uncertainty.forecast import Scenarios
 
 #: The relative accuracy of a program that is solved again at the next step.
 _RECEDING = 1e-5
-_building = threading.Lock()
-
-
-@functools.lru_cache(maxsize=2)
-def _built(task: Task) -> Any:
-    from dopf.opf.horizon import HorizonSolver
-
-    return HorizonSolver(task.network, task.devices)
-
-
-def _solver(task: Task) -> Any:
-    with _building:
-        return _built(task)
-
-
-def _each(function: Callable[[Any], Any], shape: tuple[int, ...], label: str | None = None) -> Any:
-    """``function(index)`` over a batch, on all cores: Clarabel does not hold Python's lock."""
-    if not shape:
-        return jax.device_get(function(()))
-    pool = ThreadPoolExecutor(os.cpu_count())
-    try:
-        started = [pool.submit(function, index) for index in np.ndindex(shape)]
-        found = [future.result() for future in track(started, label)]
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return jax.tree.map(lambda *x: np.reshape(x, shape + np.shape(x[0])), *jax.device_get(found))
-
-
-class Optimal(PyTree):
-    """The relaxation's optimum of whole episodes. Leading axes are (..., steps)."""
-
-    dispatch: Dispatch
-    prices: Array  #: (..., 2, nodes): the multipliers of the active and the reactive balance
-    cost: Array  #: an episode's sum is a lower bound if ``excess`` is zero; NaN if not solved
-    excess: Array  #: by how much the network's limits had to be widened, in p.u.
-
-
-def solve_hindsight(task: Task, days: Conditions, *, label: str | None = None) -> Optimal:
-    """Solve episodes (..., steps) in parallel, each with all its conditions known."""
-    solver, days = _solver(task), jax.device_get(days)
-
-    def solve(index: tuple[int, ...]) -> Optimal:
-        found = solver.solve(days[index][None])
-        cost = np.where(found.solved, found.cost, np.nan)
-        prices = np.stack([found.price_p, found.price_q], axis=-2)
-        return take(Optimal(found.dispatch, prices, cost, found.excess), 0)
-
-    return _each(solve, days.shape[:-1], label)
-
-
-class Hindsight(Scheduled):
-    """Replays the relaxation's optimum of each day. The details are an `Optimal`."""
-
-    traceable = False
-
-    def schedule(self, task: Task, conditions: Conditions) -> tuple[Dispatch, Optimal]:
-        best = solve_hindsight(task, conditions)
-        return best.dispatch, best
 
 
 class Attempt(PyTree):
@@ -114,7 +51,7 @@ class StochasticProgram(Policy):
     def act(
         self, task: Task, observation: Observation, memory: Attempt
     ) -> tuple[Dispatch, Attempt]:
-        solver, source = _solver(task), self.scenarios
+        solver, source = horizon_solver(task), self.scenarios
         given = jax.device_get(
             (observation.conditions, observation.devices, observation.setpoint, memory.belief)
         )
@@ -128,7 +65,7 @@ class StochasticProgram(Policy):
             applied, repaired = _applied(self.admm, target, now, state)
             return applied, Attempt(belief, np.asarray(found.solved), repaired)
 
-        return _each(decide, observation.conditions.shape)
+        return on_all_cores(decide, observation.conditions.shape)
 
     def record(self, memory: Attempt) -> Attempt:
         return memory.replace(belief=None)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dopf.devices.flexible import FlexibleLoads
+from dopf.devices.flexible import HOURS, FlexibleLoads
 from dopf.opf.lookahead import Verdict
 from dopf.pytree import Array
 from dopf.sim.batches import in_batches, score, take
@@ -14,6 +14,8 @@ from dopf.sim.dataset import Dataset
 from dopf.sim.evaluation import Evaluation
 from dopf.sim.management import ManagementTask
 from dopf.sim.policy import Policy
+from dopf.studies.case import Case
+from dopf.studies.plan import Findings
 from dopf.studies.statistics import standard_error
 
 _penalty, _activation = jax.jit(ManagementTask.penalty), jax.jit(FlexibleLoads.activation)
@@ -48,7 +50,7 @@ def discounted(task: Any, steps: dict[str, Array]) -> tuple[Array, Array]:
     return steps["cost"] @ weights, steps["penalty"] @ weights
 
 
-def mean_with_error(name: str, values: Array) -> dict[str, float | None]:
+def _mean_with_error(name: str, values: Array) -> dict[str, float | None]:
     return {name: float(np.mean(values)), f"{name}_se": standard_error(values)}
 
 
@@ -56,10 +58,10 @@ def return_metrics(task: Any, data: Dataset, evaluation: Evaluation) -> dict[str
     steps = ledger(task, data, evaluation)
     cost, penalty = discounted(task, steps)
     return (
-        mean_with_error("return", -cost - penalty)
-        | mean_with_error("return_cost", cost)
-        | mean_with_error("return_penalty", penalty)
-        | {"curtailed_mwh": float(steps["curtailed"].sum(axis=1).mean() / 4)}
+        _mean_with_error("return", -cost - penalty)
+        | _mean_with_error("return_cost", cost)
+        | _mean_with_error("return_penalty", penalty)
+        | {"curtailed_mwh": float(steps["curtailed"].sum(axis=1).mean() * HOURS)}
         | {"activations": float(steps["activated"].sum(axis=(1, 2)).mean())}
     )
 
@@ -93,3 +95,22 @@ def loop_metrics(
     decide = jax.jit(lambda seen: jax.lax.map(lambda one: policy(task, one), seen))
     seconds = timeit.repeat(lambda: jax.block_until_ready(decide(seen)), number=1, repeat=21)
     return {"loop_decision_ms": 1e3 * float(np.median(seconds)) / len(rows)}
+
+
+def explore(case: Case, policies: dict[str, Any], evaluations: dict[str, Evaluation]) -> Findings:
+    """All policies meet the same runs, so their differences are known better than their returns."""
+    ledgers = {name: ledger(case.task, case.test, e) for name, e in evaluations.items()}
+    earned = {name: -np.add(*discounted(case.task, x)) for name, x in ledgers.items()}
+    metrics = {
+        name: {
+            "returns": own.tolist(),
+            "ahead_of": {
+                other: {"mean": float(np.mean(own - theirs)), "se": standard_error(own - theirs)}
+                for other, theirs in earned.items()
+                if other != name
+            },
+        }
+        for name, own in earned.items()
+    }
+    note = "The figures, `returns` and `ahead_of` are those of the first seed."
+    return Findings(metrics, (note,) if case.config.seeds > 1 else (), ledgers)

@@ -1,78 +1,25 @@
 """Decisions from many resampled training sets, each measured on all the test errors."""
 
 import dataclasses
-import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from dopf.errors import InputError, NoSolutionError
+from dopf.errors import NoSolutionError
 from dopf.opf.robust import ReservePolicy
 from dopf.policies.risk import RiskCheck, forecast_errors, predicted_risk
 from dopf.progress import track
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.studies.plan import Findings
+from dopf.studies.robust_dispatch.sampling import METHODS, TrainingSets
 from dopf.studies.robust_dispatch.settings import Settings
-from dopf.studies.robust_dispatch.wind import hours
-from dopf.uncertainty.ambiguity import Ambiguity, GaussianErrors, WassersteinBall, check_count
+from dopf.uncertainty.ambiguity import Ambiguity
 
-METHODS = ("gaussian", "sample-cvar", "wasserstein")
 #: The multiples of rho on a curve.
 _RHOS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0)
-
-
-class Sampler:
-    """Draws training sets from the training errors, and makes each method's view of them."""
-
-    def __init__(self, config: Settings, train: Dataset, check: RiskCheck) -> None:
-        self.config, self.check, self.support = config, check, None
-        self.pool, self.hours = forecast_errors(train, config.horizon), hours(train)
-        self._by_history = functools.cache(lambda n: self._validated(self.pool, n, config.seed))
-        sizes = {"errors.samples": config.errors.samples}
-        sizes |= {f"experiments.sizes.{k}": n for k, n in enumerate(config.experiments.sizes)}
-        for key, size in sizes.items():
-            try:
-                check_count(size, config.risk.alpha)
-            except InputError as error:
-                raise InputError(f"the config's {key}: {error}") from None
-            if size > len(self.pool):
-                raise InputError(
-                    f"{train.origin}: too few samples: the training data has {len(self.pool):,} "
-                    f"forecast errors, and {key} asks for {size:,}"
-                )
-        if config.errors.support is not None:
-            try:
-                self.support = config.errors.support.of(self.pool.shape[-1])
-                self.support.check(forecast_errors(train), lambda k: f"at {train.place(k)}")
-                self.support.check(self.pool)
-            except InputError as error:
-                raise InputError(f"the config's errors.support, {train.origin}: {error}") from None
-
-    def draw(self, size: int, *seed: int) -> Array:
-        return self.pool[np.random.default_rng(seed).choice(len(self.pool), size, replace=False)]
-
-    def view(self, method: str, samples: Array, radius: float = 0.0) -> Ambiguity:
-        alpha = self.config.risk.alpha
-        if method == "gaussian":
-            return GaussianErrors(samples, alpha=alpha)
-        return WassersteinBall(
-            samples, radius * (method != "sample-cvar"), self.support, alpha=alpha
-        )
-
-    def radius(self, samples: Array, seed: int) -> float:
-        """The config's; or that which these samples alone choose, or all the training errors."""
-        radius = self.config.errors.radius
-        if radius == "history":
-            return self._by_history(len(samples))
-        return self._validated(samples, None, seed) if radius == "auto" else radius
-
-    def _validated(self, samples: Array, size: int | None, seed: int) -> float:
-        options = self.config.errors.model_dump(include={"splits", "confidence"})
-        ball = WassersteinBall(samples, 0.0, self.support, alpha=self.config.risk.alpha)
-        return self.check.radius(ball, size=size, seed=seed, **options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +32,7 @@ class Resampling:
     sets_per_curve: ClassVar[int] = 10
 
 
-def explore(sampler: Sampler, test: Dataset) -> Findings:
+def explore(sampler: TrainingSets, test: Dataset) -> Findings:
     """The reliability of each method, and the trade-off between cost and risk."""
     config, check, errors = sampler.config, sampler.check, forecast_errors(test)
     if not (count := config.experiments.sets):
@@ -114,7 +61,7 @@ def explore(sampler: Sampler, test: Dataset) -> Findings:
     return Findings(metrics, (*notes, *_caveats(sampler, errors)), found)
 
 
-def _caveats(sampler: Sampler, errors: Array) -> Iterator[str]:
+def _caveats(sampler: TrainingSets, errors: Array) -> Iterator[str]:
     if sampler.config.errors.radius == "history":
         yield (
             f"The radius is chosen on all {len(sampler.pool):,} training errors, so wasserstein "
@@ -144,7 +91,7 @@ def _row(
     }
 
 
-def _curves(sampler: Sampler, views: dict[str, Ambiguity], errors: Array) -> Iterator[Any]:
+def _curves(sampler: TrainingSets, views: dict[str, Ambiguity], errors: Array) -> Iterator[Any]:
     check, given = sampler.check, sampler.config.experiments.rhos
     usual = sampler.config.risk.rho or 0.0
     for rho in given or sorted({usual * share for share in _RHOS}):
