@@ -1,6 +1,7 @@
 """Immutable dataclasses that are pytrees: structure is static, numbers are leaves."""
 
 import dataclasses
+import hashlib
 from collections.abc import Hashable
 from typing import Any, Self, TypeAlias, dataclass_transform
 
@@ -80,3 +81,9 @@ class PyTree:
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def digest(tree: Any) -> str:
+    """A fingerprint of the leaves."""
+    content = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree))
+    return hashlib.sha256(content).hexdigest()

@@ -1,5 +1,6 @@
 """Running a study from its config to its report, and opening a finished run."""
 
+import contextlib
 import dataclasses
 import importlib.metadata
 import json
@@ -96,10 +97,11 @@ def run(
 
     def prepare() -> str:
         named = RunFolder(Path(out)) if out is not None else latest or RunFolder.fresh(name)
+        claim.enter_context(named.claimed())
         (named.resume if resume else named.begin)(case)
         return str(named.path)
 
-    with runtime(checked.parallel):
+    with runtime(checked.parallel), contextlib.ExitStack() as claim:
         parallel.once(
             lambda: None if out is None or resume else RunFolder(Path(out)).check_unused()
         )
@@ -134,10 +136,11 @@ def evaluate_run(
         named = (
             RunFolder.fresh(f"{config.study}-evaluation") if out is None else RunFolder(Path(out))
         )
+        claim.enter_context(named.claimed())
         named.begin(case)
         return str(named.path)
 
-    with runtime(config.parallel):
+    with runtime(config.parallel), contextlib.ExitStack() as claim:
         parallel.once(lambda: None if out is None else RunFolder(Path(out)).check_unused())
         case = read_case(config, training=False)
         plan = _plan(case)

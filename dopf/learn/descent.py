@@ -1,12 +1,9 @@
-"""The one Adam loop: its schedule, its records, and its checkpoints."""
+"""The one Adam loop: its schedule, its records and its validation."""
 
 import dataclasses
 import functools
-import json
 import os
-import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -16,13 +13,12 @@ import optax
 from flax import nnx
 
 from dopf import parallel
-from dopf.errors import InputError, NoSolutionError
-from dopf.learn.archives import fill, read_archive, save_tree, write_atomically
+from dopf.errors import InputError
+from dopf.learn.checkpoint import Checkpoint, Record
 from dopf.progress import track
 from dopf.pytree import Array
 
 M = TypeVar("M", bound=nnx.Module)
-Record = dict[str, float]
 #: ``loss(module, fixed, batch, progress)``: a mean over the batch, and further means by name.
 #: ``progress`` runs from 0 to 1.
 Loss = Callable[[Any, Any, Any, Array], tuple[Array, dict[str, Array]]]
@@ -30,6 +26,10 @@ Loss = Callable[[Any, Any, Any, Array], tuple[Array, dict[str, Array]]]
 _RECORDS, _VALIDATIONS = 100, 10
 _DUAL_RATE = 0.03
 _ADAM = optax.scale_by_adam(b2=0.99)
+
+
+class Diverged(Exception):
+    """Raised by ``adapt``, with the cause, to stop at the last good checkpoint."""
 
 
 class Dual(nnx.Param):
@@ -80,7 +80,7 @@ def minimise(
         clip: The largest norm of a gradient.
         validate: Scores the policy before training and ten times during it. The lowest is returned.
         watch: Gives further numbers for each record of the history.
-        adapt: Gives the ``fixed`` to go on with after a record.
+        adapt: Gives the ``fixed`` to go on with, from the last one and a record's means.
         checkpoint: An ``.npz`` file that is kept up to date, with the history beside it as
             ``.jsonl``. If it exists, training goes on from it, to the same result.
         settings: Whatever else a checkpoint must agree in, as JSON values.
@@ -97,22 +97,15 @@ def minimise(
         return nnx.merge(graph, *parallel.local((*variables, rest)), copy=True)
 
     now = _Progress(variables, _start(variables), variables if validate else None)
-    path = None if checkpoint is None else Path(checkpoint)
-    history: list[Record] = []
-    about = json.loads(json.dumps([steps, learning_rate, clip, seed, *settings]))
-    if path is not None and path.exists():
-        now, history = _restore(path, now, about)
+    stored = Checkpoint(checkpoint, [steps, learning_rate, clip, seed, *settings], fixed)
+    now, history = stored.restore(now)
     now, fixed, rest = parallel.placed((now, fixed, rest))
     fixed = functools.reduce(adapt, history, fixed) if adapt else fixed
     lowest = [record["best"] for record in history if "best" in record][-1:]
     if validate and not lowest:
         lowest = [_comparable(validate(policy))]
 
-    def keep() -> None:
-        if path is not None and history:
-            save_tree(path, good, {"settings": about, "history": history})
-
-    good, gradient, measures, saved = now, _Gradient(loss, graph), [], time.monotonic()
+    good, gradient, measures = now, _Gradient(loss, graph), []
     every = max(steps // _RECORDS, 1)
     rarely = max(steps // every // _VALIDATIONS, 1)
     for step in track(range(int(history[-1]["step"]) if history else 0, steps), label):
@@ -125,53 +118,28 @@ def minimise(
         if (step + 1) % every and step + 1 < steps:
             continue
         record = jax.tree.map(lambda *x: float(np.mean(x)), *jax.device_get(measures))
-        if not np.isfinite(sum(record.values())):
-            keep()
-            raise divergence(label, step + 1, "a gradient is not finite", path)
-        del record["size"]
+        try:
+            if not np.isfinite(record.pop("size") + sum(record.values())):
+                raise Diverged("a gradient is not finite")
+            fixed, measures = adapt(fixed, record) if adapt else fixed, []
+        except Diverged as cause:
+            stored.keep(good, history, last=True)
+            raise stored.divergence(label, step + 1, str(cause)) from None
         record = {"step": step + 1} | record | (watch(merged(now.variables)) if watch else {})
         if validate and (step + 1 == steps or (len(history) + 1) % rarely == 0):
             record["validation"] = _comparable(validate(merged(now.variables)))
             if record["validation"] < lowest[0]:
                 now, lowest = now._replace(best=now.variables), [record["validation"]]
             record["best"] = lowest[0]
-        fixed, measures = adapt(fixed, record) if adapt else fixed, []
         good = now
         history.append(record)
-        if path is not None:
-            lines = "".join(json.dumps(record) + "\n" for record in history)
-            write_atomically(path.with_suffix(".jsonl"), lines)
-        if len(history) == 1 or step + 1 == steps or time.monotonic() > saved + 2:
-            keep()
-            saved = time.monotonic()
+        stored.keep(good, history, last=step + 1 == steps)
     return Training(merged(now.best or now.variables), history)
 
 
 def _comparable(score: float) -> float:
     """NaN is the worst score."""
     return float(np.nan_to_num(float(score), nan=np.finfo(float).max))
-
-
-def divergence(label: str, step: float, cause: str, path: Path | None) -> NoSolutionError:
-    kept = (
-        f" The last good checkpoint is {path}, which load_policy reads."
-        if path and path.exists()
-        else ""
-    )
-    return NoSolutionError(
-        f"{label} diverged before step {step}: {cause}. "
-        f"A new run at a lower learning rate may help.{kept}"
-    )
-
-
-def _restore(path: Path, like: _Progress, settings: list[Any]) -> tuple[_Progress, list[Record]]:
-    try:
-        arrays, about = read_archive(path)
-    except InputError as error:
-        raise InputError(f"{error}; move it away to train this policy anew") from None
-    if about.get("settings") != settings:
-        raise InputError(f"{path}: this checkpoint is from training with other settings or data")
-    return fill(like, arrays, path), about["history"]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Supervised training on what would have been best with hindsight."""
 
 import dataclasses
-import hashlib
 import os
 import warnings
 from importlib import metadata
@@ -23,7 +22,7 @@ from dopf.policies.direct import Direct
 from dopf.policies.dual_gnn import OUTPUT_SCALE, DualGNN
 from dopf.policies.hindsight import Optimal, solve_hindsight
 from dopf.policies.priced import copper_plate
-from dopf.pytree import Array
+from dopf.pytree import Array, digest
 from dopf.sim.batches import take
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
@@ -44,6 +43,7 @@ _VALIDATED = 1024
 class HindsightLabels:
     """Days, and the relaxation's optimum of each."""
 
+    task: Task
     days: Conditions  #: (days, steps)
     best: Optimal
 
@@ -66,17 +66,16 @@ class HindsightLabels:
             if not usable.any():
                 raise NoSolutionError(f"{message}, which leaves no day to learn from")
             warnings.warn(f"{message}, so they give no labels", InputWarning, stacklevel=2)
-        return cls(*take((days, best), usable))
+        return cls(task, *take((days, best), usable))
 
 
 def _cached(task: Task, days: Conditions, folder: Path | None) -> Optimal:
     if folder is None:
         return solve_hindsight(task, days, label="hindsight")
-    branches, digest = task.network.branches, hashlib.sha256(metadata.version("dopf").encode())
+    branches, version = task.network.branches, metadata.version("dopf")
     structure = task.devices.node, branches.terminal_node, task.network.source.node, branches.rated
-    for leaf in jax.tree.leaves((task.network, task.devices, structure, days)):
-        digest.update(np.asarray(leaf).tobytes())
-    path = folder / f"hindsight-{digest.hexdigest()[:16]}.npz"
+    key = digest((version, task.network, task.devices, structure, days))
+    path = folder / f"hindsight-{key[:16]}.npz"
     if not path.exists():
         save_tree(path, best := _cached(task, days, None), {})
         return best
@@ -120,7 +119,7 @@ def _decay(policy: nnx.Module) -> Array:
     return _WEIGHT_DECAY * sum(jnp.sum(x**2) for x in jax.tree.leaves(nnx.state(policy, nnx.Param)))
 
 
-def _dual_loss(policy: DualGNN, _: None, batch: Any, progress: Array) -> tuple[Array, Any]:
+def _dual_loss(policy: DualGNN, _: Task | None, batch: Any, progress: Array) -> tuple[Array, Any]:
     inputs, wanted, later = batch
     error = policy.premiums(inputs.astype(float)) - wanted
     shared = error[..., :1, policy.admm.network.source.node[0], None]
@@ -138,7 +137,9 @@ def _dispatch_examples(policy: Direct, day: Conditions, best: Optimal) -> tuple[
     return inputs.astype(jnp.float32), best.dispatch.stacked / policy.admm.feeder.unit
 
 
-def _dispatch_loss(policy: Direct, _: None, batch: Any, progress: Array) -> tuple[Array, Any]:
+def _dispatch_loss(
+    policy: Direct, _: Task | None, batch: Any, progress: Array
+) -> tuple[Array, Any]:
     inputs, wanted = batch
     # In shares of each device's range: a small device's error can cost as much as a large one's.
     span = inputs[:, None, :, -2] - inputs[:, None, :, -3] + 1e-2
@@ -201,10 +202,10 @@ def _regress(
     return minimise(
         loss,
         policy,
-        None,
+        train.task,
         lambda rng: take(pool, rng.integers(len(pool[0]), size=batch)),
         steps=steps,
         learning_rate=learning_rate,
-        settings=[batch, len(pool[0])],
+        settings=[batch, digest(train.days)],
         **options,
     )

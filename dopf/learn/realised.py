@@ -60,6 +60,6 @@ def fine_tune(
         lambda rng: train[rows[rng.choice(len(rows), batch, replace=batch > len(rows))]],
         steps=steps,
         learning_rate=learning_rate,
-        settings=[batch, len(rows)],
+        settings=[batch, train.digest()],
         **options,
     )

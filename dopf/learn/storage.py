@@ -1,14 +1,19 @@
 """A policy on disk, with the feeder that it was made for."""
 
+import math
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from flax import nnx
 
-from dopf.errors import InputError, listing
+from dopf.errors import InputError, InputWarning, listing
+from dopf.grid.branches import Branches
 from dopf.learn.archives import fill, named_leaves, read_archive, save_tree
+from dopf.pytree import Array
 from dopf.sim.policy import P, Policy
 from dopf.sim.task import Task
 
@@ -24,30 +29,27 @@ def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _feeder(task: Task) -> dict[str, Any]:
-    network = task.network
+@jax.jit
+def _admittance(branches: Branches) -> Array:
+    return jax.numpy.abs(branches.admittance())
+
+
+def feeder_of(task: Task) -> dict[str, Any]:
+    """What tells one feeder from another. ``lines`` sums up its topology and its impedances."""
+    network, branches = task.network, task.network.branches
+    terminal, node = branches.pattern
+    # A switch's admittance depends on the precision, so it is cut off.
+    strength = np.log1p(np.minimum(np.asarray(_admittance(branches), float), 1e4))
     return {
         "name": network.name,
         "nodes": list(network.node_names),
-        "devices": [network.node_names[node] for node in task.devices.node],
+        "devices": [network.node_names[at] for at in task.devices.node],
+        "lines": float(strength @ ((1.0 + branches.terminal_node[terminal]) * (1.0 + node))),
     }
 
 
-def save_policy(path: str | os.PathLike[str], policy: Policy, task: Task) -> None:
-    """Store a policy's arrays, with the nodes and devices of the task it was made for."""
-    save_tree(Path(path), _arrays_of(nnx.state(policy)), {"feeder": _feeder(task)})
-
-
-def load_policy(path: str | os.PathLike[str], like: P, task: Task) -> P:
-    """A copy of ``like``, a policy built with the same settings, with the stored arrays.
-
-    From a training checkpoint it takes the parameters alone, so build ``like`` on the same data.
-    """
-    path = Path(path)
-    arrays, about = read_archive(path)
-    if "history" in about:
-        return _from_checkpoint(like, arrays, path)
-    then, now = about.get("feeder", {}), _feeder(task)
+def check_feeder(path: Path, then: dict[str, Any], now: dict[str, Any]) -> None:
+    """Refuse other nodes or devices. Other lines may be the point of a test, and get a warning."""
     for part in ("nodes", "devices"):
         if then.get(part) != now[part]:
             raise InputError(
@@ -55,6 +57,32 @@ def load_policy(path: str | os.PathLike[str], like: P, task: Task) -> P:
                 f"({listing(then.get(part, []))}) are not those of "
                 f"{now['name']} ({listing(now[part])})"
             )
+    if not math.isclose(then["lines"], now["lines"], rel_tol=1e-6):
+        message = (
+            f"{path.parent}: made for {then['name']}, and used on a {now['name']} with the same "
+            "nodes but other lines, impedances or taps"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def save_policy(path: str | os.PathLike[str], policy: Policy, task: Task) -> None:
+    """Store a policy's arrays, with the nodes and devices of the task it was made for."""
+    save_tree(Path(path), _arrays_of(nnx.state(policy)), {"feeder": feeder_of(task)})
+
+
+def load_policy(path: str | os.PathLike[str], like: P, task: Task) -> P:
+    """A copy of ``like``, a policy built with the same settings, with the stored arrays.
+
+    From a training checkpoint it takes the parameters alone, so build ``like`` on the same data.
+    A ``task`` with other nodes or devices is refused, and one with other lines gets a warning.
+    """
+    path = Path(path)
+    arrays, about = read_archive(path)
+    # A checkpoint knows no feeder if its loss was given no task.
+    if "feeder" in about:
+        check_feeder(path, about["feeder"], feeder_of(task))
+    if "history" in about:
+        return _from_checkpoint(like, arrays, path)
     graph, state = nnx.split(nnx.clone(like))
     own = nnx.to_pure_dict(state)
     stored = fill(_arrays_of(state), arrays, path)

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,10 +11,12 @@ from flax import nnx
 
 from dopf.devices import Conditions
 from dopf.errors import InputError
-from dopf.learn.constraints import BOUNDS, ChanceConstraint, Constraint
-from dopf.learn.descent import Dual, Record, Training, divergence, minimise
+from dopf.learn.checkpoint import Record
+from dopf.learn.constraints import BOUNDS, ChanceConstraint, Constraint, Penalty
+from dopf.learn.descent import Diverged, Dual, Training, minimise
 from dopf.learn.sampling import Sampler
 from dopf.policies.economics import scales
+from dopf.policies.projected import Projected
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import P, Policy
@@ -41,6 +42,9 @@ class Lagrangian(nnx.Module):
         cost, violation = (
             weights @ jnp.where(solved, x.ravel(), 0) for x in (outcome.cost, outcome.violation)
         )
+        if isinstance(self.policy, Projected) and self.constraint != Penalty(0.0):
+            # After the projection every limit holds, and one that binds has no gradient.
+            outcome = rollout(task, self.policy.policy, conditions, settled=True)
         excess = jnp.maximum(outcome.excess.reshape(len(solved), -1), -1.0)
         total = cost / cost_scale + self.constraint.loss(duals, excess, weights[:, None], progress)
         measured = {
@@ -70,6 +74,8 @@ def train(
     """Minimise the mean cost under ``constraint`` with Adam. ``policy`` itself is not changed.
 
     Args:
+        constraint: For a `Projected` policy it is on the dispatch before the layer, and so limits
+            how often the layer has to step in. ``Penalty(0.0)`` leaves everything to the layer.
         batch: Trajectories per step.
         horizon: The steps of the closed loop that follow the first, which is the policy's
             equilibrium where it has one. Zero trains on equilibria alone. A policy without
@@ -102,8 +108,7 @@ def train(
     def adapt(fixed: Any, record: Record) -> Any:
         """Newton's fallback, which is slow to compile, comes in once flows fail without it."""
         if record["failed"] == 1 and fixed[0] is thorough:
-            path = None if checkpoint is None else Path(checkpoint)
-            raise divergence(label, record["step"], "no flow converges", path)
+            raise Diverged("no flow converges")
         return (thorough, cost_scale) if record["failed"] else fixed
 
     training = minimise(
@@ -117,7 +122,7 @@ def train(
         watch=(lambda both: watch(both.policy)) if watch else None,  # type: ignore[arg-type]
         adapt=adapt,
         checkpoint=checkpoint,
-        settings=[repr(constraint), batch, horizon, jitter, len(data)],
+        settings=[repr(constraint), batch, horizon, jitter, data.digest()],
         label=label,
     )
     return Training(training.policy.policy, training.history)  # type: ignore[arg-type]

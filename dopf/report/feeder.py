@@ -69,7 +69,7 @@ def feeder(comparison: Comparison) -> Figure:
         for lines, dashes in ((tree, "-"), (loops, ":")):
             style = {"colors": "#9a9a9a", "linewidths": 0.4 if many else 1.0, "linestyles": dashes}
             panel.add_collection(LineCollection(lines, zorder=1, rasterized=many, **style))
-        edges = np.where(excess[chosen] > 1e-6, LIMIT["color"], "#777777")  # type: ignore[call-overload]
+        edges = np.where(excess[chosen] > 1e-6, LIMIT["color"], "#777777")
         widths = np.where(excess[chosen] > 1e-6, 1.6, 0.4) * min(area / 60, 1)
         dots = panel.scatter(
             *place.T, area, worst[chosen], cmap="RdBu_r", norm=scale, edgecolors=edges,

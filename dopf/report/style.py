@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 WIDTH = 10.0
-LIMIT = {"color": "#b3261e", "linewidth": 0.9, "linestyle": (0, (4, 3))}
+LIMIT: dict[str, Any] = {"color": "#b3261e", "linewidth": 0.9, "linestyle": (0, (4, 3))}
 RC: dict[Any, Any] = {
     "font.size": 9,
     "axes.spines.top": False,

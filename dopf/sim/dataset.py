@@ -9,7 +9,7 @@ import pandas as pd
 
 from dopf.devices import Conditions
 from dopf.errors import InputError, listing
-from dopf.pytree import Array, Index
+from dopf.pytree import Array, Index, digest
 from dopf.sim.columns import CONSTANT, PRICE, Gather, assign_columns, profile_note, used_columns
 from dopf.sim.task import Task
 
@@ -192,6 +192,10 @@ class Dataset:
     def mean(self, rows: int = 4096) -> Conditions:
         """The mean conditions, over at most so many rows."""
         return jax.tree.map(lambda leaf: leaf.mean(axis=0), self[self.spread(rows)])
+
+    def digest(self) -> str:
+        """A fingerprint of the numbers, to notice when a file has changed."""
+        return digest([self.values, *self.signals.values()])
 
     def split(self) -> tuple["Dataset", "Dataset"]:
         """Four fifths for training and one for validation.

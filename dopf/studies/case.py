@@ -1,16 +1,15 @@
 """Everything that a config names, read and checked before any work starts."""
 
 import dataclasses
-import hashlib
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from dopf.errors import InputError, InputWarning
+from dopf.pytree import digest
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
 from dopf.studies.config import load_config, study_module
@@ -51,17 +50,9 @@ class Case:
 
     def digests(self) -> dict[str, str]:
         """Fingerprints of what was read, to notice when a file has changed."""
-        parts = {
-            "network": jax.tree.leaves(self.task.network),
-            "devices": jax.tree.leaves(self.task.devices),
-            "data.train": [self.train.values, *self.train.signals.values()],
-            "data.validation": [self.validation.values, *self.validation.signals.values()],
-            "data.test": [self.test.values, *self.test.signals.values()],
-        }
-        return {
-            key: hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in arrays)).hexdigest()
-            for key, arrays in parts.items()
-        }
+        periods = {"train": self.train, "validation": self.validation, "test": self.test}
+        found = {"network": digest(self.task.network), "devices": digest(self.task.devices)}
+        return found | {f"data.{name}": data.digest() for name, data in periods.items()}
 
 
 def load_case(config: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Case:

@@ -9,6 +9,10 @@ from dopf import parallel
 from dopf.errors import InputError
 from dopf.studies.schema import Parallel
 
+#: Processes finish together. So one that has waited this many seconds at its exit has failed
+#: alone, and its going ends the others.
+_PATIENCE = 30
+
 
 @contextlib.contextmanager
 def runtime(settings: Parallel) -> Iterator[None]:
@@ -37,7 +41,7 @@ def _start(settings: Parallel) -> None:
         return
     try:
         if settings.coordinator == "auto":
-            jax.distributed.initialize()
+            jax.distributed.initialize(shutdown_timeout_seconds=_PATIENCE)
         else:
             jax.distributed.initialize(
                 settings.coordinator,
@@ -45,6 +49,7 @@ def _start(settings: Parallel) -> None:
                 settings.process,
                 cluster_detection_method="deactivate",
                 coordinator_bind_address=settings.coordinator,
+                shutdown_timeout_seconds=_PATIENCE,
             )
     except (RuntimeError, ValueError) as error:
         raise InputError(

@@ -68,11 +68,8 @@ class _Trials:
             return self._policies[key]
 
     def _fit(self, name: str, repeat: int) -> Policy:
-        entry, seed, began = (
-            self.plan.entries[name],
-            self.case.config.seed + repeat,
-            time.monotonic(),
-        )
+        entry, seed = self.plan.entries[name], self.case.config.seed + repeat
+        began = time.monotonic()
         policy, stored, task = entry.build(seed), self.folder.policy(name, repeat), self.case.task
         if entry.fit is None:
             return policy
@@ -85,7 +82,7 @@ class _Trials:
             job = Job(self.label(name, repeat), seed, self.folder.checkpoint(name, repeat), others)
             policy = entry.fit(policy, job)
             self.training += [(began, time.monotonic())] if entry.learned else []
-        save_policy(stored, policy, task)
+        parallel.once(lambda: save_policy(stored, policy, task))
         return policy
 
     def run(self, name: str, repeat: int) -> _Trial:
@@ -93,7 +90,7 @@ class _Trials:
         label = f"evaluating {self.label(name, repeat)}"
         evaluation = own(policy) if own else evaluate(case.task, policy, case.test, label=label)
         if repeat == 0:
-            self.folder.write_dispatch(name, case, evaluation.dispatch)
+            parallel.once(lambda: self.folder.write_dispatch(name, case, evaluation.dispatch))
         return _Trial(policy, evaluation, decision_timer(case.task, policy, case.test, evaluation))
 
     def run_all(self) -> dict[str, list[_Trial]]:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import datetime
 import json
+import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -99,6 +100,23 @@ class RunFolder:
             raise InputError(
                 f"{self.path}: already exists, and is never overwritten; {hint} another --out"
             )
+
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other runs out, where the system has locks. A lock ends with its process."""
+        with contextlib.ExitStack() as stack:
+            try:
+                import fcntl
+
+                self.path.mkdir(parents=True, exist_ok=True)
+                descriptor = os.open(self.path, os.O_RDONLY)
+                stack.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"{self.path}: another process is running in it") from None
+            except (ImportError, OSError):
+                pass
+            yield
 
     def begin(self, case: Case) -> None:
         self.check_unused()
