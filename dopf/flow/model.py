@@ -164,12 +164,19 @@ def _choose(network: Network, method: str) -> str:
     if method not in get_args(Method):
         raise InputError(f"unknown power-flow method '{method}'; use one of {get_args(Method)}")
     regulated, radial = len(network.regulated_nodes) > 0, radial_tree(network) is not None
+    constant_power = network.load_models is None
+    if method == "auto" and regulated:
+        return "newton"
     if method == "auto":
-        return "newton" if regulated else "sweep" if radial and loops.on_cpu() else "zbus"
+        return "sweep" if radial and constant_power and loops.on_cpu() else "zbus"
     if regulated and method not in ("newton", "dc"):
         raise InputError(f"{network.name} has PV buses, which '{method}' cannot hold; use 'newton'")
     if method == "sweep" and not radial:
         raise InputError(f"{network.name} is meshed or multiphase, so 'sweep' cannot solve it")
+    if method == "sweep" and not constant_power:
+        raise InputError(
+            f"{network.name} has voltage-dependent loads, which 'sweep' cannot solve; use 'zbus'"
+        )
     return method
 
 

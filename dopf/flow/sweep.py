@@ -2,7 +2,7 @@
 
 It takes one node at a time, so it is linear in the nodes, and it needs no factorisation. Voltages
 are referred to their values at no load, which removes the transformers. Shunts do not fit a sweep,
-so they count as injections.
+so they count as injections. Loads are of constant power.
 """
 
 import functools

@@ -84,6 +84,18 @@ def test_a_radial_grid_with_switches_at_its_source_matches_runpp():
     assert error_against_runpp(pandapower.networks.create_cigre_network_lv()) < 1e-7
 
 
+def test_voltage_dependent_loads_on_a_radial_grid_match_runpp():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, [0, 1], [1, 2], 5, CABLE)
+    pp.create_load(net, 1, 2, 0.5)
+    pp.create_load(net, 2, 4, 1, const_z_p_percent=40, const_i_q_percent=70)
+    assert error_against_runpp(net) < 1e-7
+    with pytest.raises(dopf.InputError, match="voltage-dependent loads, which 'sweep' cannot"):
+        dopf.power_flow(dopf.read_network(net), method="sweep")
+
+
 def test_a_simbench_grid_matches_runpp(reference_data):
     assert error_against_runpp(simbench.get_simbench_net("1-MV-urban--2-sw")) < 1e-7
 
