@@ -33,12 +33,9 @@ class ACSolver(PyTree):
     tolerance: float = static()
     fallback: bool = static(default=True)  #: whether Newton's method backs the iteration up
 
-    def __call__(
-        self, network: Network, injection: Injection, guess: Array | None = None
-    ) -> tuple[Array, Array]:
+    def __call__(self, network: Network, injection: Injection) -> tuple[Array, Array]:
         """Complex voltages, and which samples converged. The others hold ``start``."""
-        solver, guess = jax.lax.stop_gradient((self, guess))
-        voltage, converged = _solve(solver, guess, network, injection)
+        voltage, converged = _solve(jax.lax.stop_gradient(self), network, injection)
         return admittance.with_slack(network, voltage), converged
 
     def solve_linearised(
@@ -65,17 +62,13 @@ class ACSolver(PyTree):
         )
         return self._backed_up(attempt, rescue)[0].joined()
 
-    def _iterate(self, network: Network, injection: Injection, guess: Planar | None) -> Attempt:
+    def _iterate(self, network: Network, injection: Injection) -> Attempt:
         stop, start = Stop(self.tolerance, 40), Planar.of(self.start)
         if isinstance(self.impedance, Sweep):
-            guess = None if guess is None else guess * (1 / self.start)
-            referred, settled = self.impedance.voltage(Planar.of(injection.power), guess, stop)
+            referred, settled = self.impedance.voltage(Planar.of(injection.power), stop)
             return referred.where(settled, 1.0) * start, settled
         iterate = loops.widening(functools.partial(_voltage, stop))
-        samples = (
-            jax.tree.map(Planar.of, injection),
-            _spread(start, injection) if guess is None else guess,
-        )
+        samples = jax.tree.map(Planar.of, injection), _spread(start, injection)
         voltage, settled = iterate((self.impedance, start, network.load_models), samples)
         return voltage.where(settled, start), settled
 
@@ -127,27 +120,23 @@ def _spread(voltage: Array, injection: Injection) -> Planar:
 
 
 @jax.custom_jvp
-def _solve(
-    solver: ACSolver, guess: Array | None, network: Network, injection: Injection
-) -> tuple[Array, Array]:
+def _solve(solver: ACSolver, network: Network, injection: Injection) -> tuple[Array, Array]:
     def by_newton(attempt: Attempt) -> Attempt:
         voltage, wanted = attempt[0].joined(), ~attempt[1]
         voltage, converged = newton.solve(network, injection, voltage, wanted, solver.tolerance)
         return Planar.of(voltage).where(converged, solver.start), converged
 
-    first = None if guess is None else _spread(admittance.with_slack(network, guess), injection)
     if solver.impedance is None:
-        first = _spread(solver.start, injection) if first is None else first
+        first = _spread(solver.start, injection)
         voltage, converged = by_newton((first, jnp.zeros_like(first.real[0], bool)))
     else:
-        attempt = solver._iterate(network, injection, first)
-        voltage, converged = solver._backed_up(attempt, by_newton)
+        voltage, converged = solver._backed_up(solver._iterate(network, injection), by_newton)
     return voltage.joined(), converged
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    solver, _, network, injection = primals
+    solver, network, injection = primals
     voltage, converged = _solve(*primals)
     # In parts, because a checkpoint cannot store complex numbers.
     parts, converged = jax.tree.map(
@@ -160,6 +149,6 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         return Planar.of(mismatch).where(converged, 0.0).joined()
 
     solve = functools.partial(solver.solve_linearised, network, injection.only(converged), voltage)
-    change = implicit_tangent(residual, voltage, (network, injection), tangents[2:], solve)
+    change = implicit_tangent(residual, voltage, (network, injection), tangents[1:], solve)
     unchanged = jax.custom_derivatives.zero_from_primal(converged, symbolic_zeros=True)
     return (voltage, converged), (Planar.of(change).where(converged, 0.0).joined(), unchanged)

@@ -46,27 +46,23 @@ class Sweep(PyTree):
         shunt = (shunt.at[branches.terminal_node].add(ends) * level)[:, None]
         return cls(order, parent, series, Planar.of(shunt)), no_load
 
-    def voltage(self, power: Planar, guess: Planar | None, stop: loops.Stop) -> loops.Attempt:
+    def voltage(self, power: Planar, stop: loops.Stop) -> loops.Attempt:
         """The referred voltages at constant ``power``."""
-        return loops.widening(functools.partial(_voltage, stop))(self, (power, guess))
+        return loops.widening(functools.partial(_voltage, stop))(self, power)
 
     def change(self, slope: Planar, current: Planar, stop: loops.Stop) -> loops.Attempt:
         """The change ``x`` of the referred voltages that ``current + slope conj(x)`` causes."""
         return loops.widening(functools.partial(_change, stop))(self, (slope, current))
 
 
-def _voltage(
-    stop: loops.Stop, sweep: Sweep, samples: tuple[Planar, Planar | None]
-) -> loops.Attempt:
-    power, guess = samples
-
+def _voltage(stop: loops.Stop, sweep: Sweep, power: Planar) -> loops.Attempt:
     def update(voltage: Planar) -> Planar:
         # Two divisions take less time than a pass over memory to store one.
         current = jax.tree.map(lambda part: part / squared(voltage), voltage * power.conj())
         return _rise(sweep, current, voltage) + 1.0
 
     flat = Planar(jnp.ones_like(power.real), jnp.zeros_like(power.real))
-    return loops.settle(update, flat if guess is None else guess, stop)
+    return loops.settle(update, flat, stop)
 
 
 def _change(stop: loops.Stop, sweep: Sweep, samples: tuple[Planar, Planar]) -> loops.Attempt:

@@ -27,7 +27,7 @@ _PREFIX = "dopf_"
 class Batches:
     """A circuit with frozen controls, whose powers are set for each sample."""
 
-    def __init__(self, path: Path, tolerance: float, control_load: float | None = None) -> None:
+    def __init__(self, path: Path, control_load: float | None) -> None:
         self._engine, self.network, draws = open_circuit(path, control_load)
         network, engine = self.network, self._engine
         # Each phase of each element becomes a load of its own, so that nodes vary independently.
@@ -36,7 +36,7 @@ class Batches:
                 engine.CktElement.Enabled(False)
         engine.Text.Command(
             "set controlmode=off loadmult=1 year=0 loadmodel=powerflow algorithm=normal "
-            f"maxiterations=300 tolerance={tolerance!r}"
+            "maxiterations=300 tolerance=1e-8"
         )
         self._count = 0
         for draw in draws:

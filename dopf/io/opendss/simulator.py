@@ -35,11 +35,7 @@ class OpenDSSSimulator:
     network: Network
 
     def __init__(
-        self,
-        source: str | os.PathLike[str],
-        *,
-        control_load: float | None = None,
-        tolerance: float = 1e-8,
+        self, source: str | os.PathLike[str], *, control_load: float | None = None
     ) -> None:
         from dopf.io.networks import network_path  # which imports this package
 
@@ -50,7 +46,7 @@ class OpenDSSSimulator:
         self._worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self._stop = weakref.finalize(self, _stop, self._worker)
         self._lock = threading.Lock()
-        network, messages = self._ask((path, float(tolerance), control_load))
+        network, messages = self._ask((path, control_load))
         self.network = validate(network, str(path))
         for message in messages:
             if isinstance(message, InputWarning):
