@@ -1,6 +1,7 @@
 """Differentiable power flow."""
 
-from dopf.flow.loading import BranchFlows, branch_flows, ptdf, voltage_excess, worst_excess
+from dopf.flow.linear import ptdf
+from dopf.flow.loading import BranchFlows, branch_flows, voltage_excess, worst_excess
 from dopf.flow.model import Flow, FlowModel, Method, power_flow
 
 __all__ = [

@@ -8,7 +8,7 @@ from dopf.errors import InputError
 from dopf.flow import admittance
 from dopf.flow.ac import ACSolver
 from dopf.flow.angle import angle
-from dopf.flow.impedance import Impedance
+from dopf.flow.impedance import Impedance, factorise
 from dopf.flow.implicit import solve_linear
 from dopf.flow.injection import Injection, squared
 from dopf.grid import Network, PiBranches
@@ -131,3 +131,16 @@ def dc(network: Network, impedance: Impedance, injection: Injection) -> tuple[Ar
     theta = jnp.zeros((network.size, 1)).at[source.node].set(jnp.deg2rad(source.va)[:, None])
     theta = theta + respond(lossless(network), impedance, surplus(theta) + 0j).imag
     return theta, -surplus(theta)[source.node]
+
+
+@jax.jit
+def ptdf(network: Network) -> Array:
+    """Power transfer distribution factors of the DC model, (branches, nodes).
+
+    An entry is the MW that enter a branch's from end per MW injected at a node and taken by the
+    slack.
+    """
+    bare = lossless(network)
+    impedance = factorise(jax.lax.stop_gradient(bare))
+    theta = respond(bare, impedance, jnp.eye(network.size, dtype=complex)).imag
+    return dc_branch_power(bare, theta)

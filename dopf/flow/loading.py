@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from dopf.extremes import largest
-from dopf.flow import admittance, linear
-from dopf.flow.impedance import factorise
+from dopf.flow import admittance
 from dopf.flow.injection import squared
 from dopf.flow.model import Flow
 from dopf.grid import Network
@@ -49,16 +48,3 @@ def worst_excess(network: Network, flow: Flow) -> Array:
     """The largest excess over a voltage limit (p.u.) or a rating (share of it), per sample."""
     overload = branch_flows(network, flow).loading - 1
     return largest(jnp.concatenate([voltage_excess(network, flow.vm), overload], axis=-1))
-
-
-@jax.jit
-def ptdf(network: Network) -> Array:
-    """Power transfer distribution factors of the DC model, (branches, nodes).
-
-    An entry is the MW that enter a branch's from end per MW injected at a node and taken by the
-    slack.
-    """
-    bare = linear.lossless(network)
-    impedance = factorise(jax.lax.stop_gradient(bare))
-    angle = linear.respond(bare, impedance, jnp.eye(network.size, dtype=complex)).imag
-    return linear.dc_branch_power(bare, angle)

@@ -68,7 +68,7 @@ def settle(update: Callable[[Planar], Planar], x: Planar, stop: Stop) -> Attempt
         x, size, small, count = state
         active, new = size > small, update(x)
         step = new - x
-        size = jnp.where(active, largest(step.real**2 + step.imag**2), size)
+        size = jnp.where(active, sample_max(step.real**2 + step.imag**2), size)
         small = jnp.where(count == 0, small * size, small) if stop.relative else small
         # Depending on the new size lets XLA overwrite the old values without a copy.
         return new.where(active & (size < jnp.inf), x), size, small, count + 1
@@ -95,7 +95,7 @@ def accumulate(array: Array, targets: Index, sources: Index, weights: Array | No
     return jax.lax.scan(add, array, (targets, sources, weights))[0]
 
 
-def largest(array: Array) -> Array:
+def sample_max(array: Array) -> Array:
     """The maximum of each sample's values, or NaN if one of them is. `jnp.max` can lose a NaN."""
     if not on_cpu():
         return jnp.where(jnp.isnan(array.sum(0)), jnp.nan, array.max(0))

@@ -84,7 +84,7 @@ class FlowModel(PyTree):
     ) -> Flow:
         return _run(self, *_powers(self.network, p, q, load_p, load_q))
 
-    def read(self, injection: Injection, voltage: Array, converged: Array) -> Flow:
+    def _flow_at(self, injection: Injection, voltage: Array, converged: Array) -> Flow:
         """The `Flow` of complex AC voltages, with the samples still on the last axis."""
         network, nodes = self.network, self.network.source.node
         supplied = admittance.source_outflow(network, voltage)
@@ -106,7 +106,7 @@ class FlowModel(PyTree):
         """One chunk. Samples come first here, and last inside, where that vectorises best."""
         injection = Injection.of(self.network, Planar(p.T, q.T), Planar(load_p.T, load_q.T))
         if self.method in AC_METHODS:
-            flow = self.read(injection, *self.solver(self.network, injection))
+            flow = self._flow_at(injection, *self.solver(self.network, injection))
         else:
             flow = self._solve_linear(injection)
         masked = jax.tree.map(lambda leaf: jnp.where(flow.converged, leaf, 0).T, flow)
@@ -124,10 +124,11 @@ class FlowModel(PyTree):
         if self.method == "lindistflow":
             vm_sq, theta, voltage = linear.lindistflow(network, impedance, point, injection)
             vm, solved = jnp.sqrt(jnp.where(vm_sq > 0, vm_sq, 1.0)), (vm_sq > 0).all(0)
-            flow = self.read(injection, voltage, finite & solved & point.solved)
+            flow = self._flow_at(injection, voltage, finite & solved & point.solved)
             return flow.replace(vm=vm, va=jnp.rad2deg(theta), losses=nothing)
         vm, voltage = linear.multiphase(network, impedance, point, injection)
-        return self.read(injection, voltage, finite & (vm > 0).all(0) & point.solved).replace(vm=vm)
+        flow = self._flow_at(injection, voltage, finite & (vm > 0).all(0) & point.solved)
+        return flow.replace(vm=vm)
 
 
 def power_flow(

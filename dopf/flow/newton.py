@@ -87,7 +87,7 @@ def solve(
         going = size > small
         return (
             jnp.where(going, moved, voltage),
-            jnp.where(going, loops.largest(squared(step)), size),
+            jnp.where(going, loops.sample_max(squared(step)), size),
             count + 1,
         )
 
