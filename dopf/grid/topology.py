@@ -21,14 +21,18 @@ class Tree(NamedTuple):
     downward: Index  #: whether that branch's from end is the parent
 
 
+def reachable(size: int, pairs: Index, roots: Index) -> Index:
+    """Which vertices have a path to a root, along the (edges, 2) ``pairs``."""
+    graph = _rooted(size, pairs[:, 0], pairs[:, 1], roots)
+    _, island = csgraph.connected_components(graph, directed=False)
+    return island[:-1] == island[-1]
+
+
 def unsupplied_nodes(network: Network) -> Index:
     """The nodes with no path to a source."""
     terminal, node = network.branches.pattern
-    graph = _rooted(
-        network.size, network.branches.terminal_node[terminal], node, network.source.node
-    )
-    _, island = csgraph.connected_components(graph, directed=False)
-    return np.flatnonzero(island[:-1] != island[-1])
+    pairs = np.column_stack([network.branches.terminal_node[terminal], node])
+    return np.flatnonzero(~reachable(network.size, pairs, network.source.node))
 
 
 def radial_tree(network: Network) -> Tree | None:

@@ -1,1 +1,1 @@
-"""Readers for networks, series and charging sessions."""
+"""Readers for networks, series, charging sessions and test beds."""

@@ -1,17 +1,13 @@
-"""Small pieces that the network readers share."""
+"""Cost curves and element names, as a file or a config lists them."""
 
-import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
-from dopf.errors import InputError, InputWarning, listing
 from dopf.grid import Cost
-from dopf.pytree import Array, Index
+from dopf.pytree import Array
 
 
 class Curve(NamedTuple):
@@ -57,70 +53,3 @@ def unique_names(names: Iterable[str]) -> tuple[str, ...]:
         seen[name] += 1
         unique.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
     return tuple(unique)
-
-
-def shares(power: Array, node: Index, names: Sequence[str], origin: str) -> tuple[Array, Array]:
-    """The load of each node, and each element's share of it: equal ones where there is none."""
-    total = np.bincount(node, power, len(names)).astype(float)
-    gross = np.bincount(node, np.abs(power), len(names))
-    if cancelled := [names[i] for i in np.flatnonzero(np.abs(total) < 1e-9 * gross).tolist()]:
-        raise InputError(
-            f"{origin}: the voltage-dependent loads at {listing(cancelled)} cancel exactly, so "
-            "they are no shares of the node's load; change one of them slightly"
-        )
-    idle = gross[node] == 0
-    return total, np.where(idle, 1, power) / np.where(idle, np.bincount(node)[node], total[node])
-
-
-def components(size: int, pairs: Index) -> Index:
-    """A label per vertex, equal where the (edges, 2) ``pairs`` connect them."""
-    graph = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(size, size))
-    return csgraph.connected_components(graph, directed=False)[1]
-
-
-def reachable(size: int, pairs: Index, roots: Index) -> Index:
-    """Which vertices have a path to a root."""
-    label = components(size, pairs)
-    return np.isin(label, label[roots])
-
-
-def leave_out_unsupplied(
-    origin: str,
-    names: Sequence[str],
-    live: Index,
-    wired: Index,
-    stranded: Mapping[str, int],
-    notes: list[str],
-) -> None:
-    """Account for the nodes that are not ``live``, and for the elements ``stranded`` on them.
-
-    A node is ``wired`` if it would be supplied with every switch closed and everything in
-    service. An element that is switched off is a warning; one that nothing leads to is an error.
-    """
-    if lost := {name: node for name, node in stranded.items() if not wired[node]}:
-        where = listing(list(dict.fromkeys(names[node] for node in lost.values())))
-        raise InputError(
-            f"{origin}: bus {where}: in an island without a source, with {listing(list(lost))}"
-        )
-    if dead := [names[i] for i in np.flatnonzero(~live).tolist()]:
-        along = f", and with them {listing(list(stranded))}" if stranded else ""
-        notes.append(f"No source supplies {listing(dead)}; these are left out{along}.")
-    if stranded:
-        warnings.warn(f"{origin}: {notes[-1]}", InputWarning, stacklevel=2)
-
-
-class Refusals:
-    """Collects the elements that are not modelled, so that one message names them all."""
-
-    def __init__(self, origin: str) -> None:
-        self.origin = origin
-        self.names: dict[str, list[str]] = {}
-
-    def add(self, what: str, names: Iterable[str]) -> None:
-        for name in names:
-            self.names.setdefault(what, []).append(name)
-
-    def raise_any(self) -> None:
-        if self.names:
-            groups = [f"{what}: {listing(names, most=50)}" for what, names in self.names.items()]
-            raise InputError(f"{self.origin}: dopf does not model " + "; ".join(groups))

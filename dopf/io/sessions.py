@@ -1,6 +1,5 @@
 """Reading charging sessions: ACN-Data's JSON, or a table with one session a row."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any, Literal, Unpack
@@ -17,7 +16,8 @@ from dopf.io.series.numbers import read_numbers
 from dopf.io.series.options import TableOptions, check_options
 from dopf.io.series.sources import read_table
 from dopf.io.series.stamps import DAY, HOUR, empty_cells
-from dopf.io.series.table import Table, check_shape, find_column, quote, words
+from dopf.io.series.table import Table, find_column, quote, words
+from dopf.io.session_json import is_json, read_json
 
 # Patterns for a column's name without spaces, unit or zone; the better ones come first.
 _WHEN = "(date|time|datetime|timestamp|at)?"
@@ -78,7 +78,11 @@ def read_sessions(path: str | Path, **options: Unpack[SessionOptions]) -> pd.Dat
     source = path if path in builtin_sessions() else Path(path).expanduser()
     path = _locate(source)
     check_options(path, options, SessionOptions)
-    table = _load(path, options)
+    data = files.read_bytes(path)
+    if is_json(data):
+        table = read_json(path, data, options.get("encoding"))
+    else:
+        table = read_table(path, data, options, verbatim=True)
     found = _find_columns(table, options)
     needed = [*found["arrival"], *found["departure"], *found["energy"]]
     incomplete = np.any([empty_cells(table, name) for name in needed], axis=0)
@@ -123,7 +127,7 @@ def holds_sessions(path: str | Path, **options: Any) -> bool:
     check_options(path, shared, TableOptions)
     try:
         data = files.read_bytes(path)
-        if _is_json(data):
+        if is_json(data):
             return True
         table = read_table(path, data, shared)
         found = _find_columns(table, {})
@@ -143,67 +147,6 @@ def _locate(source: str | Path) -> Path:
         names = listing(builtin_sessions())
         raise InputError(f"{source}: no such file or built-in sessions; there are {names}")
     return source
-
-
-def _is_json(data: bytes) -> bool:
-    start = data[:1024].translate(None, b"\x00\xef\xbb\xbf\xff\xfe")
-    return bool(re.match(rb"\s*((//|```)[^\r\n]*[\r\n]\s*)?(\{|\[\s*([^\w\s]|\d|$))", start))
-
-
-def _load(path: Path, options: SessionOptions) -> Table:
-    data = files.read_bytes(path)
-    if not _is_json(data):
-        return read_table(path, data, options, verbatim=True)
-    text, notes = files.decode(path, data, options.get("encoding"))
-    items = _items(path, re.sub(r"^(//|```).*", "", text, flags=re.M), notes)
-    names = dict.fromkeys(name for item in items for name in item)
-    check_shape(path, len(items), len(names))
-    columns = {
-        name: np.array([_scalar(item.get(name)) for item in items], dtype=object) for name in names
-    }
-    return Table(path, columns, np.arange(1, len(items) + 1), "session", decimal=".", notes=notes)
-
-
-def _scalar(value: object) -> object:
-    if isinstance(value, str | float) or value is None:
-        return value
-    return json.dumps(value)[:100]
-
-
-def _items(path: Path, text: str, notes: list[str]) -> list[dict[str, Any]]:
-    """The sessions in a JSON document, or in one document a line."""
-    try:
-        document = _parse_json(text, notes)
-    except json.JSONDecodeError as error:
-        place = f"line {error.lineno}, column {error.colno}"
-        cause = ". ".join([error.msg, *notes])  # A wrong encoding can be the cause.
-        raise InputError(f"{path}: {place}: is not valid JSON: {cause}") from None
-    except (RecursionError, ValueError):
-        raise InputError(f"{path}: is nested too deeply or has too long a number") from None
-    if isinstance(document, dict):
-        lists = [value for value in document.values() if isinstance(value, list)]
-        document = document.get("_items", lists[0] if len(lists) == 1 else None)
-    if not isinstance(document, list) or not document:
-        raise InputError(f"{path}: has no sessions; expected a list of them, or one under '_items'")
-    for number, item in enumerate(document, 1):
-        if not isinstance(item, dict):
-            raise InputError(f"{path}: session {number}: {quote(item)} is not an object")
-    return document
-
-
-def _parse_json(text: str, notes: list[str]) -> Any:
-    try:
-        return json.loads(text)
-    except json.JSONDecodeError as error:
-        try:
-            if error.msg == "Extra data":
-                return [json.loads(line) for line in text.split("\n") if line.strip()]
-            # ACN-Data's web export can stop after a session, before the closing brackets.
-            document = json.loads(text.rstrip().removesuffix(",") + "]}")
-        except json.JSONDecodeError:
-            raise error from None
-    notes.append("The file ends without closing its list, so later sessions may be missing.")
-    return document
 
 
 def _find_columns(table: Table, options: SessionOptions) -> dict[str, list[str]]:

@@ -8,10 +8,11 @@ import numpy as np
 from dopf.errors import InputError, InputWarning, listing
 from dopf.grid import Generators, Network, PiBranches, Source
 from dopf.grid.validation import check_size
-from dopf.io.assembly import Refusals, unique_names
+from dopf.io.assembly import unique_names
 from dopf.io.matpower.case import Case, Table, load_binary, load_script
 from dopf.io.matpower.columns import BusType
 from dopf.io.matpower.generators import generator_costs, generator_limits, generator_names
+from dopf.io.omissions import Refusals
 from dopf.pytree import Array, Index
 
 #: Fields with elements that would change the power flow. The second row is pandapower's export.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dopf.grid import GROUND
-from dopf.io.assembly import Refusals
+from dopf.io.omissions import Refusals
 from dopf.io.opendss.engine import classes, each
 from dopf.io.opendss.laws import Law, response
 from dopf.io.opendss.nodes import Nodes, complex_array

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dopf.grid import GROUND, CoupledBranches, Source
-from dopf.io.assembly import Refusals
+from dopf.io.omissions import Refusals
 from dopf.io.opendss.engine import classes, each
 from dopf.io.opendss.nodes import BASE_MVA, Nodes, complex_array
 from dopf.pytree import Array, Index

@@ -24,24 +24,31 @@ def load(path: Path, notes: list[str], control_load: float | None = None) -> Any
     with folder as scratch, _staying_put(package):
         engine = package.NewContext()
         engine.Basic.DataPath(scratch)
-        try:
+        with released_on_error(engine, path):
             script = Script(engine, Path(scratch))
             script.run(path)
             notes.extend(script.notes())
             _settle(engine, path, notes)
             if control_load is not None:
                 _settle_at(engine, path, notes, control_load)
-        except BaseException as error:
-            release(engine)
-            if isinstance(error, engine.DSSException):
-                raise InputError(f"{path}: {engine_message(error)}") from None
-            raise
     return engine
 
 
 def release(engine: Any) -> None:
     """Free the circuit. The package keeps every engine it has made alive."""
     engine.Basic.ClearAll()
+
+
+@contextlib.contextmanager
+def released_on_error(engine: Any, path: Path) -> Iterator[None]:
+    """`release` the engine if the block fails, and raise its own errors as `InputError`."""
+    try:
+        yield
+    except BaseException as error:
+        release(engine)
+        if isinstance(error, engine.DSSException):
+            raise InputError(f"{path}: {engine_message(error)}") from None
+        raise
 
 
 def each(engine: Any, kind: str, disabled_too: bool = False) -> Iterator[str]:

@@ -9,14 +9,14 @@ from scipy.sparse import linalg
 
 from dopf.errors import InputError, listing
 from dopf.grid import GROUND, Cost, Generators, Limits, LoadModels, Network
-from dopf.io.assembly import Refusals, leave_out_unsupplied, reachable, shares
+from dopf.grid.topology import reachable
+from dopf.io.omissions import Refusals, leave_out_unsupplied
 from dopf.io.opendss.conversion import Draw, Unit, read_conversion
 from dopf.io.opendss.delivery import Block, coupled_branches, read_blocks, read_source
-from dopf.io.opendss.engine import classes, each, load, release
+from dopf.io.opendss.engine import classes, each, load, release, released_on_error
 from dopf.io.opendss.laws import coefficients
 from dopf.io.opendss.limits import admittance_matrix, voltage_limits
 from dopf.io.opendss.nodes import BASE_MVA, Nodes
-from dopf.io.opendss.script import engine_message
 from dopf.pytree import Array, Index
 
 
@@ -31,13 +31,8 @@ def open_circuit(path: Path, control_load: float | None = None) -> tuple[Any, Ne
     """The engine that holds the circuit, its network, and the draws behind its `LoadModels`."""
     notes: list[str] = []
     engine = load(path, notes, control_load)
-    try:
+    with released_on_error(engine, path):
         return engine, *_network(engine, path, notes)
-    except BaseException as error:
-        release(engine)
-        if isinstance(error, engine.DSSException):
-            raise InputError(f"{path}: {engine_message(error)}") from None
-        raise
 
 
 def _network(engine: Any, path: Path, notes: list[str]) -> tuple[Network, list[Draw]]:
@@ -129,8 +124,8 @@ def _loads(
 ) -> tuple[Array, Array, LoadModels | None]:
     node = np.array([draw.node for draw in draws], int)
     power = np.array([draw.power for draw in draws], complex)
-    load_p, share_p = shares(power.real, node, names, origin)
-    load_q, share_q = shares(power.imag, node, names, origin)
+    load_p, share_p = _shares(power.real, node, names, origin)
+    load_q, share_q = _shares(power.imag, node, names, origin)
     if not draws:
         return load_p, load_q, None
     models = LoadModels(
@@ -142,6 +137,19 @@ def _loads(
         **coefficients([draw.law for draw in draws]),
     )
     return load_p, load_q, models
+
+
+def _shares(power: Array, node: Index, names: tuple[str, ...], origin: str) -> tuple[Array, Array]:
+    """The load of each node, and each element's share of it: equal ones where there is none."""
+    total = np.bincount(node, power, len(names)).astype(float)
+    gross = np.bincount(node, np.abs(power), len(names))
+    if cancelled := [names[i] for i in np.flatnonzero(np.abs(total) < 1e-9 * gross).tolist()]:
+        raise InputError(
+            f"{origin}: the voltage-dependent loads at {listing(cancelled)} cancel exactly, so "
+            "they are no shares of the node's load; change one of them slightly"
+        )
+    idle = gross[node] == 0
+    return total, np.where(idle, 1, power) / np.where(idle, np.bincount(node)[node], total[node])
 
 
 def _generators(units: list[Unit], sources: Index, names: tuple[str, ...]) -> Generators:

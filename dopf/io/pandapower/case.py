@@ -13,7 +13,7 @@ import pandas as pd
 
 from dopf.errors import InputError, InputWarning, listing
 from dopf.grid.validation import check_size
-from dopf.io.assembly import Refusals
+from dopf.io.omissions import Refusals
 from dopf.pytree import Array, Index
 
 BRANCH_ENDS = {

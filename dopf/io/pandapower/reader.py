@@ -10,7 +10,9 @@ import pandas as pd
 
 from dopf.errors import listing
 from dopf.grid import GROUND, LoadModels, Network, PiBranches, Source
-from dopf.io.assembly import leave_out_unsupplied, reachable, unique_names
+from dopf.grid.topology import reachable
+from dopf.io.assembly import unique_names
+from dopf.io.omissions import leave_out_unsupplied
 from dopf.io.pandapower.case import (
     AT_ONE_BUS,
     BRANCH_ENDS,
@@ -21,7 +23,7 @@ from dopf.io.pandapower.case import (
     running,
 )
 from dopf.io.pandapower.generators import generators, unit_table
-from dopf.io.pandapower.storage import load_json
+from dopf.io.pandapower.json_file import load_json
 from dopf.pytree import Array, Index
 
 _SLACK, _DEAD = 3, 4

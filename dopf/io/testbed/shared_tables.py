@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from dopf.errors import InputError
-from dopf.io.sheet import Sheet
+from dopf.io.testbed.sheet import Sheet
 from dopf.pytree import Array
 
 #: Each process's unit in seasonal.csv, and the factor to dopf's. A load is in kWh per quarter of an

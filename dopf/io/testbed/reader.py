@@ -12,8 +12,8 @@ from dopf.devices.flexible import Curtailable, FlexibleLoads
 from dopf.errors import InputError, listing
 from dopf.grid import Limits, Network
 from dopf.io.networks import read_network
-from dopf.io.sheet import Sheet
-from dopf.io.weather import read_curve, read_prices, read_processes
+from dopf.io.testbed.shared_tables import read_curve, read_prices, read_processes
+from dopf.io.testbed.sheet import Sheet
 from dopf.pytree import Array, Index
 
 #: The paper has the first three. The authors' largest bed has services for two more.
