@@ -3,11 +3,14 @@
 import codecs
 import gzip
 import io
+import os
+import re
 import zlib
 from pathlib import Path
 from typing import BinaryIO
 
-from dopf.errors import InputError
+from dopf import resources
+from dopf.errors import InputError, listing
 
 MAX_BYTES = 1 << 30
 _CHUNK = 1 << 24
@@ -20,6 +23,30 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def user_path(source: str | os.PathLike[str]) -> Path:
+    """A path with a leading ``~`` expanded. Where it names no user, it is part of the name."""
+    return Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises for an unknown user)
+
+
+def builtin_tables(kind: str) -> dict[str, Path]:
+    """The ``series`` or ``sessions`` that come with dopf, by name."""
+    paths = (resources.folder("datasets") / kind).glob("*.csv.gz")
+    return dict(sorted((path.name.removesuffix(".csv.gz"), path) for path in paths))
+
+
+def table_path(source: str | os.PathLike[str], kind: str) -> Path:
+    """The file behind a path, or behind a name among the `builtin_tables` of a kind."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"{kind} are read from a name or a path, not {type(source).__name__}")
+    builtin, path = builtin_tables(kind), user_path(source)
+    if isinstance(source, str) and source in builtin:
+        return builtin[source]
+    if re.fullmatch(r"[\w-]{1,80}", str(source)) and not path.exists():
+        names = listing(list(builtin))
+        raise InputError(f"{source}: no such file or built-in {kind}; there are {names}")
+    return path
 
 
 def check_file(path: Path) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from dopf import resources
 from dopf.errors import InputError, listing, require
 from dopf.grid import Network, validate
-from dopf.io.files import check_file
+from dopf.io.files import check_file, user_path
 from dopf.io.matpower import read_matpower
 from dopf.io.opendss import read_opendss
 from dopf.io.pandapower import convert_net, is_net, read_pandapower
@@ -68,7 +68,7 @@ def network_path(source: str | os.PathLike[str]) -> Path:
     builtin = _builtin_files()
     if isinstance(source, str) and source in builtin:
         return builtin[source]
-    path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises for an unknown user)
+    path = user_path(source)
     if not path.suffix and len(path.parts) <= 1 and not os.path.lexists(path):
         raise InputError(
             f"{source}: no such file or built-in network. The built-in ones are "

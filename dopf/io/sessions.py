@@ -7,7 +7,6 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from dopf import resources
 from dopf.errors import InputError, listing
 from dopf.io import files
 from dopf.io.series import zones
@@ -59,15 +58,14 @@ class SessionOptions(TableOptions, total=False):
 
 def builtin_sessions() -> list[str]:
     """The names of the sets of charging sessions that come with dopf."""
-    folder = resources.folder("datasets") / "sessions"
-    return sorted(path.name.removesuffix(".csv.gz") for path in folder.glob("*.csv.gz"))
+    return list(files.builtin_tables("sessions"))
 
 
-def read_sessions(path: str | Path, **options: Unpack[SessionOptions]) -> pd.DataFrame:
+def read_sessions(source: str | Path, **options: Unpack[SessionOptions]) -> pd.DataFrame:
     """Read charging sessions from ACN-Data's JSON or from a CSV, xlsx or Parquet table.
 
     Args:
-        path: A path, or the name of a built-in set of sessions.
+        source: A path, or the name of a built-in set of sessions.
         options: See `SessionOptions`.
 
     Returns:
@@ -75,8 +73,7 @@ def read_sessions(path: str | Path, **options: Unpack[SessionOptions]) -> pd.Dat
         where it is known), ``energy`` in MWh, and ``station`` (empty where the file has none).
         ``attrs["notes"]`` lists what was assumed or dropped.
     """
-    source = path if path in builtin_sessions() else Path(path).expanduser()
-    path = _locate(source)
+    path = files.table_path(source, "sessions")
     check_options(path, options, SessionOptions)
     data = files.read_bytes(path)
     if is_json(data):
@@ -120,7 +117,7 @@ def read_sessions(path: str | Path, **options: Unpack[SessionOptions]) -> pd.Dat
 
 def holds_sessions(path: str | Path, **options: Any) -> bool:
     """Whether a file lists sessions rather than a series. The options may be either reader's."""
-    path = Path(path).expanduser()
+    path = files.user_path(path)
     if isinstance(options.get("columns"), dict) or "energy_unit" in options:
         return True
     shared: Any = {name: options[name] for name in TableOptions.__annotations__ if name in options}
@@ -138,15 +135,6 @@ def holds_sessions(path: str | Path, **options: Any) -> bool:
     # Meter readings have a start, an end and an energy too, but each ends where the next starts.
     starts, ends = table.text(found["arrival"][-1]), table.text(found["departure"][-1])
     return len(starts) > 1 and bool(np.mean(starts[1:] == ends[:-1]) < 0.5)
-
-
-def _locate(source: str | Path) -> Path:
-    if isinstance(source, str):
-        return resources.folder("datasets") / "sessions" / f"{source}.csv.gz"
-    if re.fullmatch(r"[\w-]{1,80}", str(source)) and not source.exists():
-        names = listing(builtin_sessions())
-        raise InputError(f"{source}: no such file or built-in sessions; there are {names}")
-    return source
 
 
 def _find_columns(table: Table, options: SessionOptions) -> dict[str, list[str]]:

@@ -2,6 +2,7 @@ import gzip
 
 import pytest
 
+import dopf
 from dopf.errors import InputError
 from dopf.io import files
 
@@ -61,3 +62,11 @@ def test_gzip_longer_than_one_chunk(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "_CHUNK", 4)
     (path := tmp_path / "data.gz").write_bytes(gzip.compress(TEXT.encode()))
     assert files.read_text(path) == TEXT
+
+
+@pytest.mark.parametrize("read", [dopf.read_series, dopf.read_sessions])
+def test_a_source_that_is_no_table_is_explained(read):
+    with pytest.raises(InputError, match=r"~\$loads\.xlsx: no such file"):
+        read("~$loads.xlsx")
+    with pytest.raises(InputError, match="from a name or a path, not list"):
+        read(["a.csv", "b.csv"])

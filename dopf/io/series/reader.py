@@ -7,9 +7,8 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from dopf import resources
 from dopf.errors import InputError, listing
-from dopf.io.files import read_bytes
+from dopf.io import files
 from dopf.io.series import loads, timeline, wide
 from dopf.io.series.calendar import Calendar, content, has_time_name, read_calendar
 from dopf.io.series.numbers import read_numbers
@@ -20,8 +19,7 @@ from dopf.io.series.table import Table, count, find_column, quote
 
 def builtin_series() -> list[str]:
     """The names of the series that come with dopf."""
-    folder = resources.folder("datasets") / "series"
-    return sorted(path.name.removesuffix(".csv.gz") for path in folder.glob("*.csv.gz"))
+    return list(files.builtin_tables("series"))
 
 
 def read_series(source: str | Path, **options: Unpack[SeriesOptions]) -> pd.DataFrame:
@@ -36,14 +34,9 @@ def read_series(source: str | Path, **options: Unpack[SeriesOptions]) -> pd.Data
         samples. Missing values are NaN. ``attrs["notes"]`` lists what was assumed or dropped, and
         ``attrs["source"]`` names the file.
     """
-    path = Path(source).expanduser()
-    if source in builtin_series():
-        path = resources.folder("datasets") / "series" / f"{source}.csv.gz"
-    elif re.fullmatch(r"[\w-]{1,80}", str(source)) and not path.exists():
-        names = listing(builtin_series())
-        raise InputError(f"{source}: no such file or built-in series; there are {names}")
+    path = files.table_path(source, "series")
     check_options(path, options, SeriesOptions)
-    table = read_table(path, read_bytes(path), options)
+    table = read_table(path, files.read_bytes(path), options)
     _drop_row_numbers(table)
     calendar = _find_calendar(table, options)
     frame = _samples(table, options) if calendar is None else _series(table, calendar, options)
