@@ -18,6 +18,7 @@ from dopf.flow.injection import Injection, squared
 from dopf.flow.planar import Planar
 from dopf.flow.sweep import Sweep
 from dopf.grid import Network, radial_tree
+from dopf.grid.validation import check_powers
 from dopf.pytree import Array, PyTree, static
 
 Method = Literal["auto", "sweep", "zbus", "newton", "lindistflow", "linear", "dc"]
@@ -207,24 +208,12 @@ def _powers(network: Network, *given: Array | None) -> list[Array]:
     """``p``, ``q``, ``load_p`` and ``load_q``, with their defaults and their shapes checked."""
     nothing = np.zeros(network.size)
     defaults = {"p": nothing, "q": nothing, "load_p": network.load_p, "load_q": network.load_q}
-    powers = []
+    powers = {}
     for (name, default), value in zip(defaults.items(), given, strict=True):
         power = default if value is None else value
-        power = power if isinstance(power, jax.Array | np.ndarray) else jnp.asarray(power)
-        if power.shape[-1:] != (network.size,):
-            raise InputError(
-                f"{name} has shape {power.shape}, but its last axis must be the "
-                f"{network.size} nodes of {network.name}"
-            )
-        if jnp.iscomplexobj(power):
-            raise InputError(f"{name} is complex; give active and reactive power apart")
-        powers.append(power)
-    try:
-        np.broadcast_shapes(*(power.shape for power in powers))
-    except ValueError:
-        shapes = ", ".join(f"{name} {x.shape}" for name, x in zip(defaults, powers, strict=True))
-        raise InputError(f"the shapes do not broadcast to one batch: {shapes}") from None
-    return powers
+        powers[name] = power if isinstance(power, jax.Array | np.ndarray) else jnp.asarray(power)
+    check_powers(network, powers)
+    return list(powers.values())
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

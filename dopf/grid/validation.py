@@ -1,4 +1,4 @@
-"""The checks that every network passes before it is used."""
+"""The checks that a network, and the powers given for its nodes, pass before they are used."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -40,6 +40,23 @@ def check_size(nodes: int, origin: str) -> None:
     """Refuse a network that is too large. Readers call this as soon as they know the count."""
     if nodes > MAX_NODES:
         raise InputError(f"{origin}: {nodes:,} nodes; the limit is {MAX_NODES:,}")
+
+
+def check_powers(network: Network, powers: dict[str, Array]) -> None:
+    """Refuse arrays, by name, that are not one batch of real numbers (..., nodes)."""
+    for name, power in powers.items():
+        if power.shape[-1:] != (network.size,):
+            raise InputError(
+                f"{name} has shape {power.shape}, but its last axis must be the "
+                f"{network.size} nodes of {network.name}"
+            )
+        if np.iscomplexobj(power):
+            raise InputError(f"{name} is complex; give active and reactive power apart")
+    try:
+        np.broadcast_shapes(*(power.shape for power in powers.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {power.shape}" for name, power in powers.items())
+        raise InputError(f"the shapes do not broadcast to one batch: {shapes}") from None
 
 
 def _not_finite(*arrays: Array) -> Array:

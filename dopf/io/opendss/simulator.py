@@ -19,6 +19,7 @@ import numpy as np
 
 from dopf.errors import InputError, InputWarning
 from dopf.grid import Network, validate
+from dopf.grid.validation import check_powers
 from dopf.pytree import Array
 
 _WORKER = "import sys; sys.path[:] = sys.argv[1:]; import dopf.io.opendss.batches as b; b.serve()"
@@ -53,16 +54,12 @@ class OpenDSSSimulator:
                 warnings.warn(message, stacklevel=2)
 
     def __call__(self, load_p: Array, load_q: Array, p: Array, q: Array) -> Array:
-        size, given = self.network.size, [np.asarray(x, float) for x in (load_p, load_q, p, q)]
-        for name, value in zip(("load_p", "load_q", "p", "q"), given, strict=True):
-            if value.shape[-1:] != (size,):
-                raise InputError(
-                    f"{name} has shape {value.shape}, but its last axis must be the "
-                    f"{size} nodes of {self.network.name}"
-                )
-        powers = np.stack(np.broadcast_arrays(*given), axis=-2)
+        given = {"load_p": load_p, "load_q": load_q, "p": p, "q": q}
+        given = {name: np.asarray(power) for name, power in given.items()}
+        check_powers(self.network, given)
+        powers = np.stack(np.broadcast_arrays(*given.values()), axis=-2, dtype=float)
         sound = np.isfinite(powers).all(axis=(-2, -1))
-        vm = np.full((*sound.shape, size), np.nan)
+        vm = np.full((*sound.shape, self.network.size), np.nan)
         vm[sound] = self._ask(powers[sound])
         return vm
 

@@ -56,6 +56,8 @@ def test_shapes_broadcast_and_are_checked(simulator):
     assert simulator(network.load_p, network.load_q, nothing, nothing).shape == nothing.shape
     with pytest.raises(dopf.InputError, match="41 nodes"):
         simulator(network.load_p, network.load_q, np.zeros(3), nothing)
+    with pytest.raises(dopf.InputError, match="p is complex"):
+        simulator(network.load_p, network.load_q, nothing + 1j, nothing)
 
 
 def test_a_scripts_error_reaches_the_caller(tmp_path):
