@@ -22,7 +22,7 @@ class Cost(PyTree):
     @classmethod
     def quadratic(cls, square: npt.ArrayLike, linear: npt.ArrayLike = 0.0) -> "Cost":
         """``square * x**2 + linear * x``, with one entry of ``square`` per unit."""
-        polynomial = np.stack(np.broadcast_arrays(0.0, linear, square), axis=-1).astype(float)
+        polynomial = np.column_stack(np.broadcast_arrays(0.0, linear, square)).astype(float)
         return cls(polynomial, np.zeros((len(polynomial), 1)), np.zeros((len(polynomial), 1)))
 
     def __call__(self, power: Array) -> Array:

@@ -122,11 +122,11 @@ class Network(PyTree):
         limited = (self.v_min > 0) | np.isfinite(self.v_max)
         return limited | ~limited.any()
 
-    def nodes_of(self, name: str) -> Index:
+    def nodes_of(self, name: str | int) -> Index:
         """The position of a node, or those of all the phases of a bus."""
         for fold in (str, str.casefold):
             for names in (self.node_names, self.bus_names):
-                found = [i for i, known in enumerate(names) if fold(known) == fold(name)]
+                found = [i for i, known in enumerate(names) if fold(known) == fold(str(name))]
                 if found:
                     return np.array(found)
         raise InputError(f"{self.name} has no bus or node '{name}'")

@@ -18,6 +18,9 @@ def test_nodes_are_found_by_node_or_by_bus():
     assert network.nodes_of("2").tolist() == [3, 4, 5]
     with pytest.raises(InputError, match="no bus or node '99'"):
         network.nodes_of("99")
+    assert network.nodes_of(2).tolist() == [3, 4, 5]
+    with pytest.raises(InputError, match="no bus or node '99'"):
+        network.nodes_of(99)
 
 
 def test_a_tree_lists_parents_first():
@@ -48,6 +51,10 @@ def test_cost_is_a_polynomial_plus_the_highest_line():
     )
     np.testing.assert_allclose(cost(np.array([[2.0, 0.5], [-1.0, 2.0]])), [[17, 0.5], [2, 5]])
     np.testing.assert_allclose(Cost.quadratic([2.0, 3.0], 1.0).take([1])(np.array([2.0])), [14])
+
+
+def test_a_quadratic_cost_from_plain_numbers_is_that_of_one_unit():
+    np.testing.assert_array_equal(Cost.quadratic(3.0, 1.0)(np.array([2.0])), [14.0], strict=True)
 
 
 def test_structure_is_compared_by_content_and_survives_pickling():
