@@ -13,7 +13,10 @@ from dopf.pytree import Array, Index, PyTree, static
 
 
 class Conditions(PyTree):
-    """What no policy controls. Leading axes are steps, episodes or samples."""
+    """What no policy controls. Leading axes are steps, episodes or samples.
+
+    Index a `Dataset` to get some, or give the fields below in their order.
+    """
 
     load_p: Array  #: (..., nodes) MW, consumption positive
     load_q: Array  #: (..., nodes) Mvar
@@ -43,10 +46,10 @@ class Conditions(PyTree):
 
 
 class Dispatch(PyTree):
-    """Set-points, (..., devices), in MW and Mvar. Injection is positive."""
+    """The set-points of a group of devices: ``Dispatch(p, q)``. Injection is positive."""
 
-    p: Array
-    q: Array
+    p: Array  #: (..., devices) MW
+    q: Array  #: (..., devices) Mvar
 
     @classmethod
     def of(cls, stacked: Array) -> "Dispatch":
@@ -63,13 +66,16 @@ class Devices(PyTree, abc.ABC):
     """A group of controllable devices, each at one node: limits, cost and transition.
 
     ``state`` is whatever the group carries from step to step, and None where it carries nothing.
+    In `limits` and `cost`, None also stands for the initial state. A subclass is a frozen dataclass
+    and a pytree: it lists its arrays as fields, and defines `limits` and `cost`.
     """
 
-    names: tuple[str, ...] = static()
-    node: Index = static()
+    names: tuple[str, ...] = static()  #: one per device
+    node: Index = static()  #: the position of each device's node, as `Network.nodes_of` gives it
 
     @property
     def size(self) -> int:
+        """The number of devices."""
         return len(self.names)
 
     @property
@@ -79,13 +85,14 @@ class Devices(PyTree, abc.ABC):
 
     @abc.abstractmethod
     def limits(self, conditions: Conditions, state: Any = None) -> Limits:
-        """The set-points that can be applied now."""
+        """The set-points that can be applied now, in MW and Mvar."""
 
     @abc.abstractmethod
     def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
-        """The cost of one step, per device."""
+        """The cost of one step, (..., devices)."""
 
     def initial_state(self) -> Any:
+        """The state ahead of an episode's first step."""
         return None
 
     def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Any:

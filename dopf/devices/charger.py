@@ -32,9 +32,20 @@ class Vehicles(PyTree):
 
 
 class Chargers(Battery):
-    """Each serves one vehicle at a time, and does nothing without one. The state is `Vehicles`.
+    """Charging points. Each serves one vehicle at a time, and does nothing without one.
 
-    A vehicle's last step costs ``shortfall`` times the square of the MWh that it then lacks.
+    Charging is negative. `with_arrivals` adds the vehicles to a data set. The state holds each
+    vehicle's ``stay`` in steps, and its ``energy``, ``target`` and ``capacity`` in MWh.
+
+    Args:
+        names: One per device. Every array has one entry per device too.
+        node: The position of each device's node, as `Network.nodes_of` gives it.
+        rating: Finite `Limits` in MW and Mvar, where ``p_min`` is the fastest charging.
+        charging: The efficiency of charging, up to 1.
+        discharging: The efficiency of discharging.
+        degradation: A step costs this times ``(hours * p / capacity)**2``.
+        hours: The length of a step, which must be that of the data.
+        shortfall: A vehicle's last step costs this times the square of the MWh that it then lacks.
     """
 
     shortfall: Array

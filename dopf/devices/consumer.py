@@ -19,18 +19,27 @@ class Backlog(PyTree):
 
 
 class Consumers(Devices):
-    """Each can move its node's load by a share of it. The set-point is the load that is shed.
+    """Consumers who shift their demand, at a price. The set-point is the MW that are shed.
 
-    A step costs ``shifting * (hours * p)**2``, and the last one also ``unserved`` times the square
-    of the MWh that were shed and never made up for.
+    The state holds the MWh that are ``unserved`` so far, and the steps ``left``.
+
+    Args:
+        names: One per device. Every array has one entry per device too.
+        node: The position of each device's node, as `Network.nodes_of` gives it.
+        flexibility: The share of its node's active load that a consumer can shed or add.
+        reactive: The Mvar that go with each MW.
+        shifting: A step costs this times ``(hours * p)**2``.
+        unserved: The last step also costs this times the square of the MWh never made up for.
+        hours: The length of a step, which must be that of the data.
+        steps: The steps of an episode.
     """
 
-    flexibility: Array  #: the share of the node's active load
-    reactive: Array  #: Mvar per MW: the power factor is constant
+    flexibility: Array
+    reactive: Array
     shifting: Array
     unserved: Array
-    hours: float = static()  #: per step
-    steps: int = static()  #: per episode
+    hours: float = static()
+    steps: int = static()
 
     def initial_state(self) -> Backlog:
         return Backlog(jnp.zeros(self.size), jnp.full(1, float(self.steps)))

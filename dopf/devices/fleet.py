@@ -12,13 +12,17 @@ from dopf.pytree import Array
 
 
 class Fleet(Devices):
-    """The devices of its groups, one group after another. Its state is a tuple of theirs."""
+    """Several groups of devices as one. Make it with `Fleet.of`.
 
-    groups: tuple[Devices, ...]
+    Its devices are those of its groups, one group after another. Its state is a tuple of theirs,
+    or None if no group has one.
+    """
+
+    groups: tuple[Devices, ...]  #: in the order given
 
     @classmethod
     def of(cls, *groups: Devices) -> "Fleet":
-        """Empty groups are left out."""
+        """Join groups, whose devices must differ in name. Empty groups are left out."""
         groups = tuple(group for group in groups if group.size)
         names = tuple(name for group in groups for name in group.names)
         if not names:

@@ -11,16 +11,23 @@ from dopf.pytree import Array, static
 
 
 class Inverters(Devices):
-    """Sources with no memory, whose active power is capped by what is available.
+    """Generators and inverters with no memory, whose active power is capped by what is available.
 
-    The cost is ``cost_p(p) + cost_q(q) + curtailment * (available - p)**2``.
+    Args:
+        names: One per device. Every array has one entry per device too.
+        node: The position of each device's node, as `Network.nodes_of` gives it.
+        rating: The `Limits` in MW and Mvar. The conditions' availability multiplies ``p_max``.
+        cost_p: The `Cost` of a step, by MW. See `for_hours` for curves that are per hour.
+        cost_q: Likewise, by Mvar.
+        curtailment: A step also costs this times the square of the available MW left unused.
+        follows: Per device, the series column that holds its availability, or None.
     """
 
-    rating: Limits  #: at full availability
+    rating: Limits
     cost_p: Cost
     cost_q: Cost
     curtailment: Array
-    follows: tuple[str | None, ...] | None = static(default=None)  #: see `profiles`
+    follows: tuple[str | None, ...] | None = static(default=None)
 
     @property
     def profiles(self) -> tuple[str | None, ...]:
@@ -39,7 +46,7 @@ class Inverters(Devices):
         return self.cost_p(dispatch.p) + self.cost_q(dispatch.q) + self.curtailment * unused**2
 
     def for_hours(self, hours: float) -> Self:
-        """From costs per hour to those of a step."""
+        """The same devices, with costs per hour turned into those of a step of so many hours."""
         costs = {"cost_p": self.cost_p.times(hours), "cost_q": self.cost_q.times(hours)}
         return self.replace(**costs, curtailment=hours * self.curtailment)
 

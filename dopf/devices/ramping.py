@@ -11,13 +11,18 @@ from dopf.pytree import Array
 
 
 class Ramping(Inverters, kw_only=True):
-    """Sources whose active power moves by at most ``ramp`` a step. The state is its last value.
+    """`Inverters` whose active power moves by at most ``ramp`` a step. The state is its last value.
 
-    Where availability falls faster than that, availability wins.
+    Where availability falls faster than that, availability wins. The arguments are those of
+    `Inverters`, and two more by keyword.
+
+    Args:
+        ramp: MW per step, up or down. It may be infinite.
+        initial: The MW ahead of the first step.
     """
 
-    ramp: Array  #: MW per step, up or down; may be infinite
-    initial: Array  #: MW, ahead of the first step
+    ramp: Array
+    initial: Array
 
     def initial_state(self) -> Array:
         return jnp.asarray(self.initial, float)
@@ -27,7 +32,7 @@ class Ramping(Inverters, kw_only=True):
         return super().limits(conditions)
 
     def ramps(self, conditions: Conditions) -> tuple[Array, Array]:
-        """How far the output can fall and rise into each of some consecutive steps. Always finite.
+        """The MW that the output can fall and rise into each of some consecutive steps, all finite.
 
         Nothing is known of the first step, nor of one that starts an episode.
         """

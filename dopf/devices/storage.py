@@ -1,4 +1,4 @@
-"""Batteries that end an episode with the energy they began it with."""
+"""Batteries."""
 
 from typing import Any
 
@@ -12,14 +12,15 @@ from dopf.pytree import Array, PyTree, static
 class Battery(Devices):
     """What stationary and vehicle batteries share. Discharging is positive.
 
-    A set-point is one number, so no unit charges and discharges at once.
+    A set-point is one number, so no unit charges and discharges at once. `Storage` describes the
+    fields.
     """
 
     rating: Limits
-    charging: Array  #: the efficiency, up to 1
+    charging: Array
     discharging: Array
-    degradation: Array  #: the cost of a step is this times (energy moved / capacity)^2
-    hours: float = static()  #: per step
+    degradation: Array
+    hours: float = static()
 
     def gain(self, p: Array) -> Array:
         """The MWh that a step at ``p`` adds to the battery."""
@@ -46,6 +47,7 @@ class Battery(Devices):
         return rating.replace(p_min=jnp.minimum(low, high), p_max=high)
 
     def wear(self, p: Array, capacity: Array) -> Array:
+        """The cost of a step at ``p`` MW, for a battery of ``capacity`` MWh."""
         return self.degradation * (self.hours * p / jnp.where(capacity > 0, capacity, 1.0)) ** 2
 
 
@@ -57,12 +59,29 @@ class Charge(PyTree):
 
 
 class Storage(Battery):
-    """Its limits always leave the way back to ``initial`` open, so that no policy can miss it."""
+    """Batteries that end an episode with the energy they began it with. Discharging is positive.
 
-    floor: Array  #: MWh
+    Their limits always leave the way back to ``initial`` open, so that no policy can miss it. The
+    state holds each one's ``energy`` in MWh, and the steps ``left``.
+
+    Args:
+        names: One per device. Every array has one entry per device too.
+        node: The position of each device's node, as `Network.nodes_of` gives it.
+        rating: Finite `Limits` in MW and Mvar, where ``p_min`` is the fastest charging.
+        charging: The efficiency of charging, up to 1.
+        discharging: The efficiency of discharging.
+        degradation: A step costs this times ``(hours * p / capacity)**2``.
+        hours: The length of a step, which must be that of the data.
+        floor: The least MWh that a battery holds.
+        capacity: The most MWh.
+        initial: The MWh at the start and at the end of an episode.
+        steps: The steps of an episode.
+    """
+
+    floor: Array
     capacity: Array
     initial: Array
-    steps: int = static()  #: per episode
+    steps: int = static()
 
     def initial_state(self) -> Charge:
         return Charge(jnp.asarray(self.initial, float), jnp.full(1, float(self.steps)))

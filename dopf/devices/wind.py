@@ -11,14 +11,19 @@ from dopf.pytree import Array
 
 
 class WindFarms(Devices):
-    """They deliver the signal ``wind``, (..., farms) in MW, for free and at unity power factor.
+    """Wind farms, whose output nobody sets: the uncertain part of a robust dispatch.
 
-    The signal ``forecast`` holds what was expected of them a step earlier. Under conditions with no
+    They deliver the signal ``wind``, (..., farms) in MW, for free and at unity power factor. The
+    signal ``forecast`` holds what was expected of them a step earlier. Under conditions with no
     signal at all, such as the nominal ones, they are idle.
+
+    Args:
+        names: One per farm.
+        node: The position of each farm's node, as `Network.nodes_of` gives it.
     """
 
     def signal(self, conditions: Conditions, name: str) -> Array:
-        """``wind`` or ``forecast``."""
+        """The signal ``wind`` or ``forecast``, (..., farms) in MW."""
         if name not in conditions.signals or conditions.signals[name].shape[-1] != self.size:
             raise InputError(
                 f"the conditions need the signal '{name}', in MW, with a column for each of the "

@@ -12,11 +12,7 @@ from dopf.pytree import Array, PyTree
 
 
 class BranchFlows(PyTree):
-    """What enters each terminal, (..., terminals).
-
-    ``network.branches.terminal_branch`` and ``terminal_node`` say where a terminal is. On a
-    balanced network the terminals are all the from ends, then all the to ends.
-    """
+    """What enters each terminal, (..., terminals). See `branch_flows`."""
 
     p: Array  #: MW
     q: Array  #: Mvar
@@ -26,7 +22,14 @@ class BranchFlows(PyTree):
 
 @jax.jit
 def branch_flows(network: Network, flow: Flow) -> BranchFlows:
-    """The branch flows of an AC `Flow`."""
+    """What enters each end of each branch, in an AC `Flow` of the network.
+
+    Returns:
+        ``p`` in MW, ``q`` in Mvar, ``current`` in p.u., and ``loading`` as a share of the rating
+        (zero where there is none), each (..., terminals). ``network.branches.terminal_branch`` and
+        ``terminal_node`` say where a terminal is. On a balanced network the terminals are all the
+        from ends, then all the to ends.
+    """
     branches = network.branches
     voltage = admittance.phasor(flow.vm, flow.va).reshape(-1, network.size).T
     current = branches.currents(voltage)

@@ -33,10 +33,10 @@ class Flow(PyTree):
 
     vm: Array  #: (..., nodes) p.u.
     va: Array  #: (..., nodes) degrees
-    losses: Array  #: MW, in the branches
+    losses: Array  #: MW per sample, in the branches
     source_p: Array  #: (..., sources) MW that the source delivers at each of its nodes
-    source_q: Array  #: Mvar
-    converged: Array
+    source_q: Array  #: Mvar, likewise
+    converged: Array  #: bool per sample
 
 
 class FlowModel(PyTree):
@@ -83,6 +83,7 @@ class FlowModel(PyTree):
         load_p: Array | None = None,
         load_q: Array | None = None,
     ) -> Flow:
+        """Solve for MW and Mvar per node, (..., nodes), as `power_flow` does."""
         return _run(self, *_powers(self.network, p, q, load_p, load_q))
 
     def _flow_at(self, injection: Injection, voltage: Array, converged: Array) -> Flow:
@@ -147,9 +148,11 @@ def power_flow(
 
     Args:
         network: The grid. Derivatives with respect to its arrays are available too.
-        p, q: MW and Mvar per node, (..., nodes), injected on top of the network's own loads and
-            generation. Leading axes are a batch.
-        load_p, load_q: Consumption per node, (..., nodes), in place of the network's own.
+        p: MW per node, (..., nodes), injected on top of the network's own loads and generation.
+            Leading axes are a batch, and broadcast.
+        q: Mvar, likewise.
+        load_p: MW consumed per node, (..., nodes), in place of the network's own load.
+        load_q: Mvar, likewise.
         method: ``"sweep"``, ``"zbus"`` and ``"newton"`` solve the AC equations, and ``"auto"``
             picks among them. ``"lindistflow"``, ``"linear"`` and ``"dc"`` are linear models.
         tolerance: The largest voltage step, in p.u., at which the iteration stops: by default

@@ -13,11 +13,12 @@ class Cost(PyTree):
 
     The argument is in MW or Mvar. A convex piecewise-linear curve is the maximum of its segments;
     a row with fewer segments than the widest repeats one, and a row with none holds zeros.
+    `Cost.quadratic` makes the usual kind.
     """
 
     polynomial: Array  #: (units, degree + 1), the constant first; at least three columns
-    slopes: Array  #: (units, segments), at least one column
-    intercepts: Array
+    slopes: Array  #: (units, segments), cost per MW or Mvar; at least one column
+    intercepts: Array  #: (units, segments), each line's cost at zero
 
     @classmethod
     def quadratic(cls, square: npt.ArrayLike, linear: npt.ArrayLike = 0.0) -> "Cost":
@@ -26,7 +27,7 @@ class Cost(PyTree):
         return cls(polynomial, np.zeros((len(polynomial), 1)), np.zeros((len(polynomial), 1)))
 
     def __call__(self, power: Array) -> Array:
-        """The cost of each unit, for ``power`` of shape (..., units)."""
+        """The cost of each unit, for MW or Mvar of shape (..., units)."""
         total = largest(self.slopes * power[..., None] + self.intercepts)
         smooth = 0.0
         for coefficient in self.polynomial.T[::-1]:
@@ -34,7 +35,7 @@ class Cost(PyTree):
         return total + smooth
 
     def take(self, units: Array) -> "Cost":
-        """The curves of some of the units."""
+        """The curves of some of the units, by position."""
         return Cost(self.polynomial[units], self.slopes[units], self.intercepts[units])
 
     def times(self, factor: npt.ArrayLike) -> "Cost":
@@ -43,7 +44,10 @@ class Cost(PyTree):
         return Cost(factor * self.polynomial, factor * self.slopes, factor * self.intercepts)
 
     def parabolas(self, names: tuple[str, ...]) -> Array:
-        """The constant, linear and square coefficients, (3, units), of curves with no more."""
+        """The constant, linear and square coefficients, (3, units).
+
+        Any curve that is no convex parabola or line is an `InputError`, with its unit's name.
+        """
         polynomial, slopes = np.asarray(self.polynomial), np.asarray(self.slopes)
         other = polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0) | (np.ptp(slopes, axis=1) > 0)
         if other.any():

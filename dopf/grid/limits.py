@@ -10,25 +10,29 @@ from dopf.pytree import Array, PyTree
 
 
 class Limits(PyTree):
-    """Per unit of equipment: a box, cut by a circle and by half-planes where they are given.
+    """The power that each of some units can deliver: a box, cut by a circle and by half-planes.
 
-    All in MW, Mvar and MVA, injection positive. A bound that does not apply is infinite.
+    Give the fields below in their order, each (..., units). Injection is positive, and a bound that
+    does not apply is infinite.
     """
 
-    p_min: Array
-    p_max: Array
-    q_min: Array
-    q_max: Array
-    s_max: Array | None = None
+    p_min: Array  #: MW
+    p_max: Array  #: MW
+    q_min: Array  #: Mvar
+    q_max: Array  #: Mvar
+    s_max: Array | None = None  #: MVA, the radius of the circle
     #: (units, cuts, 3): a row ``(a, b, c)`` means ``a p + b q <= c``. Pad with ``(0, 0, inf)``.
     cuts: Array | None = None
 
     def take(self, units: Array) -> "Limits":
-        """The limits of some of the units."""
+        """The limits of some of the units, by position."""
         return jax.tree.map(lambda leaf: leaf[units], self)
 
     def project(self, p: Array, q: Array) -> tuple[Array, Array]:
-        """The nearest point of each unit's set, for ``p`` and ``q`` of shape (..., units)."""
+        """The nearest point of each unit's set, which must not be empty.
+
+        ``p`` and ``q`` are MW and Mvar, (..., units), and so is the result.
+        """
         if self.s_max is None and self.cuts is None:
             return _clip(p, self.p_min, self.p_max), _clip(q, self.q_min, self.q_max)
         nearest = jnp.vectorize(_nearest, signature="(2),(k,3),()->(2)")(

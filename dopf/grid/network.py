@@ -64,24 +64,28 @@ class Network(PyTree):
     """A balanced or multiphase grid. A node is a bus, or one phase of a bus.
 
     Powers are in MW and Mvar per node. Voltages, impedances and admittances are in per unit of
-    ``base_kv`` and ``base_mva``; on a multiphase network both bases are per phase.
+    ``base_kv`` and ``base_mva``; on a multiphase network both bases are per phase. Get one from
+    `read_network`, and a changed copy from ``network.replace(load_p=...)``.
     """
 
     name: str = static()
     node_names: tuple[str, ...] = static()  #: "18", or "671.2" for bus.phase
     phase: Index = static()  #: the number after the dot; 0 throughout a balanced network
-    base_mva: float = static()
-    base_kv: Index = static()  #: 0 where the file gives none
+    base_mva: float = static()  #: the power of 1 p.u.
+    base_kv: Index = static()  #: the voltage of 1 p.u. at each node; 0 where the file gives none
+    #: Their ``names``, and per terminal a ``rating`` in MVA. On a balanced network also
+    #: ``from_node``, ``to_node``, ``r`` and ``x`` in p.u., ``ratio``, and ``shift`` in degrees.
     branches: Branches
-    source: Source
+    source: Source  #: the ``node`` positions that the wider grid holds, with ``vm`` and ``va``
+    #: Those in service: ``names``, ``node``, ``p``, ``q``, ``limits``, ``cost_p`` and ``cost_q``.
     generators: Generators
-    load_p: Array  #: consumption at nominal voltage
-    load_q: Array
-    shunt_g: Array
-    shunt_b: Array
-    v_min: Array
-    v_max: Array
-    load_models: LoadModels | None = None
+    load_p: Array  #: MW consumed at each node, at nominal voltage
+    load_q: Array  #: Mvar, likewise
+    shunt_g: Array  #: the conductance from each node to the ground, in p.u.
+    shunt_b: Array  #: the susceptance; positive for a capacitor
+    v_min: Array  #: p.u. per node; 0 where there is no limit
+    v_max: Array  #: p.u. per node; infinite where there is no limit
+    load_models: LoadModels | None = None  #: None if every load is constant power to ground
     #: Where Newton's method starts; without them, from the voltages at no load.
     start_vm: Array | None = None
     start_va: Array | None = None
@@ -97,6 +101,7 @@ class Network(PyTree):
 
     @property
     def balanced(self) -> bool:
+        """Whether a node is a whole bus, and not one phase of it."""
         return not self.phase.any()
 
     @property
@@ -118,12 +123,12 @@ class Network(PyTree):
 
     @property
     def watched(self) -> Index:
-        """Which nodes' voltages matter: those with a limit, or all if none has one."""
+        """A mask of the nodes whose voltages matter: those with a limit, or all if none has one."""
         limited = (self.v_min > 0) | np.isfinite(self.v_max)
         return limited | ~limited.any()
 
     def nodes_of(self, name: str | int) -> Index:
-        """The position of a node, or those of all the phases of a bus."""
+        """The positions of a node (``"671.2"``), or of all the phases of a bus (``"671"``)."""
         for fold in (str, str.casefold):
             for names in (self.node_names, self.bus_names):
                 found = [i for i, known in enumerate(names) if fold(known) == fold(str(name))]

@@ -31,9 +31,13 @@ class OpenDSSSimulator:
     ``simulator(load_p, load_q, p, q)`` gives what ``power_flow(simulator.network, p, q,
     load_p=load_p, load_q=load_q).vm`` gives, and a row of NaN where OpenDSS does not converge. The
     arguments are MW and Mvar, shaped (..., nodes). Any thread may call it; calls take turns.
+
+    Args:
+        source: The path of a ``.dss`` script, or the name of a built-in one.
+        control_load: The share of the script's load at which its controls settle; by default 1.
     """
 
-    network: Network
+    network: Network  #: the circuit, as `read_network` gives it
 
     def __init__(
         self, source: str | os.PathLike[str], *, control_load: float | None = None
@@ -54,6 +58,7 @@ class OpenDSSSimulator:
                 warnings.warn(message, stacklevel=2)
 
     def __call__(self, load_p: Array, load_q: Array, p: Array, q: Array) -> Array:
+        """The voltage magnitudes in p.u., (..., nodes)."""
         given = {"load_p": load_p, "load_q": load_q, "p": p, "q": q}
         given = {name: np.asarray(power) for name, power in given.items()}
         check_powers(self.network, given)

@@ -27,11 +27,15 @@ def read_series(source: str | Path, **options: Unpack[SeriesOptions]) -> pd.Data
 
     Args:
         source: A path, or the name of a built-in series.
-        options: See `SeriesOptions`. A file rarely needs one, and the error then names it.
+        options: ``time``, ``columns``, ``time_zone``, ``day_first``, ``duplicates``, ``missing``,
+            ``decimal``, ``separator``, ``encoding``, ``header`` and ``sheet``, as in
+            [the table of options](series-formats.md#options). A file rarely needs one, and the
+            error then names it.
 
     Returns:
         A frame with sorted, unique times, or with a `RangeIndex` if the rows are independent
-        samples. Missing values are NaN. ``attrs["notes"]`` lists what was assumed or dropped, and
+        samples. Missing values are NaN. Columns ``p_<bus>`` and ``q_<bus>`` are in MW and Mvar, and
+        the others in the file's units. ``attrs["notes"]`` lists what was assumed or dropped, and
         ``attrs["source"]`` names the file.
     """
     path = files.table_path(source, "series")
