@@ -16,15 +16,11 @@ _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
 
 
 def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
-    """Write a frame as UTF-8 CSV, with its index if that is named or holds times.
+    """Write a frame's columns as UTF-8 CSV.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers keep every
     digit, and missing values are empty.
     """
-    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
-        frame = frame.rename_axis("time")
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
     try:
         with Path(path).open("w", encoding="utf-8", errors="replace", newline="") as file:
             file.write(",".join(map(_cell, frame.columns)) + "\n")

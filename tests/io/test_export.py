@@ -19,8 +19,8 @@ def written(frame, tmp_path):
 @pytest.mark.parametrize("name", ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\uff1d1", '=T("a,b")'])
 @pytest.mark.parametrize("dtype", [object, "string", "category"])
 def test_formulas_stay_text(tmp_path, name, dtype):
-    frame = pd.DataFrame({name: pd.array([name], dtype)}, pd.Index([name], name="bus"))
-    assert written(frame, tmp_path) == [["bus", f"'{name}"], [f"'{name}", f"'{name}"]]
+    frame = pd.DataFrame({name: pd.array([name], dtype)})
+    assert written(frame, tmp_path) == [[f"'{name}"], [f"'{name}"]]
 
 
 def test_a_formula_after_another_locales_separator(tmp_path):
@@ -41,7 +41,7 @@ def test_a_series_survives_the_round_trip(tmp_path, monkeypatch):
     index = pd.date_range("2021-10-30 20:00", periods=30, freq="h", tz="Europe/Berlin", unit="ns")
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), index, ["a", "b"])
     frame.iloc[3, 0] = np.nan
-    write_csv(frame, tmp_path / "out.csv")
+    write_csv(frame.reset_index(names="time"), tmp_path / "out.csv")
     again = read_series(tmp_path / "out.csv", time_zone="Europe/Berlin")
     pd.testing.assert_frame_equal(
         again, frame.rename_axis("time"), check_freq=False, check_exact=True
