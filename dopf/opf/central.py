@@ -1,7 +1,5 @@
 """A `CoupledProblem` solved in one place, by Clarabel, with every agent's data at hand."""
 
-import warnings
-
 import cvxpy as cp
 import jax
 import numpy as np
@@ -9,7 +7,9 @@ from scipy import sparse
 
 from dopf.devices import Dispatch
 from dopf.errors import NoSolutionError
+from dopf.opf.clarabel import solve_problem
 from dopf.opf.coupled import CoupledProblem
+from dopf.opf.program import Outcome
 from dopf.pytree import Array, PyTree
 
 
@@ -22,18 +22,26 @@ class Central(PyTree):
 
 
 def solve_central(problem: CoupledProblem) -> Central:
-    """Raises `NoSolutionError`, naming the limit that is furthest out of reach."""
+    """Solve a problem from `coupled_problem` in one place, on the host, with Clarabel.
+
+    The result has the ``dispatch`` (steps, devices), the ``multipliers`` (steps, rows) of the
+    coupling rows, and the ``objective``. If no schedule holds every limit, `NoSolutionError`
+    names the one that is furthest out of reach.
+    """
     problem = jax.device_get(problem)
     program = _Program(problem)
-    status = _solve(program.cost, program.constraints + program.limits(0.0))
-    if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+    outcome, status = _solve(program.cost, program.constraints + program.limits(0.0))
+    if outcome == "solved":
         dispatch, shape = program.dispatch(), problem.coupling.offset.shape
         multipliers = program.constraints[0].dual_value.reshape(shape)
         return Central(dispatch, multipliers, np.asarray(program.cost.value))
     excess = cp.Variable(program.rows.size, nonneg=True)
     worst = cp.max(excess) + 1e-3 * cp.sum(excess)
-    if _solve(worst, program.constraints + program.limits(excess)) != cp.OPTIMAL:
+    outcome, _ = _solve(worst, program.constraints + program.limits(excess))
+    if outcome == "infeasible":
         raise NoSolutionError("No schedule keeps the devices within their own limits.")
+    if outcome != "solved":
+        raise NoSolutionError(f"A schedule may exist, but Clarabel stopped with '{status}'.")
     beyond = np.asarray(excess.value)
     if beyond.max() < 1e-7:
         raise NoSolutionError(f"The limits can be met, but Clarabel stopped with '{status}'.")
@@ -140,12 +148,6 @@ def _by_step(slopes: Array) -> sparse.csr_array:
     return sparse.csr_array((slopes.ravel(), places), (steps * rows, columns * steps))
 
 
-def _solve(cost: cp.Expression, constraints: list[cp.Constraint]) -> str:
-    program = cp.Problem(cp.Minimize(cost), constraints)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            program.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
-    except cp.SolverError:
-        return "numerical error"
-    return program.status
+def _solve(cost: cp.Expression, constraints: list[cp.Constraint]) -> tuple[Outcome, str]:
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    return solve_problem(problem, tol_gap_abs=1e-10, tol_gap_rel=1e-10)

@@ -1,10 +1,8 @@
 """One instance of a convex program, solved on the host by Clarabel."""
 
-import warnings
-
-import cvxpy as cp
 import numpy as np
 
+from dopf.opf.clarabel import solve_problem
 from dopf.opf.conic import ConicProgram
 from dopf.opf.program import Answer, Expression, Read
 
@@ -24,22 +22,12 @@ class ConicInstance(ConicProgram):
         return load
 
     def solve_nominal(self, start: dict[str, np.ndarray] | None = None) -> Answer:
-        problem = self.problem()
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(solver=cp.CLARABEL)
-        except cp.SolverError:
-            return Answer("stopped", "numerical error", {}, {})
-        if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-            return Answer("infeasible", problem.status, {}, {})
-        if problem.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
-            return Answer("unbounded", problem.status, {}, {})
-        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return Answer("stopped", problem.status, {}, {})
+        outcome, detail = solve_problem(self.problem())
+        if outcome != "solved":
+            return Answer(outcome, detail, {}, {})
         values = {
             name: np.zeros(x.shape) if x.value is None else x.value
             for name, x in self.variables.items()
         }
         prices = {name: self.cost_unit * self.constraints[name].dual_value for name in _PRICED}
-        return Answer("solved", problem.status, values, prices)
+        return Answer(outcome, detail, values, prices)

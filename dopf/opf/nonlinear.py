@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from dopf.opf.program import Answer, Elastic, Expression, Inputs, Program, Read
+from dopf.opf.program import Answer, Elastic, Expression, Inputs, Outcome, Program, Read
 from dopf.pytree import Array
 
 _OPTIONS = {
@@ -23,6 +23,12 @@ _OPTIONS = {
     "bound_relax_factor": 1e-10,
     "honor_original_bounds": "yes",
     "mu_init": 1e-2,
+}
+_OUTCOMES: dict[str, Outcome] = {
+    "Solve_Succeeded": "solved",
+    "Solved_To_Acceptable_Level": "solved",
+    "Infeasible_Problem_Detected": "infeasible",
+    "Diverging_Iterates": "unbounded",
 }
 
 
@@ -99,15 +105,9 @@ class NonlinearProgram(Program):
         first = np.concatenate([np.ravel(values, order="F") for values in starts])
         found = solver(x0=first, p=parameters, lbx=lower, ubx=upper, lbg=floor, ubg=0)
         detail = solver.stats()["return_status"]
-        outcomes: dict[str, Any] = {
-            "Solve_Succeeded": "solved",
-            "Solved_To_Acceptable_Level": "solved",
-            "Infeasible_Problem_Detected": "infeasible",
-            "Diverging_Iterates": "unbounded",
-        }
         slopes = -self.cost_unit * found["lam_p"].full().ravel()
         return Answer(
-            outcomes.get(detail, "stopped"),
+            _OUTCOMES.get(detail, "stopped"),
             detail,
             _split(found["x"].full().ravel(), self._variables),
             _split(slopes, self._parameters),

@@ -1,11 +1,12 @@
 """A cone program on the host: what is already decided goes, and Clarabel solves the rest."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
+from dopf.opf.clarabel import solve_matrices
 from dopf.pytree import Array, Index
 
 EQUAL, AT_MOST, CONE = range(3)
@@ -48,15 +49,15 @@ def solve_cone_program(
     shape = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(linear)]
     shape += map(clarabel.SecondOrderConeT, cones)
     data = sparse.triu(P[free][:, free], format="csc"), (q + P @ x)[free], matrix.tocsc(), sides
+    settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
     # Refinement takes a third of the time, and is rarely needed.
     for refined in (False, True):
-        found = clarabel.DefaultSolver(*data, shape, _settings(tolerance, refined)).solve()
-        if "Infeasible" in str(found.status):
+        outcome, x[free], dual = solve_matrices(
+            *data, shape, iterative_refinement_enable=refined, **settings
+        )
+        if outcome != "stopped":
             break
-        if "Solved" in str(found.status):
-            x[free] = found.x
-            return x, np.array(found.z)[np.flatnonzero(priced[rows])]
-    return None
+    return (x, dual[np.flatnonzero(priced[rows])]) if outcome == "solved" else None
 
 
 def _bounds(program: ConeProgram, kept: Index) -> tuple[Array, Index, Array, Array, Array]:
@@ -77,11 +78,3 @@ def _bounds(program: ConeProgram, kept: Index) -> tuple[Array, Index, Array, Arr
             closed = free & (np.abs(high - low) <= _CLOSED)
             x[closed], free[closed] = high[closed], False
     return x, free, low, high, count
-
-
-def _settings(tolerance: float, refined: bool) -> Any:
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-    settings.iterative_refinement_enable = refined
-    return settings

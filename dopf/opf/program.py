@@ -21,6 +21,8 @@ from dopf.pytree import Array, Index, PyTree
 Expression: TypeAlias = Any
 #: With no limit relaxed, or with the worst or the total excess as the objective.
 Elastic: TypeAlias = Literal[None, "worst", "total"]
+#: How a run of a solver on the host ended.
+Outcome: TypeAlias = Literal["solved", "infeasible", "unbounded", "stopped"]
 
 
 class Inputs(PyTree):
@@ -54,7 +56,7 @@ class Slack(NamedTuple):
 class Answer(NamedTuple):
     """One run of a solver on the host."""
 
-    outcome: Literal["solved", "infeasible", "unbounded", "stopped"]
+    outcome: Outcome
     detail: str  #: the solver's own word for it
     values: dict[str, Array]  #: every variable, (periods, rows)
     sensitivity: dict[str, Array]  #: the cost's derivative in ``load_p`` and ``load_q``, at least

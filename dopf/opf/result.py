@@ -8,8 +8,6 @@ import numpy as np
 from dopf.grid import Network
 from dopf.pytree import Array
 
-Outcome = Literal["optimal", "infeasible", "unbounded", "not_converged"]
-
 
 class UnmetLimit(NamedTuple):
     """A limit that the least violating point exceeds."""
@@ -25,7 +23,7 @@ class OPFResult:
 
     network: Network
     model: str
-    status: Outcome
+    status: Literal["optimal", "infeasible", "unbounded", "not_converged"]
     message: str  #: the outcome as a sentence or two
     notes: tuple[str, ...] = ()  #: what was assumed
     unmet: tuple[UnmetLimit, ...] = ()  #: where infeasible; the largest excess of each kind first

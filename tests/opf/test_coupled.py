@@ -109,6 +109,13 @@ def test_a_limit_out_of_reach_is_named():
         solve_central(problem.replace(low=low))
 
 
+def test_a_stopped_solver_is_not_called_infeasible(monkeypatch):
+    problem, solve = agents.problem(), cp.Problem.solve
+    monkeypatch.setattr(cp.Problem, "solve", lambda *x, **given: solve(*x, **given, max_iter=1))
+    with pytest.raises(NoSolutionError, match="may exist, but Clarabel stopped"):
+        solve_central(problem)
+
+
 def test_devices_and_costs_that_no_agent_can_have_are_refused():
     task, day = agents.case().task, agents.day()
     generators, chargers = task.devices.groups

@@ -5,26 +5,28 @@ times as long to compile one as Clarabel takes to solve it.
 """
 
 import math
-from typing import Literal
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
+from dopf.opf.clarabel import solve_matrices
+from dopf.opf.program import Outcome
 from dopf.pytree import Array, Index
 
 #: Variables and their coefficients, which broadcast to (*rows, terms).
 Term = tuple[Index, Array]
-Outcome = Literal["solved", "infeasible", "unbounded", "stopped"]
-
-_OUTCOMES: dict[str, Outcome] = {
-    "Solved": "solved",
-    "PrimalInfeasible": "infeasible",
-    "DualInfeasible": "unbounded",
+#: Most of the cost is beyond any policy's reach, so the gap must be small beside it.
+_SETTINGS = {
+    "tol_gap_abs": 1e-9,
+    "tol_gap_rel": 1e-9,
+    "reduced_tol_gap_abs": 1e-6,
+    "reduced_tol_gap_rel": 1e-6,
+    "reduced_tol_feas": 1e-6,
 }
 
 
-class ConeProgram:
+class ConeBuilder:
     """Minimise ``x' P x / 2 + q' x``, where each block of rows is an affine function in a cone."""
 
     def __init__(self) -> None:
@@ -76,14 +78,5 @@ class ConeProgram:
             linear[variables] += price
         rows, columns, entries = map(np.concatenate, zip(*self._entries, strict=True))
         matrix = sparse.csc_matrix((-entries, (rows, columns)), (self._rows, self.size))
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.direct_solve_method = False, "qdldl"
-        # Most of the cost is beyond any policy's reach, so the gap must be small beside it.
-        settings.tol_gap_abs = settings.tol_gap_rel = 1e-9
-        settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 1e-6
-        settings.reduced_tol_feas = 1e-6
         offsets = np.concatenate(self._offsets)
-        solver = clarabel.DefaultSolver(quadratic, linear, matrix, offsets, self._cones, settings)
-        answer = solver.solve()
-        outcome = _OUTCOMES.get(str(answer.status).removeprefix("Almost"), "stopped")
-        return outcome, np.asarray(answer.x)
+        return solve_matrices(quadratic, linear, matrix, offsets, self._cones, **_SETTINGS)[:2]

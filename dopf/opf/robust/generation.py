@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dopf.errors import NoSolutionError
-from dopf.opf.robust.cones import Outcome
+from dopf.opf.program import Outcome
 from dopf.opf.robust.master import Master
 from dopf.opf.robust.problem import Form, ReservePolicy, RobustProblem, priced
 from dopf.pytree import Array, Index

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from dopf.opf.robust.cones import ConeProgram, Outcome, Term
+from dopf.opf.program import Outcome
+from dopf.opf.robust.cones import ConeBuilder, Term
 from dopf.opf.robust.problem import Form, RobustProblem
 from dopf.pytree import Array, Index
 from dopf.uncertainty.ambiguity import Ambiguity, GaussianErrors, WassersteinBall
@@ -84,7 +85,7 @@ class Master:
 
     def solve(self, active: Index, chosen: Index) -> Answer:
         """With the ``active`` limits, and the samples ``chosen`` (limits, samples) for each."""
-        problem, program = self.problem, ConeProgram()
+        problem, program = self.problem, ConeBuilder()
         quantity, sign, bound = problem.sides
         program.variables(int(problem.causal.sum()))
         program.charge(self.policy[:, 0], problem.slope * self.unit / self.money)
@@ -124,7 +125,7 @@ class Master:
                 lift[rows] = x[box[0]] @ box[1].T * self.scale[quantity[rows], None]
         return Answer(outcome, policy, allowed, lift)
 
-    def _define(self, program: ConeProgram, rows: Index, named: bool) -> Index:
+    def _define(self, program: ConeBuilder, rows: Index, named: bool) -> Index:
         """Equate some quantities' coefficients with new variables, or else with their limits."""
         problem, inputs = self.problem, self.problem.quantities.inputs
         known = problem.known[rows]
@@ -141,7 +142,7 @@ class Master:
         program.zero(self.direct[rows][known], *map(np.concatenate, zip(*parts, strict=True)))
         return variables
 
-    def _gaussian(self, program: ConeProgram, risk: Index, signed: Term, columns: Index) -> None:
+    def _gaussian(self, program: ConeBuilder, risk: Index, signed: Term, columns: Index) -> None:
         assert isinstance(self.ambiguity, GaussianErrors)
         value, sign = signed
         first = np.eye(len(columns), 1)
@@ -155,7 +156,7 @@ class Master:
         )
 
     def _wasserstein(
-        self, program: ConeProgram, risk: Index, signed: Term, columns: Index, chosen: Index
+        self, program: ConeBuilder, risk: Index, signed: Term, columns: Index, chosen: Index
     ) -> tuple[Index, Array] | None:
         """The dual of the worst case. For a box, returns gamma and each sample's room in it."""
         ball, (value, sign) = self.ambiguity, signed

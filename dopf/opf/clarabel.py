@@ -1,0 +1,52 @@
+"""Clarabel, which solves every convex program on the host: from its matrices, or from CVXPY."""
+
+import warnings
+from typing import Any
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from dopf.opf.program import Outcome
+from dopf.pytree import Array
+
+_OWN: dict[str, Outcome] = {
+    "Solved": "solved",
+    "PrimalInfeasible": "infeasible",
+    "DualInfeasible": "unbounded",
+}
+_CVXPY: dict[str, Outcome] = {
+    "optimal": "solved",
+    "infeasible": "infeasible",
+    "unbounded": "unbounded",
+}
+
+
+def solve_matrices(
+    P: sparse.sparray, q: Array, A: sparse.sparray, b: Array, cones: list[Any], **settings: Any
+) -> tuple[Outcome, Array, Array]:
+    """Minimise ``x P x / 2 + q x`` with ``b - A x`` in the cones. Gives ``x`` and the multipliers.
+
+    ``P`` is the upper triangle, and both matrices are compressed by column.
+    """
+    chosen = clarabel.DefaultSettings()
+    usual = {"verbose": False, "max_threads": 1, "direct_solve_method": "qdldl"}
+    for name, value in (usual | settings).items():
+        setattr(chosen, name, value)
+    found = clarabel.DefaultSolver(P, q, A, b, cones, chosen).solve()
+    outcome = _OWN.get(str(found.status).removeprefix("Almost"), "stopped")
+    return outcome, np.asarray(found.x), np.asarray(found.z)
+
+
+def solve_problem(problem: Any, **settings: Any) -> tuple[Outcome, str]:
+    """Solve a CVXPY problem, whose variables then hold the answer. Gives CVXPY's status too."""
+    # Importing CVXPY takes a second, which those who bring their matrices are spared.
+    import cvxpy as cp
+
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(solver=cp.CLARABEL, **settings)
+    except cp.SolverError:
+        return "stopped", "numerical error"
+    return _CVXPY.get(problem.status.removesuffix("_inaccurate"), "stopped"), problem.status
