@@ -47,11 +47,16 @@ class Lookahead(Policy):
     """Samples trajectories, clusters them into scenarios, and applies the first optimal action.
 
     Args:
+        task: Gives the network, the devices, the reward and the processes that are sampled.
+        scenarios: How many clusters the samples are reduced to.
         model: Of the network: ``"milp"`` (HiGHS), ``"misocp"`` (SCIP) or ``"minlp"`` (Bonmin).
-        gap: The relative optimality gap at which a solver stops.
-        time_limit: Seconds per decision. The best point so far is then applied, or a safe action.
-        loss_scale: Multiplies the price of losses in the cone model, to keep its cones tight.
+        horizon: The steps that are planned.
+        samples: The trajectories that are drawn for each decision.
         seed: The samples depend on this and on the state alone.
+        **solver: ``gap`` (0.01) is the relative optimality gap at which the solver stops. After
+            ``time_limit`` (600) seconds the best point so far is applied, or else a safe action.
+            ``loss_scale`` (3) multiplies the price of losses in ``"misocp"``, to keep its cones
+            tight.
     """
 
     feedback = False
@@ -65,30 +70,16 @@ class Lookahead(Policy):
         *,
         horizon: int = 10,
         samples: int = 100,
-        gap: float = 0.01,
-        time_limit: float = 600.0,
-        loss_scale: float = 3.0,
         seed: int = 0,
+        **solver: float,
     ) -> None:
         if not isinstance(task, ManagementTask):
             raise InputError("a lookahead needs a ManagementTask")
-        if not (1 <= scenarios <= samples and horizon >= 1 and gap >= 0 and time_limit > 0):
-            raise InputError(
-                "a lookahead needs 1 <= scenarios <= samples, a positive horizon and time_limit, "
-                "and a gap that is not negative"
-            )
+        if not (1 <= scenarios <= samples and horizon >= 1):
+            raise InputError("a lookahead needs 1 <= scenarios <= samples, and a positive horizon")
         self.scenarios, self.horizon, self.samples, self.seed = scenarios, horizon, samples, seed
-        self.planner = Planner(
-            task.network,
-            task.plants,
-            task.loads,
-            model,
-            discount=float(task.discount),
-            penalty=float(task.penalty_weight),
-            gap=gap,
-            time_limit=time_limit,
-            loss_scale=loss_scale,
-        )
+        reward = {"discount": float(task.discount), "penalty": float(task.penalty_weight)}
+        self.planner = Planner(task.network, task.plants, task.loads, model, **reward, **solver)
 
     def start(self, task: Any, shape: tuple[int, ...]) -> _Memory:
         return _Memory()
@@ -111,9 +102,8 @@ class Lookahead(Policy):
             decision = self.planner.decide(tree, started[at])
             seconds = time.perf_counter() - began
             potential = np.full((self.scenarios, self.horizon), np.nan)
-            potential[: len(tree.probability)] = self.planner.plants.potential(tree.outcomes).sum(
-                -1
-            )
+            plants = self.planner.plants.potential(tree.outcomes)
+            potential[: len(plants)] = plants.sum(-1)
             how = int(decision.verdict), decision.timed_out, seconds, decision.limit, potential
             made.append((decision[:3], Deliberation(*how)))
         action, last = jax.tree.map(lambda *x: np.reshape(x, shape + np.shape(x[0])), *made)
@@ -130,7 +120,10 @@ class Lookahead(Policy):
 
 
 class PerfectForecast(Lookahead):
-    """The lookahead over the future that comes true. Past an episode's end, its last step holds."""
+    """The lookahead over the future that comes true. Past an episode's end, its last step holds.
+
+    The ``options`` are those of `Lookahead`.
+    """
 
     foresight = True
 

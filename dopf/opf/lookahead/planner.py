@@ -41,7 +41,10 @@ class Decision(NamedTuple):
 
 
 class Planner:
-    """The lookahead problem of one network, for any tree of `Conditions`."""
+    """The lookahead problem of one network, for any tree of `Conditions`.
+
+    ``discount`` and ``penalty`` are those of the reward. `Lookahead` describes the other options.
+    """
 
     def __init__(
         self,
@@ -50,14 +53,19 @@ class Planner:
         loads: FlexibleLoads,
         model: NetworkModel = "milp",
         *,
-        discount: float = 0.99,
-        penalty: float = 1e4,
+        discount: float,
+        penalty: float,
         gap: float = 0.01,
         time_limit: float = 600.0,
         loss_scale: float = 3.0,
     ) -> None:
         if model not in get_args(NetworkModel):
             raise InputError(f"unknown network model '{model}'; use {get_args(NetworkModel)}")
+        if not (gap >= 0 and time_limit > 0 and loss_scale >= 0):
+            raise InputError(
+                "a lookahead needs a positive time_limit, and a gap and a loss_scale that are not "
+                "negative"
+            )
         network, self.plants, self.loads = jax.tree.map(np.asarray, (network, plants, loads))
         self.discount, self.penalty = discount, penalty
         self.gap, self.time_limit = gap, time_limit

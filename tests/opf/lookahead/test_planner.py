@@ -18,7 +18,8 @@ TAN = np.array([0.3, 0.2])
 
 def planner(model="milp", **options):
     task = bed.case().task
-    return Planner(task.network, task.plants, task.loads, model, **{"gap": 1e-6} | options)
+    options = {"discount": 0.99, "penalty": 1e4, "gap": 1e-6} | options
+    return Planner(task.network, task.plants, task.loads, model, **options)
 
 
 def tree(wind, load=1.0, probability=(1.0,)):
