@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from dopf.devices import Inverters, source_cost, take_over_generators
+from dopf.devices import Dispatch, Inverters, source_cost, take_over_generators
 from dopf.errors import InputError, listing
-from dopf.flow import power_flow, worst_excess
+from dopf.flow import FlowModel
 from dopf.grid import Cost, Limits, Network
 from dopf.opf import problems
+from dopf.opf.checks import host_flow, violation_of
 from dopf.opf.formulations.ac import AC
 from dopf.opf.formulations.convex import CONVEX
 from dopf.opf.model import Model, nominal_inputs, operating_point
@@ -27,7 +28,9 @@ def solve_opf(network: Network, model: str = "ac") -> OPFResult:
     """Dispatch all of a network's generators at least cost, within all of its limits.
 
     Voltage magnitudes are free between their limits. A problem without a solution is no error:
-    the result's ``status`` and ``message`` say what went wrong.
+    the result's ``status`` and ``message`` say what went wrong. If the status is ``"optimal"``, it
+    has the ``objective``, ``p`` and ``q`` per generator, and ``vm``, ``va``, ``price_p`` and
+    ``price_q`` per node.
 
     Args:
         network: The grid, with its generators, costs and limits.
@@ -55,7 +58,7 @@ class _Case:
 
     @functools.cached_property
     def around(self) -> Array:
-        return operating_point(self.network)
+        return operating_point(FlowModel.of(self.network))
 
     def run(self, elastic: Elastic, start: dict[str, Array] | None = None) -> tuple[Model, Answer]:
         nominal = nominal_inputs(self.bare, self.devices)
@@ -110,15 +113,12 @@ class _Case:
         network, units = self.network, self.network.generators
         values = {name: value[0] for name, value in answer.values.items()}
         dispatch, source = stated.dispatch(values), stated.source_power(values)
-        vm, va, gap = jax.tree.map(np.asarray, stated.grid.read(values))
+        vm, va, gap = jax.device_get(jax.jit(stated.grid.read)(values))
         place = np.argmax(units.node[:, None] == network.source.node, axis=1)
         p, q = (np.array(power[place]) for power in source)
         p[~units.slack], q[~units.slack] = dispatch.p, dispatch.q
         if self.priced:
-            objective = (
-                self.devices.cost_p(dispatch.p).sum() + self.devices.cost_q(dispatch.q).sum()
-            )
-            objective += source_cost(self.bare, *source)
+            objective = _cost(self.bare, self.devices, dispatch, *source)
         else:
             objective = dispatch.p.sum() + source[0].sum()
         dc = self.model == "dc"
@@ -147,6 +147,12 @@ class _Case:
 
 
 _UNPRICED = "No generator has a cost, so the objective is the total generation in MW."
+
+
+@jax.jit
+def _cost(network: Network, devices: Inverters, dispatch: Dispatch, *source: Array) -> Array:
+    own = devices.cost_p(dispatch.p).sum() + devices.cost_q(dispatch.q).sum()
+    return own + source_cost(network, *source)
 
 
 def _crossed_limits(devices: Inverters) -> tuple[UnmetLimit, ...]:
@@ -180,5 +186,5 @@ def _ac_violation(network: Network, p: Array, q: Array, vm: Array, va: Array) ->
     network = network.replace(generators=units, source=source)
     if vm is not None and va is not None:
         network = network.replace(start_vm=vm, start_va=va)
-    flow = power_flow(network)
-    return max(float(worst_excess(network, flow)), 0.0) if flow.converged else None
+    flow = host_flow(FlowModel.of(network))
+    return max(float(jax.jit(violation_of)(network, flow)), 0.0) if flow.converged else None

@@ -1,13 +1,11 @@
-"""What every solver does before and after a solve: check its input, and judge on the AC flow."""
+"""How every solver judges a dispatch: on the AC flow."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch, operate, step_cost
-from dopf.errors import InputError
 from dopf.flow import Flow, FlowModel, worst_excess
 from dopf.grid import Network
 from dopf.pytree import Array
@@ -18,38 +16,11 @@ def feasibility_tolerance() -> float:
     return 1e-6 if jnp.result_type(float) == jnp.float64 else 1e-4
 
 
-def flatten_samples(
-    network: Network, devices: Devices, conditions: Conditions, target: Dispatch | None
-) -> tuple[tuple[int, ...], Conditions, Dispatch]:
-    """The common leading axes, and the inputs with those as one. No target is one of zero."""
-    if target is None:
-        target = Dispatch(jnp.zeros(devices.size), jnp.zeros(devices.size))
-    given = {
-        "load_p": (conditions.load_p, network.size, "nodes"),
-        "load_q": (conditions.load_q, network.size, "nodes"),
-        "availability": (conditions.availability, devices.size, "devices"),
-        "the target's p": (target.p, devices.size, "devices"),
-        "the target's q": (target.q, devices.size, "devices"),
-    }
-    for name, (values, size, what) in given.items():
-        if jnp.shape(values)[-1:] != (size,):
-            raise InputError(
-                f"{name} has shape {jnp.shape(values)}, but its last axis must be the {size} "
-                f"{what} of {network.name}"
-            )
-    leaves = jax.tree.leaves((conditions, target))
-    try:
-        shape = jnp.broadcast_shapes(*(jnp.shape(leaf)[:-1] for leaf in leaves))
-    except ValueError:
-        shapes = ", ".join(f"{name} {jnp.shape(entry[0])}" for name, entry in given.items())
-        raise InputError(f"the leading axes do not agree: {shapes}") from None
-
-    def flat(leaf: Array) -> Array:
-        width = jnp.shape(leaf)[-1]
-        full = jnp.broadcast_to(jnp.asarray(leaf, float), (*shape, width))
-        return full.reshape(math.prod(shape), width)
-
-    return shape, jax.tree.map(flat, conditions), jax.tree.map(flat, target)
+def host_flow(model: FlowModel, *powers: Array, **loads: Array) -> Flow:
+    """``model``'s flow of one sample. Newton's fallback is compiled only if it is needed."""
+    flow = model.without_fallback()(*powers, **loads)
+    backed_up = model.solver.fallback and model.method != "newton"
+    return model(*powers, **loads) if backed_up and not flow.converged else flow
 
 
 @jax.jit
@@ -61,17 +32,12 @@ def assess(
     target: Dispatch | None,
     state: Any = None,
 ) -> tuple[Array, Array]:
-    """The objective and the worst excess on the AC flow, which is infinite where there is none."""
+    """`judge` a dispatch on its AC flow."""
     flow = operate(model, devices, dispatch, conditions)
-    objective = objective_of(model.network, devices, dispatch, conditions, flow, target, state)
-    return objective, violation_of(model.network, flow)
+    return judge(model.network, devices, dispatch, conditions, flow, target, state)
 
 
-def violation_of(network: Network, flow: Flow) -> Array:
-    return jnp.where(flow.converged, worst_excess(network, flow), jnp.inf)
-
-
-def objective_of(
+def judge(
     network: Network,
     devices: Devices,
     dispatch: Dispatch,
@@ -79,8 +45,15 @@ def objective_of(
     flow: Flow,
     target: Dispatch | None,
     state: Any,
-) -> Array:
-    """Half the squared distance to the target or, without one, the operating cost."""
-    if target is not None:
-        return ((dispatch.p - target.p) ** 2 + (dispatch.q - target.q) ** 2).sum(-1) / 2
-    return step_cost(network, devices, dispatch, conditions, flow, state)
+) -> tuple[Array, Array]:
+    """Half the squared distance to the target, or else the operating cost; and `violation_of`."""
+    if target is None:
+        objective = step_cost(network, devices, dispatch, conditions, flow, state)
+    else:
+        objective = ((dispatch.p - target.p) ** 2 + (dispatch.q - target.q) ** 2).sum(-1) / 2
+    return objective, violation_of(network, flow)
+
+
+def violation_of(network: Network, flow: Flow) -> Array:
+    """The worst excess over a limit, which is infinite where there is no flow."""
+    return jnp.where(flow.converged, worst_excess(network, flow), jnp.inf)

@@ -2,20 +2,21 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Dispatch
+from dopf.devices import Conditions, Devices, Dispatch, at_nodes
 from dopf.flow import FlowModel
 from dopf.grid import Network
 from dopf.opf import problems
-from dopf.opf.checks import assess, feasibility_tolerance, flatten_samples
+from dopf.opf.checks import feasibility_tolerance, host_flow, judge
 from dopf.opf.formulations.ac import AC
 from dopf.opf.model import Model, nominal_inputs, operating_point
 from dopf.opf.nonlinear import NonlinearProgram
 from dopf.opf.program import Answer, Elastic, Inputs
+from dopf.opf.samples import flatten, leading_axes
 from dopf.opf.solution import Solution, Status
 from dopf.pytree import Array
 
@@ -23,17 +24,24 @@ _Stated = tuple[Model, NonlinearProgram, Callable[[Inputs], tuple[Array, Array, 
 
 
 class IpoptSolver:
-    """Solves one sample after another on the host, so not under ``jit`` or ``grad``.
+    """Projection and single-period optimal power flow on the AC equations, by Ipopt.
+
+    It solves one sample after another on the host, so not under ``jit`` or ``grad``. Leading axes
+    of the inputs are a batch, and the devices are in their initial state.
 
     The optimum is a local one. Where Ipopt finds no feasible point, a second problem minimises the
     worst excess. Objective, violation and status come from dopf's own AC flow. Prices are zero
     unless the status is ``OPTIMAL``.
+
+    Args:
+        network: The grid, without the devices.
+        devices: What is dispatched.
     """
 
     def __init__(self, network: Network, devices: Devices) -> None:
         self.network, self.devices = jax.tree.map(np.asarray, (network, devices))
-        self._flow = FlowModel.of(network)
-        self._around = operating_point(network, fallback=False)
+        self._flow = FlowModel.of(self.network)
+        self._around = operating_point(self._flow.without_fallback())
         self._stated: dict[tuple[bool, Elastic], _Stated] = {}
 
     def solve(self, conditions: Conditions) -> Solution:
@@ -53,13 +61,13 @@ class IpoptSolver:
         return self._stated[projecting, elastic]
 
     def _run(self, conditions: Conditions, target: Dispatch | None) -> Solution:
-        shape, *flat = flatten_samples(self.network, self.devices, conditions, target)
-        given = Inputs(*jax.tree.map(np.asarray, flat), None, {})  # type: ignore[call-arg]
-        state = self.devices.initial_state()
-        solutions = []
-        for k in range(len(given.target.p)):
-            inputs = jax.tree.map(lambda leaf, k=k: leaf[k : k + 1], given).replace(state=state)
-            solutions.append(self._sample(inputs, target is not None))
+        shape = leading_axes(self.network, self.devices, conditions, target)
+        aim = self._failure().dispatch if target is None else target
+        conditions, aim = flatten(jax.device_get((conditions, aim)), shape)
+        state, solutions = self.devices.initial_state(), []
+        for k in range(len(aim.p)):
+            own = jax.tree.map(lambda leaf, k=k: leaf[k : k + 1], (conditions, aim))
+            solutions.append(self._sample(Inputs(own[0], own[1], state, {}), target is not None))
 
         def gather(blank: Array, *leaves: Array) -> Array:
             return np.array(leaves, blank.dtype).reshape(shape + blank.shape)
@@ -96,9 +104,14 @@ class IpoptSolver:
         if not (lower <= upper).all():
             return None, self._failure()
         answer = program.solve((parameters, lower, upper), start)
-        found = model.dispatch(answer.values)
-        judged = _judge(self._flow, self.devices, found, inputs, projecting)
-        dispatch, objective, violation = jax.tree.map(lambda leaf: np.asarray(leaf)[0], judged)
+        found, target, now = jax.tree.map(
+            lambda leaf: leaf[0], (model.dispatch(answer.values), inputs.target, inputs.conditions)
+        )
+        dispatch, powers = _applied(self.network, self.devices, found, now, inputs.state)
+        flow = host_flow(self._flow, *powers, load_p=now.load_p, load_q=now.load_q)
+        given = dispatch, now, flow, target if projecting else None, inputs.state
+        objective, violation = jax.device_get(_judge(self.network, self.devices, *given))
+        dispatch = jax.device_get(dispatch)
         if not np.isfinite(violation):
             return answer, self._failure()
         optimal = answer.outcome == "solved" and elastic is None
@@ -109,13 +122,13 @@ class IpoptSolver:
         return answer, Solution(dispatch, objective, violation, status, price_p, price_q)
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _judge(
-    flow: FlowModel, devices: Devices, found: Dispatch, inputs: Inputs, projecting: bool
-) -> tuple[Dispatch, Array, Array]:
-    """Put a dispatch exactly within the devices' limits, and assess it."""
-    limits = devices.limits(inputs.conditions, inputs.state)
-    dispatch = Dispatch(*limits.project(jnp.asarray(found.p), jnp.asarray(found.q)))
-    target = inputs.target if projecting else None
-    objective, violation = assess(flow, devices, dispatch, inputs.conditions, target, inputs.state)
-    return dispatch, objective, violation
+@jax.jit
+def _applied(
+    network: Network, devices: Devices, found: Dispatch, conditions: Conditions, state: Any
+) -> tuple[Dispatch, list[Array]]:
+    """A dispatch put exactly within the devices' limits, and its powers per node."""
+    powers = devices.limits(conditions, state).project(found.p, found.q)
+    return Dispatch(*powers), [at_nodes(network, devices, power) for power in powers]
+
+
+_judge = jax.jit(judge)

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import jax
 import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch
-from dopf.flow import admittance, power_flow
+from dopf.flow import FlowModel
 from dopf.grid import Network
+from dopf.opf.checks import host_flow
 from dopf.opf.program import Expression, Inputs, Program
 from dopf.pytree import Array
 
@@ -70,7 +72,7 @@ class Model:
     @property
     def around(self) -> Array:
         if self._around is None:
-            self._around = operating_point(self.network)
+            self._around = operating_point(FlowModel.of(self.network))
         return self._around
 
     def dispatch(self, values: dict[str, Array]) -> Dispatch:
@@ -88,14 +90,13 @@ def nominal_inputs(network: Network, devices: Devices, periods: int = 1) -> Inpu
     return Inputs.nominal(Conditions.nominal(network, devices), devices, periods)
 
 
-def operating_point(network: Network, fallback: bool = True) -> Array:
+def operating_point(model: FlowModel) -> Array:
     """Complex voltages at the network's own load or, where that has no flow, at a share of it."""
+    network = model.network
     for share in 1.0, 0.3, 0.0:
-        flow = power_flow(
-            network, load_p=share * network.load_p, load_q=share * network.load_q, fallback=fallback
-        )
-        if flow.converged:
-            return np.asarray(admittance.phasor(flow.vm, flow.va), complex)
+        loads = {"load_p": share * network.load_p, "load_q": share * network.load_q}
+        if (flow := jax.device_get(host_flow(model, **loads))).converged:
+            return np.asarray(flow.vm * np.exp(1j * np.deg2rad(flow.va)), complex)
     return np.exp(1j * np.deg2rad(network.source.va[0] - 120 * np.maximum(network.phase - 1, 0)))
 
 

@@ -2,8 +2,10 @@
 
 from typing import cast
 
+import jax.numpy as jnp
 import numpy as np
 
+from dopf.devices import Conditions
 from dopf.errors import InputError
 from dopf.grid import Cost, Network, PiBranches, radial_tree
 from dopf.pytree import Array, Index, PyTree, static
@@ -117,6 +119,10 @@ class Feeder(PyTree):
             np.array([np.bincount(units.node, own, network.size) for own in fixed], float),
             _source_cost(network),
         )
+
+    def injected(self, now: Conditions) -> Array:
+        """(2, nodes) in the network's order: what is injected besides the devices' powers."""
+        return (self.fixed - jnp.stack([now.load_p, now.load_q])) / self.unit
 
     @property
     def sources(self) -> int:

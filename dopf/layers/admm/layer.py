@@ -1,7 +1,5 @@
 """`ADMM`: the dispatch of one stage, agreed between the buses and the operator."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -9,16 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Dispatch, Fleet, Inverters, operate, step_cost
+from dopf.devices import Conditions, Devices, Dispatch, Fleet, Inverters
 from dopf.errors import InputError
-from dopf.flow import FlowModel, worst_excess
 from dopf.grid import Network
 from dopf.layers.admm.feeder import Feeder, parabola
 from dopf.layers.admm.iteration import Iterate, Progress, Rule
-from dopf.layers.admm.native import Stage, solve_stage
-from dopf.layers.admm.operator import Operator
-from dopf.layers.admm.sources import Sources, active_range, in_unit, sources_of
+from dopf.layers.admm.native import Stage, cold_start, repriced, solve_stage
+from dopf.layers.admm.repair import Repair
+from dopf.layers.admm.sources import active_range, sources_of
 from dopf.layers.admm.stores import in_units, stores_of
+from dopf.opf.checks import feasibility_tolerance
+from dopf.opf.samples import choose, finite, mapped
 from dopf.opf.solution import Solution, Status
 from dopf.pytree import Array
 
@@ -43,6 +42,8 @@ class ADMM:
     reactive power as linear in its output, which it is within a box or, at no cost, a power factor.
 
     Args:
+        network: A balanced radial feeder with constant-power loads, without the devices.
+        devices: `Inverters`, `Ramping`, `Storage`, `Chargers` or `Consumers`, or a `Fleet` of them.
         rho: The penalty, in units of the stage's price per typical power.
         adaptive: Whether each bus's penalty then follows the slope of its offers.
         tolerance: On both residuals, in the same units. By default 1e-6, or 1e-3 in float32.
@@ -65,8 +66,8 @@ class ADMM:
     ) -> None:
         double = jnp.result_type(float) == jnp.float64
         tolerance = (1e-6 if double else 1e-3) if tolerance is None else tolerance
-        self.feasibility = (1e-6 if double else 1e-4) if feasibility is None else feasibility
-        if not all(0 < x < np.inf for x in (rho, tolerance, iterations, self.feasibility)):
+        feasibility = feasibility_tolerance() if feasibility is None else feasibility
+        if not all(0 < x < np.inf for x in (rho, tolerance, iterations, feasibility)):
             raise InputError("rho, tolerance, iterations and feasibility must be positive")
         if subproblems not in ("native", "layers"):
             raise InputError(f"subproblems must be 'native' or 'layers', not '{subproblems}'")
@@ -75,10 +76,11 @@ class ADMM:
         self.rule = Rule(rho, adaptive, tolerance, iterations)
         self._fleet = devices if isinstance(devices, Fleet) else Fleet.of(devices)
         unit = float(np.linalg.norm([network.load_p, network.load_q])) or network.base_mva
-        self.feeder, self._flow = Feeder.of(network, unit), FlowModel.of(network, fallback=False)
+        self.feeder = Feeder.of(network, unit)
         self._reach = np.hstack([_checked_range(group) for group in self._fleet.groups])
-        # Each is traced once, whatever the batches it is used on.
-        self._relaxed, self._projected = jax.jit(self._relax), jax.jit(self._project)
+        self._repair = Repair(network, devices, self.feeder, self._reach, feasibility)
+        # Traced once, whatever the batches it is used on.
+        self._relaxed = jax.jit(self._relax)
         self._layers: Callable[..., Any] | None = None
         if subproblems == "layers":
             from dopf.layers.admm.layered import Layered
@@ -87,12 +89,7 @@ class ADMM:
 
     def first(self, shape: tuple[int, ...] = ()) -> Iterate:
         """A cold start: flat voltages and prices, and no power."""
-        operator, zero = Operator.flat(self.feeder), jnp.zeros((2, self.devices.size))
-        sharing = np.bincount(self.devices.node)[self.devices.node]
-        prices = operator.nodes[:, 1:].T
-        start = Iterate(
-            zero, zero, zero, zero + 1 / (self.rule.rho * sharing), prices, zero[0], operator
-        )
+        start = cold_start(self.feeder, self.devices.node, self.rule.rho)
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), start)
 
     def solve(
@@ -113,47 +110,44 @@ class ADMM:
                 first step are what ADMM finds, so they are not read.
             state: The devices', by default their initial one.
             start: The ``start`` of an earlier result.
+
+        Returns:
+            A `Solution` that also has ``converged``, ``iterations``, ``residuals``,
+            ``relaxation_gap``, ``repaired``, and the ``start`` for the next stage.
         """
         shape, given = self._given(day, price_p, price_q, state)
         start = self.first(shape) if start is None else start
-        flags = [jnp.isfinite(x).reshape(*shape, -1).all(-1) for x in jax.tree.leaves(given)]
-        finite = jnp.stack(flags).all(0)
+        usable = finite(given, shape)
         given = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), given)
-        found, progress, scale, gap = _mapped(self._relaxed, shape, *given, start)
+        found, progress, scale, gap = mapped(self._relaxed, shape, *given, start)
         now, state = given[0][..., 0, :], given[2]
         relaxed = Dispatch.of(self.feeder.unit * found.offered)
-        checked, repaired = self._repaired(relaxed, now, state)
+        checked, repaired = self._repair(relaxed, now, state)
         optimal = progress.converged & ~repaired & (gap < 1e2 * self.rule.tolerance)
         status = jnp.where(optimal & checked.feasible, Status.OPTIMAL, checked.status)
         prices = scale[..., None, None] * found.prices
-
-        def either(flag: Array, new: Array, old: Array) -> Array:
-            return jnp.where(flag.reshape(shape + (1,) * (new.ndim - len(shape))), new, old)
-
+        dispatch, objective, prices = choose(usable, (checked.dispatch, checked.objective, prices))
+        converged = progress.converged & usable
         return Clearing(
-            jax.tree.map(lambda x: either(finite, x, 0.0), checked.dispatch),
-            jnp.where(finite, checked.objective, 0.0),
-            jnp.where(finite, checked.violation, jnp.inf),
-            jnp.where(finite, status, Status.FAILED),
-            either(finite, prices[..., 0, :], 0.0),
-            either(finite, prices[..., 1, :], 0.0),
-            progress.converged & finite,
+            dispatch,
+            objective,
+            jnp.where(usable, checked.violation, jnp.inf),
+            jnp.where(usable, status, Status.FAILED),
+            prices[..., 0, :],
+            prices[..., 1, :],
+            converged,
             progress.iterations,
             progress.residuals,
             self.feeder.unit * gap,
             repaired,
-            jax.tree.map(
-                functools.partial(either, progress.converged & finite),
-                jax.lax.stop_gradient(found),
-                self.first(shape),
-            ),
+            choose(converged, jax.lax.stop_gradient(found), self.first(shape)),
         )
 
     def repair(self, target: Dispatch, conditions: Conditions, state: Any = None) -> Solution:
         """``target`` if the AC flow finds it within the limits, and else the nearest dispatch that
         is. ``target`` must be within the devices' own limits. The prices are zero.
         """
-        return self._repaired(target, conditions, self._state(state, conditions.shape))[0]
+        return self._repair(target, conditions, self._state(state, conditions.shape))[0]
 
     def respond(
         self, day: Conditions, price_p: Array, price_q: Array, state: Any = None
@@ -168,7 +162,7 @@ class ADMM:
             target = prices[0][:, stage.node] / (scale * weight)
             return stage.buses(0 * weight[0], target, weight)[0]
 
-        return Dispatch.of(self.feeder.unit * _mapped(alone, shape, *given))
+        return Dispatch.of(self.feeder.unit * mapped(alone, shape, *given))
 
     def _given(
         self, day: Conditions, p: Array, q: Array, state: Any
@@ -219,16 +213,15 @@ class ADMM:
         if stores:
             parts, members = [*parts, in_units(stores, unit, scale)], [*members, stored]
         costs = slope / scale, curvature * unit / scale
-        return Stage(tuple(parts), tuple(members), fleet.node, self._fixed(day[0]), *costs), scale
-
-    def _fixed(self, now: Conditions) -> Array:
-        return (self.feeder.fixed - jnp.stack([now.load_p, now.load_q])) / self.feeder.unit
+        return Stage(
+            tuple(parts), tuple(members), fleet.node, feeder.injected(day[0]), *costs
+        ), scale
 
     def _relax(
         self, day: Conditions, prices: Array, state: Any, start: Iterate
     ) -> tuple[Iterate, Progress, Array, Array]:
         stage, scale = self._stage(day, prices, state)
-        start = _repriced(start, stage.source_price[:, 0] - start.operator.nodes[0, 1:])
+        start = repriced(start, stage.source_price[:, 0] - start.operator.nodes[0, 1:])
         start = jax.lax.stop_gradient(start.replace(compliance=self.first().compliance))
         if self._layers is not None:
             found, progress, gap = self._layers(
@@ -237,51 +230,6 @@ class ADMM:
             return found, progress, scale, gap
         found, progress = solve_stage(self.feeder, self.rule, False, stage, start)
         return found, progress, scale, found.operator.invented(self.feeder)
-
-    def _project(self, target: Array, now: Conditions, state: Any) -> Array:
-        """The same iteration with the AC equations, in which each device wants its target."""
-        feeder, size, target = self.feeder, self.devices.size, target / self.feeder.unit
-        limits = in_unit(self.devices.limits(now, state), self._reach, feeder.unit)
-        ends, free = jnp.stack([limits.p_min, limits.p_max]), jnp.zeros((2, feeder.sources))
-        part = Sources(limits, -target, jnp.ones((2, size)), ends, 0 * ends)
-        stage = Stage(
-            (part,), (tuple(range(size)),), self.devices.node, self._fixed(now), free, free
-        )
-        start = _repriced(self.first(), np.array([-1.0, 0.0]))
-        start = start.replace(asked=target, compliance=jnp.ones((2, size)))
-        start = start.replace(
-            operator=start.operator.replace(dual=start.operator.dual.at[0].set(1e-2))
-        )
-        rule = Rule(1.0, True, self.feasibility / 10, 300)
-        return feeder.unit * solve_stage(feeder, rule, True, stage, start)[0].offered
-
-    def _repaired(self, target: Dispatch, now: Conditions, state: Any) -> tuple[Solution, Array]:
-        def check(dispatch: Dispatch) -> tuple[Dispatch, Array, Array]:
-            flow = operate(self._flow, self.devices, dispatch, now)
-            excess = jnp.where(flow.converged, worst_excess(self.network, flow), jnp.inf)
-            return (
-                dispatch,
-                step_cost(self.network, self.devices, dispatch, now, flow, state),
-                excess,
-            )
-
-        def repair() -> tuple[Dispatch, Array, Array]:
-            nearest = _mapped(self._projected, now.shape, target.stacked, now, state)
-            taken = broken & jnp.isfinite(nearest).all((-2, -1))
-            return check(Dispatch.of(jnp.where(taken[..., None, None], nearest, target.stacked)))
-
-        checked = check(target)
-        broken = checked[2] > self.feasibility / 2
-        dispatch, cost, excess = jax.lax.cond(broken.any(), repair, lambda: checked)
-        status = jnp.where(excess <= self.feasibility, Status.FEASIBLE, Status.INFEASIBLE)
-        status, zero = jnp.where(jnp.isfinite(excess), status, Status.FAILED), 0 * now.load_p
-        return Solution(dispatch, cost, excess, status, zero, zero), broken
-
-
-def _repriced(start: Iterate, change: Array) -> Iterate:
-    """With every node's two prices moved by ``change``."""
-    operator = start.operator.replace(nodes=start.operator.nodes.at[:, 1:].add(change))
-    return start.replace(prices=start.prices + change[:, None], operator=operator)
 
 
 def _checked_range(group: Devices) -> Array:
@@ -296,11 +244,3 @@ def _checked_range(group: Devices) -> Array:
     if rating is not None and (rating.s_max is not None or rating.cuts is not None):
         raise InputError(f"ADMM takes batteries whose limits are a box, unlike {group.names[0]}'s")
     return np.array([[-np.inf], [np.inf]]) + np.zeros(group.size)
-
-
-def _mapped(function: Callable[..., Any], shape: tuple[int, ...], *arguments: Any) -> Any:
-    """A function of one sample, over the leading axes ``shape``."""
-    if not shape:
-        return function(*arguments)
-    flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), arguments)
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jax.vmap(function)(*flat))

@@ -55,6 +55,19 @@ def _on_sources(feeder: Feeder, values: Array) -> Array:
     return jnp.pad(values.T, ((0, len(feeder.parent)), (0, 0)))
 
 
+def cold_start(feeder: Feeder, node: Index, rho: float) -> Iterate:
+    """Flat voltages and prices, and no power from the devices at ``node``."""
+    operator, zero = Operator.flat(feeder), jnp.zeros((2, len(node)))
+    compliance = zero + 1 / (rho * np.bincount(node)[node])
+    return Iterate(zero, zero, zero, compliance, operator.nodes[:, 1:].T, zero[0], operator)
+
+
+def repriced(start: Iterate, change: Array) -> Iterate:
+    """With every node's two prices moved by ``change``."""
+    operator = start.operator.replace(nodes=start.operator.nodes.at[:, 1:].add(change))
+    return start.replace(prices=start.prices + change[:, None], operator=operator)
+
+
 def solve_stage(
     feeder: Feeder, rule: Rule, exact: bool, stage: Stage, start: Iterate
 ) -> tuple[Iterate, Progress]:

@@ -11,8 +11,9 @@ from dopf.layers.convex.added import added_excess
 from dopf.layers.convex.solution import ConvexSolution
 from dopf.layers.convex.statement import ConvexAnswer, Statement
 from dopf.layers.native import ACLayer
-from dopf.opf.checks import feasibility_tolerance, objective_of, violation_of
+from dopf.opf.checks import feasibility_tolerance, judge, violation_of
 from dopf.opf.program import Inputs
+from dopf.opf.samples import choose
 from dopf.opf.solution import Status
 from dopf.pytree import Array
 
@@ -36,11 +37,8 @@ def conclude(
     usable: Array,
 ) -> ConvexSolution:
     """Arrays are (samples, periods, ...). The duals, whose shapes are their own, are left out."""
-    network, devices, tolerance = (
-        flow_model.network,
-        statement.model.devices,
-        feasibility_tolerance(),
-    )
+    network, devices = flow_model.network, statement.model.devices
+    tolerance = feasibility_tolerance()
     usable, solved, residual = (
         jnp.broadcast_to(x[:, None], inputs.conditions.shape)
         for x in (usable, answer.solved, answer.residual)
@@ -62,8 +60,8 @@ def conclude(
             dispatch = choose(repaired, moved, dispatch)
             flow = operate(flow_model, devices, dispatch, conditions)
         aimed = target if statement.projecting else None
-        objective = objective_of(network, devices, dispatch, conditions, flow, aimed, state)
-        applied = _Applied(dispatch, flow, violation_of(network, flow), objective, repaired)
+        objective, violation = judge(network, devices, dispatch, conditions, flow, aimed, state)
+        applied = _Applied(dispatch, flow, violation, objective, repaired)
         return devices.transition(dispatch, conditions, state), applied
 
     periods = (
@@ -98,7 +96,7 @@ def conclude(
         Status.FEASIBLE,
     )
     return ConvexSolution(
-        dispatch=choose(usable, applied.dispatch, jax.tree.map(jnp.zeros_like, applied.dispatch)),
+        dispatch=choose(usable, applied.dispatch),
         objective=jnp.where(failed, 0.0, applied.objective),
         violation=jnp.where(failed, jnp.inf, applied.violation),
         status=status.astype(jnp.int32),
@@ -113,15 +111,6 @@ def conclude(
         variables=answer.variables,
         duals={},
     )
-
-
-def choose(flag: Array, one: Any, other: Any) -> Any:
-    """``one`` where the flag is set, along the leading axes of two pytrees."""
-
-    def pick(a: Array, b: Array) -> Array:
-        return jnp.where(flag.reshape(flag.shape + (1,) * (a.ndim - flag.ndim)), a, b)
-
-    return jax.tree.map(pick, one, other)
 
 
 def _swap(tree: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,14 @@ from dopf.devices import Conditions, Devices, Dispatch
 from dopf.errors import InputError, listing
 from dopf.flow import FlowModel
 from dopf.grid import Network
-from dopf.layers.convex.guarantee import choose, conclude
+from dopf.layers.convex.guarantee import conclude
 from dopf.layers.convex.solution import ConvexSolution
 from dopf.layers.convex.statement import Statement
 from dopf.layers.native import ACLayer
-from dopf.opf.checks import flatten_samples
 from dopf.opf.formulations.convex import CONVEX
 from dopf.opf.model import Part
 from dopf.opf.program import Inputs
+from dopf.opf.samples import choose, finite, flatten, flatten_state, leading_axes, state_axes
 from dopf.pytree import Array
 
 
@@ -127,9 +127,8 @@ class ConvexLayer:
         self, conditions: Conditions, target: Dispatch | None, state: Any, extra: dict[str, Array]
     ) -> ConvexSolution:
         shape, inputs = self._samples(conditions, target, state, extra)
-        finite = [jnp.isfinite(x).all(range(1, x.ndim)) for x in jax.tree.leaves(inputs)]
-        usable = jnp.stack(finite).all(0)
-        inputs = choose(usable, inputs, jax.tree.map(jnp.zeros_like, inputs))
+        usable = finite(inputs, inputs.conditions.shape[:1])
+        inputs = choose(usable, inputs)
         statement = self._statements[target is not None]
         answer = jax.vmap(statement)(inputs, usable)
         solution = conclude(statement, self._flow, self._native, inputs, answer, usable)
@@ -148,13 +147,11 @@ class ConvexLayer:
         self, conditions: Conditions, target: Dispatch | None, state: Any, extra: dict[str, Array]
     ) -> tuple[tuple[int, ...], Inputs]:
         """The leading axes, and the inputs as (samples, periods, ...); the state has no periods."""
-        own, *flat = flatten_samples(self.network, self.devices, conditions, target)
-        initial = self.devices.initial_state()
-        state = initial if state is None else state
-        tails = [jnp.shape(leaf) for leaf in jax.tree.leaves(initial)]
-        states = list(zip(jax.tree.leaves(state), tails, strict=True))
+        devices = self.devices
+        state = devices.initial_state() if state is None else state
+        own = leading_axes(self.network, devices, conditions, target)
         timed = () if self.periods is None else (1,)
-        heads = [jnp.shape(x)[: jnp.ndim(x) - len(tail)] + timed for x, tail in states]
+        heads = [front + timed for front in state_axes(devices, state)]
         heads += [value.shape[:-1] for value in extra.values()]
         try:
             shape = jnp.broadcast_shapes(
@@ -167,15 +164,13 @@ class ConvexLayer:
                 f"the inputs' leading axes must agree{wanted}, but are {found}"
             ) from None
         batch, periods = shape[: len(shape) - len(timed)], self.periods or 1
-
-        def spread(leaf: Array) -> Array:
-            full = jnp.broadcast_to(leaf, shape + leaf.shape[-1:])
-            return full.reshape(math.prod(batch), periods, leaf.shape[-1])
-
-        conditions, target = jax.tree.map(lambda x: spread(x.reshape(own + x.shape[1:])), flat)
-        leaves = [jnp.broadcast_to(x, batch + tail).reshape(-1, *tail) for x, tail in states]
-        state = jax.tree.unflatten(jax.tree.structure(initial), leaves)
-        return shape, Inputs(conditions, cast(Dispatch, target), state, jax.tree.map(spread, extra))
+        if target is None:
+            target = Dispatch(jnp.zeros(devices.size), jnp.zeros(devices.size))
+        conditions, target, extra = jax.tree.map(
+            lambda leaf: leaf.reshape(math.prod(batch), periods, leaf.shape[-1]),
+            flatten((conditions, target, extra), shape),
+        )
+        return shape, Inputs(conditions, target, flatten_state(devices, state, batch), extra)
 
 
 def _require_float64() -> None:

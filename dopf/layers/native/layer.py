@@ -16,7 +16,7 @@ from dopf.layers.native.problem import Samples
 from dopf.layers.native.ratings import Ratings
 from dopf.layers.native.search import Search, search_all
 from dopf.layers.native.start import Hint
-from dopf.opf.checks import flatten_samples
+from dopf.opf.samples import choose, finite, flatten, flatten_state, leading_axes, state_axes
 from dopf.opf.solution import Solution
 from dopf.pytree import Array, PyTree
 
@@ -111,12 +111,9 @@ def _run(
 def _solve(search: Search, samples: Samples, hint: Hint | None) -> ACSolution:
     """For samples on one leading axis."""
     (count,) = samples.conditions.shape
-    numbers = [jnp.isfinite(leaf).reshape(count, -1) for leaf in jax.tree.leaves(samples)]
-    usable = jnp.concatenate(numbers, axis=1).all(1)
+    usable = finite(samples, (count,))
     # A NaN would reach the derivatives of shared arrays even through a zero cotangent.
-    samples = jax.tree.map(
-        lambda leaf: jnp.where(usable, leaf.T, jnp.zeros_like(leaf.T)).T, samples
-    )
+    samples = choose(usable, samples)
     packed = search_all(*jax.lax.stop_gradient((search, samples, usable, hint)))
     size, layout = search.chunk(count), search.layout(samples)
     chunks = -(-count // size)
@@ -137,23 +134,16 @@ def _flatten(
     layer: ACLayer, conditions: Conditions, target: Dispatch | None, state: Any
 ) -> tuple[tuple[int, ...], Samples]:
     """The common leading axes, and the inputs with those as one."""
-    shape, conditions, flat = flatten_samples(layer.network, layer.devices, conditions, target)
-    initial = layer.devices.initial_state()
-    leaves, structure = jax.tree.flatten(initial if state is None else state)
-    # What a state has in front of the initial one's axes are its samples.
-    ranks = [jnp.ndim(leaf) for leaf in jax.tree.leaves(initial)] or [1] * len(leaves)
-    fronts = [jnp.shape(x)[: max(jnp.ndim(x) - k, 0)] for x, k in zip(leaves, ranks, strict=True)]
+    devices = layer.devices
+    state = devices.initial_state() if state is None else state
+    own = leading_axes(layer.network, devices, conditions, target)
+    fronts = state_axes(devices, state)
     try:
-        whole = jnp.broadcast_shapes(shape, *fronts)
+        shape = jnp.broadcast_shapes(own, *fronts)
     except ValueError:
-        raise InputError(f"the state has leading axes {fronts}, and the rest {shape}") from None
-    conditions, flat = jax.tree.map(
-        lambda leaf: _merged(leaf.reshape(*shape, leaf.shape[1]), len(shape), whole),
-        (conditions, flat),
-    )
-    leaves = [_merged(leaf, len(front), whole) for leaf, front in zip(leaves, fronts, strict=True)]
-    state = jax.tree.unflatten(structure, leaves)
-    return whole, Samples(conditions, state, None if target is None else flat)
+        raise InputError(f"the state has leading axes {fronts}, and the rest {own}") from None
+    conditions, target = flatten((conditions, target), shape)
+    return shape, Samples(conditions, flatten_state(devices, state, shape), target)
 
 
 def _flatten_hint(layer: ACLayer, hint: Hint, shape: tuple[int, ...]) -> Hint:
@@ -162,10 +152,4 @@ def _flatten_hint(layer: ACLayer, hint: Hint, shape: tuple[int, ...]) -> Hint:
         fits = all(n in (1, m) for n, m in zip(given[::-1], wanted[::-1], strict=False))
         if not fits or len(given) > len(wanted) or given[-1:] != wanted[-1:]:
             raise InputError(f"start has a dispatch of shape {given}, but {wanted} is needed")
-    return jax.tree.map(lambda leaf: _merged(leaf.astype(float), leaf.ndim - 1, shape), hint)
-
-
-def _merged(leaf: Array, front: int, shape: tuple[int, ...]) -> Array:
-    """With its ``front`` leading axes broadcast to ``shape``, and made one."""
-    own = jnp.shape(leaf)[front:]
-    return jnp.broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own)
+    return flatten(hint, shape)
