@@ -18,6 +18,7 @@ _MOST_ITERATIONS = 200
 _INNER_ITERATIONS = 12
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def fixed_point(
     update: Update, approximate: Update, tolerance: float, start: Array, given: Any
 ) -> tuple[Array, Array]:
@@ -27,22 +28,15 @@ def fixed_point(
     controller on a linear grid. It does most of the iterating, and has no effect on the answer.
     Derivatives flow to ``given`` alone, so ``update`` must not close over a tracer.
     """
-    return _fixed_point(update, approximate, tolerance, start, given)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _fixed_point(
-    update: Update, approximate: Update, tolerance: float, start: Array, given: Any
-) -> tuple[Array, Array]:
     return _iterate(lambda x: update(x, given), lambda x: approximate(x, given), start, tolerance)
 
 
-@functools.partial(_fixed_point.defjvp, symbolic_zeros=True)
+@functools.partial(fixed_point.defjvp, symbolic_zeros=True)
 def _fixed_point_jvp(
     update: Update, approximate: Update, tolerance: float, primals: tuple, tangents: tuple
 ) -> tuple[tuple, tuple]:
     start, given = primals
-    root, converged = _fixed_point(update, approximate, tolerance, start, given)
+    root, converged = fixed_point(update, approximate, tolerance, start, given)
     slopes = [jax.linearize(lambda x, f=f: f(x, given), root)[1] for f in (update, approximate)]
 
     def solve(push: Array, transposed: bool) -> Array:

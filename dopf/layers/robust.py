@@ -20,9 +20,10 @@ from dopf.uncertainty.ambiguity import WassersteinBall, cvar
 
 
 class RobustLayer:
-    """Solves one case, under ``jit`` and ``grad``. Map it over a batch with ``jax.vmap``.
+    """A `RobustOPF` as a differentiable function of its radius, its forecast and its samples.
 
-    It holds every limit with every sample, so it suits problems with some dozens of limits.
+    A call solves one case, under ``jit`` and ``grad``. Map it over a batch with ``jax.vmap``. It
+    holds every limit with every sample, so it suits problems with some dozens of limits.
 
     Args:
         opf: The problem.
@@ -42,7 +43,9 @@ class RobustLayer:
             raise InputError("the layer needs a limit whose risk is constrained or has a price")
         forecast = opf.farms.signal(conditions, "forecast")
         self.forecast = np.broadcast_to(forecast, ball.samples.shape[1:])
-        self._faces = ball.support.over(self.problem.periods) if ball.at(1.0).confined else None  # type: ignore[union-attr]
+        self._faces = None
+        if ball.support is not None and len(ball.support.offsets):
+            self._faces = ball.support.over(self.problem.periods)
         self._unit, self._money = self.problem.units(ball.flat)
         self._solver = ConeSolver(self._statement(), tolerance=1e-10)
 

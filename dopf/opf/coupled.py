@@ -106,7 +106,8 @@ def shortfalls(chargers: Chargers, conditions: Conditions) -> list[Shortfall]:
 class CoupledProblem(PyTree):
     """One episode: each agent's own cost and limits, and the linear rows that couple them.
 
-    For derivatives, `replace` the ``price`` or the ``weights``.
+    Make one with `coupled_problem`, and solve it with `solve_central` or `negotiate`. For
+    derivatives, `replace` the ``price`` or the ``weights``.
     """
 
     agents: tuple[str, ...] = static()  #: the operator, the generators, then the chargers
@@ -130,7 +131,11 @@ class CoupledProblem(PyTree):
         weights: Weights,
         around: tuple[Dispatch, Flow],
     ) -> "CoupledProblem":
-        """For conditions (steps,), linearised ``around`` a dispatch and its AC flow."""
+        """For conditions (steps,), linearised ``around`` a dispatch and its AC flow.
+
+        The devices are one group of `Inverters`, one of `Chargers`, or a `Fleet` of the two in
+        that order. The conditions need the signal ``price``.
+        """
         generators, chargers = owners(devices)
         conditions, steps = jax.device_get(conditions), conditions.shape[0]
         units = network.generators.take(np.flatnonzero(network.generators.slack))
@@ -187,6 +192,7 @@ class CoupledProblem(PyTree):
         }
 
     def objective(self, dispatch: Dispatch, rows: Array | None = None) -> Array:
+        """The weighted sum of the `terms`, for set-points (steps, devices)."""
         return self.weights.total(self.terms(dispatch, rows))
 
 

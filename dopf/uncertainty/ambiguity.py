@@ -11,6 +11,8 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from scipy import optimize, sparse, special
@@ -27,8 +29,13 @@ def tail_weights(count: int, alpha: float) -> Array:
 
 
 def cvar(values: Array, alpha: float, axis: int = -1) -> Array:
-    """The mean of the largest share ``alpha`` of NumPy or JAX values."""
-    space = values.__array_namespace__()
+    """The conditional value at risk: the mean of the largest share ``alpha`` of the values.
+
+    It is taken along ``axis``. JAX arrays give a JAX array, with derivatives.
+    """
+    _check_alpha(alpha)
+    space: Any = jnp if isinstance(values, jax.Array) else np
+    values = space.asarray(values)
     ordered = space.sort(space.moveaxis(values, axis, -1), axis=-1)
     weights = tail_weights(ordered.shape[-1], alpha)[::-1]
     return ordered[..., -len(weights) :] @ weights
@@ -36,7 +43,10 @@ def cvar(values: Array, alpha: float, axis: int = -1) -> Array:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SupportPolytope:
-    """The polytope ``normals @ error <= offsets`` that holds every period's errors: H and d."""
+    """The polytope ``normals @ error <= offsets`` that holds every period's errors.
+
+    It is the ``support`` of a `WassersteinBall`, the paper's H and d. `box` makes the usual one.
+    """
 
     normals: Array  #: (faces, farms)
     offsets: Array  #: (faces,) MW
@@ -68,7 +78,7 @@ class SupportPolytope:
         return np.kron(np.eye(periods), self.normals), np.tile(self.offsets, periods)
 
     def outside(self, samples: Array) -> Array:
-        """Which of the errors (samples, periods, farms) are."""
+        """Which samples of errors (samples, periods, farms) leave the polytope."""
         most = self.offsets + 1e-9 * (1 + np.abs(self.offsets))
         return (samples @ self.normals.T > most).any(axis=(1, 2))
 
@@ -134,10 +144,22 @@ class Ambiguity(abc.ABC):
         return self.risk(slopes)
 
 
-def check_count(count: int, alpha: float) -> None:
-    """Refuse a number of samples of which not even one lies in the tail."""
+def _check_alpha(alpha: float) -> None:
     if not 0 < alpha <= 1:
         raise InputError(f"alpha is the share of outcomes in the tail, so in (0, 1], not {alpha}")
+
+
+def _check_radius(radius: float) -> None:
+    if not 0 <= radius < np.inf:
+        raise InputError(
+            f"the radius is a distance in MW, so it must be finite and not negative, not "
+            f"{radius}. Radius 0 gives the sample average"
+        )
+
+
+def check_count(count: int, alpha: float) -> None:
+    """Refuse a number of samples of which not even one lies in the tail."""
+    _check_alpha(alpha)
     if count < (least := max(math.ceil(1 / alpha - 1e-9), 2)):
         raise InputError(
             f"too few samples: the CVaR of the worst {100 * alpha:g}% needs at least {least}, and "
@@ -146,7 +168,12 @@ def check_count(count: int, alpha: float) -> None:
 
 
 class GaussianErrors(Ambiguity):
-    """The normal distribution with the samples' mean and covariance."""
+    """The normal distribution with the samples' mean and covariance.
+
+    Args:
+        samples: The forecast errors, (samples, periods, farms), in MW.
+        alpha: The share of outcomes in the tail whose mean is the risk; 0.05 by default.
+    """
 
     @property
     def factor(self) -> float:
@@ -155,6 +182,7 @@ class GaussianErrors(Ambiguity):
         return density / self.alpha * math.sqrt(len(self.samples) / (len(self.samples) - 1))
 
     def risk(self, slopes: Array) -> Array:
+        """The CVaR of ``slopes @ error``, for slopes (rows, periods * farms)."""
         values = slopes @ self.flat.T
         return values.mean(-1) + self.factor * values.std(-1)
 
@@ -164,6 +192,12 @@ class WassersteinBall(Ambiguity):
     """All distributions that the samples turn into when moved by at most ``radius`` on average.
 
     A move is measured in MW, summed over the farms and periods. Radius 0 is the sample average.
+
+    Args:
+        samples: The forecast errors, (samples, periods, farms), in MW.
+        radius: The paper's epsilon, in MW.
+        support: Where the errors can lie. By default they can lie anywhere.
+        alpha: The share of outcomes in the tail whose mean is the risk; 0.05 by default.
     """
 
     radius: float = 0.0  #: epsilon
@@ -171,16 +205,13 @@ class WassersteinBall(Ambiguity):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 <= self.radius < np.inf:
-            raise InputError(
-                f"the radius is a distance in MW, so it must be finite and not negative, not "
-                f"{self.radius}. Radius 0 gives the sample average"
-            )
+        _check_radius(self.radius)
         if self.support is not None:
             self.support.check(self.samples)
 
     def at(self, radius: float) -> Self:
         """With another radius."""
+        _check_radius(radius)
         return self._unchecked(radius=radius)
 
     @property
@@ -200,6 +231,7 @@ class WassersteinBall(Ambiguity):
         return normals, np.maximum(offsets - self.flat @ normals.T, 0.0)
 
     def risk(self, slopes: Array) -> Array:
+        """The highest CVaR of ``slopes @ error``, for slopes (rows, periods * farms)."""
         if self.closed_form:
             return self.bound(slopes)
         return np.array([self._in_polytope(row) for row in slopes])

@@ -55,6 +55,7 @@ def fit_process(
         choose: Among candidates, take the best ``"likelihood"`` of the next value on held-out
             days, or the most probable one by approximate Bayesian computation (``"abc"``).
         low, high: Where sampled values are clipped.
+        seed: Of the fit's random start, and of the simulations of ``"abc"``.
     """
     if isinstance(series, pd.Series | pd.DataFrame):
         series = by_day([pd.DataFrame(series).rename(columns=str)])

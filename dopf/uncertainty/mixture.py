@@ -44,7 +44,16 @@ class MixtureProcess(PyTree):
         high: float = np.inf,
         reach: float = np.inf,
     ) -> "MixtureProcess":
-        """From the daily profiles and the joint mixture of ``history + 1`` consecutive ``z``."""
+        """From the daily profiles and the joint mixture of ``history + 1`` consecutive ``z``.
+
+        Args:
+            mean, spread: Per quarter of an hour from midnight, (96,).
+            weights: Of the components; they need not sum to one.
+            centres: (components, history + 1), with the oldest value first.
+            covariances: (components, history + 1, history + 1).
+            low, high: Where values are clipped.
+            reach: A ``z`` beyond this starts the history afresh.
+        """
         roots = np.linalg.cholesky(covariances)
         given = mean, spread, low, high, reach, np.divide(weights, np.sum(weights)), centres, roots
         return cls(*(np.asarray(x, float) for x in (*given, np.linalg.inv(roots))))
@@ -55,6 +64,7 @@ class MixtureProcess(PyTree):
         return self.centres.shape[1] - 1, self.centres.shape[0]
 
     def value(self, z: Array, quarter: Array) -> Array:
+        """The value that ``z`` stands for at a quarter of the day."""
         mean, spread = (jnp.asarray(x)[quarter % QUARTERS] for x in (self.mean, self.spread))
         return jnp.clip(mean + spread * z, self.low, self.high)
 

@@ -39,6 +39,18 @@ def test_cvar_is_the_minimum_that_defines_it(alpha):
     least = min(level + np.maximum(values - level, 0).mean() / alpha for level in values)
     assert float(dopf.cvar(values, alpha)) == pytest.approx(least)
     assert float(dopf.cvar(jnp.asarray(values)[:, None], alpha, axis=0)[0]) == pytest.approx(least)
+    assert dopf.cvar(values.tolist(), alpha) == pytest.approx(least)
+
+
+@pytest.mark.parametrize("alpha", [0.0, -0.1, 5.0])
+def test_cvar_refuses_what_is_no_share(alpha):
+    with pytest.raises(dopf.InputError, match="alpha is the share"):
+        dopf.cvar(np.arange(20.0), alpha)
+
+
+def test_a_ball_cannot_be_given_a_negative_radius_later():
+    with pytest.raises(dopf.InputError, match="not negative, not -1"):
+        dopf.WassersteinBall(SAMPLES, alpha=0.3).at(-1.0)
 
 
 @pytest.mark.parametrize("support", [BOX, CUT], ids=["box", "polytope"])

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-import dopf.opf.resources  # noqa: F401
 from dopf.devices import Conditions, Devices, Inverters
 from dopf.errors import InputError
 from dopf.flow.implicit import implicit_tangent
@@ -20,10 +19,11 @@ from dopf.layers.admm.feeder import Feeder
 from dopf.layers.admm.iteration import Iterate, Progress, Rule, iterate, per_node
 from dopf.layers.convex.cone import ConeSolver
 from dopf.layers.convex.statement import Statement
+from dopf.opf import problems
 from dopf.opf.conic import ConicProgram
 from dopf.opf.formulations.branch_flow import BranchFlow
 from dopf.opf.model import Model, nominal_inputs
-from dopf.opf.units import device_constraints, device_cost
+from dopf.opf.units import device_cost
 from dopf.pytree import Array, PyTree
 
 _TOLERANCE = 1e-10
@@ -85,8 +85,8 @@ class _Buses:
 
     def __init__(self, network: Network, devices: Devices, periods: int) -> None:
         self.program = program = ConicProgram(nominal_inputs(network, devices, periods))
-        self.model = model = Model(network, devices, program, _no_network, [_exchange])
-        device_constraints(devices, model)
+        parts = _exchange, problems.device_limits
+        self.model = model = Model(network, devices, program, _no_network, parts)
         device_cost(devices, model)
         self.solver = ConeSolver(program.problem(), _TOLERANCE)
 

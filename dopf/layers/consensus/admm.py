@@ -53,17 +53,21 @@ class _Links(PyTree):
 
 
 class LinkADMM(Method, kw_only=True):
-    """Once per period of the graph, each agent answers its links and sends its new estimate.
+    """The fast method of `negotiate`: ADMM on the agents' estimates of the multipliers.
 
-    A link that fails is left as it was. The run stops once the residual is below ``tolerance``
-    p.u., and no set-point moves in a period by more than five times that share of its range.
+    Once per period of the graph, each agent answers its links and sends its new estimate. A link
+    that fails is left as it was.
+
+    Args:
+        penalty: A cost per squared MW: how firmly a device is held to its last set-point.
+        iterations: The most that are run.
+        tolerance: The run stops once the residual is below this many p.u., and no set-point moves
+            in a period by more than five times that share of its range.
     """
 
     tunable: ClassVar[tuple[str, ...]] = ("penalty",)
 
-    penalty: Array = (
-        100.0  #: cost per squared MW: how firmly a device is held to its last set-point
-    )
+    penalty: Array = 100.0
     iterations: Array = 20_000
     tolerance: Array = 5e-5
 

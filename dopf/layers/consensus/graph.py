@@ -17,7 +17,10 @@ _FEW = 6
 
 
 class AgentGraph(PyTree):
-    """Sets of two-way links that take turns. Each link also fails at random, in both directions."""
+    """Sets of two-way links that take turns. Each link also fails at random, in both directions.
+
+    Make one for `negotiate` with `of` or `alternating`, from a `CoupledProblem`'s ``agents``.
+    """
 
     agents: tuple[str, ...] = static()
     ends: Index = static()  #: (links, 2)
@@ -36,7 +39,8 @@ class AgentGraph(PyTree):
     ) -> "AgentGraph":
         """From one list of links per turn, each link a pair of agents' names.
 
-        The turns together must connect all the agents, though no single one has to.
+        The turns together must connect all the agents, though no single one has to. ``loss`` is
+        the chance that a link fails in an iteration, and ``seed`` draws the failures.
         """
         if not 0 <= loss < 1:
             raise InputError(f"the loss of links must be at least 0 and below 1, not {loss}")
@@ -62,6 +66,7 @@ class AgentGraph(PyTree):
 
         Each has every other link of a ring, and pairs the agents off at random besides. So an
         agent has at most two neighbours at a time, and the ways across the graph are short.
+        ``loss`` is as in `of`, and ``seed`` draws the pairs too.
         """
         rng, count = np.random.default_rng(seed), len(agents)
         turns = []

@@ -58,10 +58,18 @@ def negotiate(
     model's solution. They are zero for a run that has not ``converged``.
 
     Args:
+        problem: From `coupled_problem`.
+        graph: Of the problem's ``agents``, in their order.
+        method: A `LinkADMM` or a `DualSubgradient`.
         start: The ``state`` of the same method's run on a similar problem.
         marks: The rising iterations at which to fill the trace. The last iteration is added.
             `LinkADMM` fills it after every tenth period at most.
         watch: Pairs of a step and a row, (watched, 2), whose multipliers the trace keeps.
+
+    Returns:
+        The ``dispatch`` (steps, devices), its ``objective``, the coupling ``residual`` in p.u.,
+        the ``iterations``, whether the run ``converged``, each agent's ``multipliers``, the
+        ``trace``, and the ``state`` to go on from.
     """
     if graph.agents != problem.agents:
         raise InputError(

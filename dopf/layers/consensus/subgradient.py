@@ -23,19 +23,28 @@ class _Memory(PyTree):
 
 
 class DualSubgradient(Method, kw_only=True):
-    """Mix the neighbours' estimates, answer the mix, and step along one's own contribution.
+    """The plain method of `negotiate`: a dual subgradient with consensus. It has no derivatives.
 
-    The answer is the running average of an agent's choices, weighted by the steps. The run stops
-    once no average has moved by more than ``tolerance`` (p.u., MW, Mvar) for a period of the graph.
+    Each agent mixes its neighbours' estimates, answers the mix, and steps along its own
+    contribution. Its answer is the running average of its choices, weighted by the steps.
+
+    Args:
+        step: The paper's beta, of the step ``beta / (k + 1)``.
+        restart: Its k_s, the iteration at which the averages start afresh.
+        settled: An agent restarts sooner once, for a period of the graph, no step has moved its
+            estimate by this much.
+        widening: Where the operator has no limit, its range is this many times what the devices
+            can reach.
+        iterations: The most that are run.
+        tolerance: The run stops once no average has moved by more than this (p.u., MW, Mvar) for a
+            period of the graph.
     """
 
     tunable: ClassVar[tuple[str, ...]] = ("step", "restart")
 
-    step: Array = 1000.0  #: beta, of the step ``beta / (k + 1)``
-    restart: Array = 600  #: k_s, the iteration at which the averages start afresh
-    #: An agent restarts sooner once, for a period, no step has moved its estimate by this much.
+    step: Array = 1000.0
+    restart: Array = 600
     settled: Array = 0.0
-    #: Where the operator has no limit, its range is this many times what the devices can reach.
     widening: Array = 1.0
     iterations: Array = 1500
     tolerance: Array = 1e-9

@@ -27,6 +27,8 @@ class ConvexLayer:
     """Projection and optimal power flow on a convex model, under ``jit``, ``vmap`` and ``grad``.
 
     The layer is no pytree: close over it, or hold it as a static attribute. It needs float64.
+    Leading axes of the inputs are a batch. The result is a `Solution` that also has the convex
+    solve's ``solved``, ``duals`` and ``relaxation_gap``, and whether it was ``repaired``.
 
     Args:
         network, devices: The grid and what is dispatched on it. They are constants of the layer.
@@ -95,7 +97,7 @@ class ConvexLayer:
         state: Any = None,
         parameters: Mapping[str, Array] | None = None,
     ) -> ConvexSolution:
-        """The dispatch nearest to ``target``."""
+        """The dispatch nearest to ``target``, in MW and Mvar. The options are as in `solve`."""
         return self._call(conditions, target, state, parameters or {})
 
     def _call(

@@ -25,7 +25,8 @@ class ACLayer(PyTree):
     """Projection and single-period optimal power flow on the AC equations, with derivatives.
 
     The layer is a pytree of pure JAX: it works under ``jit``, ``vmap``, ``grad``, ``jvp`` and
-    ``scan``. Whatever it marks as feasible has been checked on the AC flow.
+    ``scan``. Whatever it marks as feasible has been checked on the AC flow. Make one with `of`.
+    Leading axes of the inputs are a batch, and the result is a `Solution` that also has ``steps``.
     """
 
     model: FlowModel
@@ -79,7 +80,10 @@ class ACLayer(PyTree):
         state: Any = None,
         start: Solution | Dispatch | None = None,
     ) -> ACSolution:
-        """The dispatch within every limit that is nearest to ``target``, in MW and Mvar."""
+        """The dispatch within every limit that is nearest to ``target``, in MW and Mvar.
+
+        ``state`` and ``start`` are as in `solve`.
+        """
         return _run(self, conditions, target, state, _hint(start))
 
 

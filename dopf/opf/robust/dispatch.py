@@ -100,9 +100,14 @@ class RobustOPF:
         For many solves under the same conditions, pass their `problem`. An infeasible case raises
         `NoSolutionError`, or without ``strict`` gives the least violating policy. ``rho`` stands
         in for the usual price of risk.
+
+        ``ambiguity`` is a `WassersteinBall` or `GaussianErrors`. The result has the ``objective``,
+        the ``expected_cost`` and the ``risk`` of each limit. For errors (..., periods, farms), its
+        methods ``dispatch``, ``cost`` and ``excess`` give what the policy does.
         """
-        given = isinstance(conditions, RobustProblem)
-        problem: Any = conditions if given else self.problem(conditions, state)  # type: ignore[arg-type]
+        problem = conditions
+        if not isinstance(problem, RobustProblem):
+            problem = self.problem(problem, state)
         if rho is not None and not (0 <= rho < np.inf if self.form != "constraint" else rho == 0):
             raise InputError(f"the form '{self.form}' cannot have a rho of {rho}")
         price = self.rho if rho is None else rho
