@@ -21,14 +21,12 @@ plugins:
             extensions: [griffe_sphinx]
             heading_level: 3
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false
             docstring_options: { warnings: false }
-            filters: ["!^_", "^__call__$"]
 nav:
   - index.md
   - Guides: [tutorial.md, own-feeder.md, write-a-policy.md, scaling.md]

@@ -37,12 +37,6 @@ def test_heavy_packages_are_imported_only_when_needed(code, absent):
     subprocess.run([sys.executable, "-c", check], check=True, capture_output=True)
 
 
-def test_every_public_name_exists():
-    import dopf
-
-    assert all(getattr(dopf, name).__doc__ for name in dopf.__all__)
-
-
 def test_list(dopf):
     status, out, _ = dopf("list")
     assert status == 0

@@ -13,6 +13,7 @@ from flax import nnx
 
 import dopf
 from dopf.learn import archives
+from dopf.studies.folder import RunFolder
 from tests import study
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format-1"
@@ -62,6 +63,13 @@ def test_a_damaged_checkpoint_is_named_and_left_alone(config, whole, tmp_path):
     checkpoint.rename(tmp_path / "damaged.npz")
     dopf.run(config, out=run, resume=True)
     assert study.scores(run) == study.scores(whole)
+
+
+def test_a_second_run_in_a_folder_that_is_in_use_is_refused(config, tmp_path):
+    pytest.importorskip("fcntl")
+    with RunFolder(tmp_path).claimed(), pytest.raises(dopf.InputError, match="another process"):
+        dopf.run(config, out=tmp_path, resume=True)
+    assert not files(tmp_path)
 
 
 def test_a_diverging_run_stops_with_its_last_good_checkpoint(tmp_path):

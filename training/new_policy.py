@@ -31,14 +31,17 @@ class SunAndLoad(dopf.Policy):
 
 def main() -> None:
     case = dopf.load_case("safe-proxy")
-    task, constraint = case.task, dopf.ChanceConstraint(beta=0.02)
-    start = SunAndLoad(task, rngs=nnx.Rngs(0))
-    learned = dopf.train(task, start, case.train, constraint=constraint).policy
+    task, rngs = case.task, nnx.Rngs(0)
+    # The layer holds every limit. The constraint bounds how often it has to step in.
+    start, rarely = dopf.Projected(SunAndLoad(task, rngs=rngs)), dopf.ChanceConstraint(beta=0.02)
+    mine = dopf.train(task, start, case.train, constraint=rarely, steps=1000).policy
+    proxy = dopf.Proxy(task, case.train, rngs=rngs)
     policies = {
         "none": dopf.Uncontrolled(),
         "droop": dopf.tune(task, dopf.Droop.candidates(task), case.validation),
-        "learned": learned,
-        "learned, projected": dopf.Projected(learned),
+        "proxy": dopf.train(task, proxy, case.train, constraint=rarely, learning_rate=3e-3).policy,
+        "mine, without its layer": mine.policy,
+        "mine": mine,
         "optimum": dopf.Optimum(),
     }
     done = {name: dopf.evaluate(task, p, case.test, label=name) for name, p in policies.items()}

@@ -1,5 +1,6 @@
 """MkDocs hooks for the pages that come from elsewhere: the README, the data card and the API."""
 
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -26,12 +27,22 @@ HEADINGS = {
 }
 
 
+def options(name: str) -> str:
+    """Of a class, show what public.txt lists: its members, and its constructor with its fields."""
+    listed = (ROOT / "docs/tools/public.txt").read_text("utf-8")
+    arguments = re.findall(rf"^{name}\((.*)\)$", listed, re.MULTILINE)
+    members = re.findall(r"\w+", " ".join(arguments))
+    members += re.findall(rf"^{name}\.(\w+)", listed, re.MULTILINE)
+    shown = {"merge_init_into_class": bool(arguments), "show_if_no_docstring": not arguments}
+    return json.dumps(shown | {"filters": [f"^({'|'.join(members)})$"]})
+
+
 def reference() -> str:
     """Every public name, under the heading of its package."""
     stub = (ROOT / "dopf/__init__.pyi").read_text("utf-8")
     parts: dict[str, list[str]] = {package: [] for package in HEADINGS}
     for module, name in re.findall(r"from (\S+) import \(?\s*(\w+) as", stub):
-        parts[module.split(".")[1]].append(f"::: {module}.{name}")
+        parts[module.split(".")[1]].append(f"::: {module}.{name}\n    options: {options(name)}")
     lines = ["# API", "Each name is imported from `dopf` itself, as in `dopf.read_network`."]
     for package, entries in parts.items():
         lines += [f"## {HEADINGS[package]}", *entries] if entries else []

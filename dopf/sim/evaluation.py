@@ -27,11 +27,11 @@ HOLD = 200
 class Evaluation:
     """What a policy did on each row of a data set, in NumPy arrays."""
 
-    dispatch: Dispatch
+    dispatch: Dispatch  #: (rows, devices), as it was applied
     cost: Array  #: NaN where the flow failed
-    violation: Array
-    max_violation: Array
-    converged: Array
+    violation: Array  #: p.u. beyond the voltage limits, summed over the nodes
+    max_violation: Array  #: the worst excess of a voltage limit (p.u.) or a rating (share of it)
+    converged: Array  #: whether the row's flow has a solution
     band: Array  #: (rows, 2): the lowest and highest voltage; NaN where the flow failed
     node_band: Array  #: (nodes, 2): the same per node, over all the rows
     episodes: int | None = None  #: how many the rows make up, if the data is in whole episodes

@@ -45,7 +45,7 @@ class Task(PyTree):
     """A grid to control. The cost of a step is the devices' plus the source's."""
 
     model: FlowModel
-    devices: Devices
+    devices: Devices  #: what a policy controls
     ratings: Ratings  #: found ahead of any tracing, when it can still be seen which are finite
 
     @classmethod
@@ -57,6 +57,7 @@ class Task(PyTree):
 
     @property
     def network(self) -> Network:
+        """The grid, without the devices."""
         return self.model.network
 
     @property
@@ -74,6 +75,7 @@ class Task(PyTree):
         return self.replace(model=self.model.without_fallback())
 
     def flow(self, dispatch: Dispatch, conditions: Conditions) -> Flow:
+        """The power flow under a dispatch."""
         return operate(self.model, self.devices, dispatch, conditions)
 
     def reset(self, policy: Policy, shape: tuple[int, ...] = ()) -> State:

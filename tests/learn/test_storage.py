@@ -1,5 +1,6 @@
 import errno
 import os
+import warnings
 
 import jax
 import numpy as np
@@ -33,6 +34,17 @@ def test_another_feeder_is_refused(stored):
         dopf.InputError, match=r"whose devices \(4, 6\) are not those of six \(3, 6\)"
     ):
         dopf.load_policy(stored, feeder.controller(), moved)
+
+
+def test_other_impedances_get_a_warning(stored):
+    task = feeder.task()
+    branches = task.network.branches
+    longer = task.network.replace(branches=branches.replace(r=branches.r * [1, 1, 1.01, 1, 1]))
+    with pytest.warns(dopf.InputWarning, match="same nodes but other lines, impedances or taps"):
+        dopf.load_policy(stored, feeder.controller(), dopf.Task.of(longer, task.devices))
+    heavier = task.network.replace(load_p=2 * task.network.load_p)
+    with warnings.catch_warnings(action="error"):
+        dopf.load_policy(stored, feeder.controller(), dopf.Task.of(heavier, task.devices))
 
 
 def test_other_settings_are_refused(stored):

@@ -1,3 +1,5 @@
+import types
+
 import jax
 import numpy as np
 import pandas as pd
@@ -6,14 +8,15 @@ from flax import nnx
 
 import dopf
 from dopf.learn.sampling import Sampler
+from dopf.learn.trainer import Lagrangian
 from tests import feeder
 
 CONSTRAINT = dopf.ChanceConstraint(beta=0.1, lambda_=1e-3)
 
 
-def train(policy=None, **options):
+def train(policy=None, data=None, **options):
     options = {"constraint": CONSTRAINT, "steps": 20, "batch": 16, "horizon": 1} | options
-    return dopf.train(feeder.task(), policy or feeder.controller(), feeder.data(), **options)
+    return dopf.train(feeder.task(), policy or feeder.controller(), data or feeder.data(), **options)
 
 
 def weights(policy):
@@ -63,6 +66,38 @@ def test_interrupted_training_resumes_to_the_same_result(tmp_path):
     )
     with pytest.raises(dopf.InputError, match="other settings"):
         train(checkpoint=path, steps=30)
+
+
+def test_a_checkpoint_belongs_to_its_data_and_its_feeder(tmp_path):
+    task, path = feeder.task(), tmp_path / "training.npz"
+    train(checkpoint=path)
+    with pytest.raises(dopf.InputError, match="other settings or data"):
+        train(checkpoint=path, data=feeder.data(seed=1))
+    moved = task.replace(devices=task.devices.replace(node=np.array([2, 5])))
+    with pytest.raises(dopf.InputError, match=r"made for six, whose devices \(4, 6\)"):
+        dopf.load_policy(path, feeder.controller(), moved)
+
+
+def test_a_projected_policys_constraint_is_on_its_dispatch_before_the_layer():
+    class Idle(dopf.Policy):
+        feedback = False
+
+        def __call__(self, task, observation):
+            return dopf.Dispatch(0.0, 0.0)
+
+    class Lift:
+        def project(self, target, conditions):
+            return types.SimpleNamespace(dispatch=dopf.Dispatch(target.p + 0.3, target.q + 0.2))
+
+    @jax.jit
+    def loss(both):
+        batch = feeder.data()[np.arange(20, 24)[:, None]], np.ones((4, 1))
+        return both.loss((feeder.task().quick(), 1.0), batch, 1.0)
+
+    bare, _ = loss(Lagrangian(Idle(), dopf.Penalty(1.0), {}))
+    total, measured = loss(Lagrangian(dopf.Projected(Idle(), Lift()), dopf.Penalty(1.0), {}))
+    assert measured["violation"] == 0 < bare
+    assert total == pytest.approx(measured["cost"] + bare) and measured["cost"] > 0
 
 
 def test_divergence_stops_training():
