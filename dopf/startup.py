@@ -1,6 +1,7 @@
 """How the command sets JAX up: through the environment, which JAX reads if it is imported."""
 
 import contextlib
+import gc
 import os
 from importlib import metadata
 from pathlib import Path
@@ -24,10 +25,16 @@ def configure_jax() -> None:
 
 
 def compile_quickly() -> None:
-    """Use XLA's older CPU code generator, which compiles dopf's programs in half the time.
+    """Tune the whole process for tracing and compiling, which is most of a short run."""
+    # Tracing makes millions of objects, which the collector would walk over again and again.
+    gc.set_threshold(20_000)
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+    # XLA's older CPU code generator takes half the time.
+    set_xla_flag("xla_cpu_use_fusion_emitters", "false")
 
-    XLA aborts on a flag that it does not know, so this is only for the release known to have it.
-    """
-    flag, given = "--xla_cpu_use_fusion_emitters", os.environ.get("XLA_FLAGS", "")
-    if metadata.version("jaxlib").startswith("0.10.") and flag not in given:
-        os.environ["XLA_FLAGS"] = f"{given} {flag}=false".strip()
+
+def set_xla_flag(name: str, value: str) -> None:
+    """XLA aborts on a flag that it does not know, so this is only for the release that has it."""
+    given = os.environ.get("XLA_FLAGS", "")
+    if metadata.version("jaxlib").startswith("0.10.") and name not in given:
+        os.environ["XLA_FLAGS"] = f"{given} --{name}={value}".strip()

@@ -3,13 +3,44 @@ from pathlib import Path
 
 import pytest
 
-from dopf.startup import compile_quickly
+from dopf.startup import compile_quickly, set_xla_flag
 
 # The tests spend their time compiling, not running. All their processes share one cache.
 compile_quickly()
+set_xla_flag("xla_cpu_parallel_codegen_split_count", "1")
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = os.environ["JAX_ENABLE_X64"] = "1"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+# For the workers and the processes that they start: glibc keeps its memory, in large pages.
+os.environ.setdefault(
+    "GLIBC_TUNABLES",
+    "glibc.malloc.hugetlb=1:glibc.malloc.top_pad=268435456:glibc.malloc.tcache_count=2000",
+)
+
+#: These start first, so that the workers end together.
+LONGEST = (
+    "tests/runs",
+    "tests/layers/native",
+    "tests/studies/test_dual_gnn.py",
+    "tests/layers/admm",
+    "tests/sim",
+    "tests/layers/convex",
+    "tests/flow",
+    "tests/io/matpower",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker takes each of the longest, and each other file, so it traces their code once."""
+
+    def group(item):
+        file = item.nodeid.partition("::")[0]
+        return next(filter(file.startswith, LONGEST), file)
+
+    items.sort(key=lambda item: (*LONGEST, group(item)).index(group(item)))
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group(item)))
 
 
 @pytest.fixture(scope="session")

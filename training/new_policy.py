@@ -35,11 +35,11 @@ def main() -> None:
     # The layer holds every limit. The constraint bounds how often it has to step in.
     start, rarely = dopf.Projected(SunAndLoad(task, rngs=rngs)), dopf.ChanceConstraint(beta=0.02)
     mine = dopf.train(task, start, case.train, constraint=rarely, steps=1000).policy
-    proxy = dopf.Proxy(task, case.train, rngs=rngs)
+    proxy, penalty = dopf.Proxy(task, case.train, rngs=rngs), dopf.Penalty()
     policies = {
         "none": dopf.Uncontrolled(),
         "droop": dopf.tune(task, dopf.Droop.candidates(task), case.validation),
-        "proxy": dopf.train(task, proxy, case.train, constraint=rarely, learning_rate=3e-3).policy,
+        "proxy": dopf.train(task, proxy, case.train, constraint=penalty, learning_rate=3e-3).policy,
         "mine, without its layer": mine.policy,
         "mine": mine,
         "optimum": dopf.Optimum(),

@@ -46,12 +46,12 @@ def write_atomically(path: Path, content: bytes | str | Callable[[Path], None]) 
             partial.unlink()
 
 
-def save_tree(path: Path, tree: Any, about: dict[str, Any]) -> None:
+def save_tree(path: Path, tree: Any, about: dict[str, Any], compress: bool = False) -> None:
     """Store the leaves of a pytree by their names, with a description."""
     arrays = {name: np.asarray(leaf) for name, leaf in named_leaves(tree).items()}
     arrays[_ABOUT] = np.array(json.dumps({"format": FORMAT, **about}))
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
+    (np.savez_compressed if compress else np.savez)(buffer, allow_pickle=False, **arrays)
     write_atomically(path, buffer.getvalue())
 
 

@@ -67,7 +67,7 @@ def check_feeder(path: Path, then: dict[str, Any], now: dict[str, Any]) -> None:
 
 def save_policy(path: str | os.PathLike[str], policy: Policy, task: Task) -> None:
     """Store a policy's arrays, with the nodes and devices of the task it was made for."""
-    save_tree(Path(path), _arrays_of(nnx.state(policy)), {"feeder": feeder_of(task)})
+    save_tree(Path(path), _arrays_of(nnx.state(policy)), {"feeder": feeder_of(task)}, compress=True)
 
 
 def load_policy(path: str | os.PathLike[str], like: P, task: Task) -> P:

@@ -16,7 +16,9 @@ CONSTRAINT = dopf.ChanceConstraint(beta=0.1, lambda_=1e-3)
 
 def train(policy=None, data=None, **options):
     options = {"constraint": CONSTRAINT, "steps": 20, "batch": 16, "horizon": 1} | options
-    return dopf.train(feeder.task(), policy or feeder.controller(), data or feeder.data(), **options)
+    return dopf.train(
+        feeder.task(), policy or feeder.controller(), data or feeder.data(), **options
+    )
 
 
 def weights(policy):

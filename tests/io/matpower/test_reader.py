@@ -175,6 +175,8 @@ def test_the_packages_cases_match_matpower(reference_data):
         with warnings.catch_warnings(action="ignore", category=dopf.InputWarning):
             network = dopf.read_network(f"matpower:{path.stem}")
         expected = pd.read_csv(path, index_col=0).loc[[int(bus) for bus in network.node_names]]
-        flow = dopf.power_flow(network)
+        # Newton's fallback changes no flow that converges without it, and is slow to compile.
+        flow = dopf.power_flow(network, fallback=False)
+        flow = flow if flow.converged else dopf.power_flow(network)
         np.testing.assert_allclose(flow.vm, expected.vm_pu, 0, 1e-6, err_msg=path.stem)
         np.testing.assert_allclose(flow.va, expected.va_deg, 0, 1e-4, err_msg=path.stem)

@@ -1,5 +1,7 @@
 """Projections on case33bw. One compiled function, with every gradient, serves all the tests."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -35,15 +37,17 @@ def score(solution):
     return (WEIGHTS[0] * solution.dispatch.p + WEIGHTS[1] * solution.dispatch.q).sum(-1)
 
 
-#: A start that holds no numbers, which is ignored.
-COLD = jax.tree.map(
-    lambda leaf: np.full(leaf.shape, np.nan if leaf.dtype == float else 0, leaf.dtype),
-    jax.eval_shape(lambda: ACLayer.of(NETWORK, DEVICES).project(TARGET, CONDITIONS)),
-)
+@functools.cache
+def blank():
+    """A start that holds no numbers, which is ignored."""
+    return jax.tree.map(
+        lambda leaf: np.full(leaf.shape, np.nan if leaf.dtype == float else 0, leaf.dtype),
+        jax.eval_shape(lambda: ACLayer.of(NETWORK, DEVICES).project(TARGET, CONDITIONS)),
+    )
 
 
-def run(smoothing=0.0, start=COLD, counted=True, **changes):
-    counted = np.broadcast_to(counted, COUNT)
+def run(smoothing=0.0, start=None, counted=True, **changes):
+    counted, start = np.broadcast_to(counted, COUNT), start or blank()
     return jax.device_get(compiled(GIVEN | changes, smoothing, start, counted))
 
 
@@ -189,7 +193,7 @@ def test_a_warm_start_gives_the_same_answer_in_fewer_steps():
     earlier, _ = run()
     conditions = CONDITIONS.replace(load_p=1.01 * CONDITIONS.load_p)
     (cold, _), (warm, _) = run(conditions=conditions), run(start=earlier, conditions=conditions)
-    guided, _ = run(start=earlier.replace(memory=COLD.memory), conditions=conditions)
+    guided, _ = run(start=earlier.replace(memory=blank().memory), conditions=conditions)
     for found in (warm, guided):
         np.testing.assert_allclose(powers(found.dispatch), powers(cold.dispatch), atol=1e-5)
     assert warm.steps[cold.feasible].sum() < 0.7 * cold.steps[cold.feasible].sum()

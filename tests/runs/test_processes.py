@@ -1,0 +1,116 @@
+"""Runs in real processes: killed, spread over devices and hosts, and used from elsewhere."""
+
+import json
+import socket
+import time
+
+import numpy as np
+import pytest
+
+import dopf
+from tests.runs import study
+
+
+@pytest.fixture(scope="module")
+def home(whole):
+    return whole.parent
+
+
+@pytest.fixture(scope="module")
+def killed(home):
+    """A run that was killed three times, and then left to finish."""
+    run = home / "killed"
+    for moment in ("config.toml", "training/local-feedback.npz", "dispatch/local-feedback.csv"):
+        process = study.start(home, "run", "study.toml", "--out", "killed", "--resume")
+        while not (run / moment).exists():
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.002)
+        process.kill()
+        process.communicate()
+        assert not (run / "results.json").exists()
+        if moment.startswith("training"):
+            assert not (run / "policies/local-feedback.npz").exists()
+    study.finish(study.start(home, "run", "study.toml", "--out", "killed", "--resume"))
+    return run
+
+
+def test_a_run_killed_again_and_again_ends_as_an_uninterrupted_one(killed, whole):
+    assert study.scores(killed) == study.scores(whole)
+    for name in ("dispatch/local-feedback.csv", "training/local-feedback.jsonl"):
+        assert (killed / name).read_bytes() == (whole / name).read_bytes()
+
+
+def test_two_hosts_agree_with_one_and_only_the_first_writes(home, whole):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    common = [f"parallel.coordinator={address}", "parallel.processes=2"]
+    # Each is given a folder of its own, to see which of them writes.
+    hosts = [
+        study.start(
+            home,
+            "run",
+            "study.toml",
+            "--out",
+            f"host{k}",
+            settings=[*common, f"parallel.process={k}"],
+        )
+        for k in range(2)
+    ]
+    study.finish(*hosts)
+    assert not (home / "host1").exists()
+    assert study.scores(home / "host0") == pytest.approx(study.scores(whole), rel=1e-6)
+    assert (home / "host0/config.toml").read_text() == (whole / "config.toml").read_text()
+
+
+def test_several_devices_agree_with_one_and_each_gets_a_part(home, whole):
+    code = """
+import jax, numpy as np, dopf
+from dopf import parallel
+dopf.run("study.toml", {"parallel.cpu_devices": 4}, out="devices")
+with dopf.sharded():
+    seen = parallel.over_rows(lambda _, x: 0 * x + len(x), None, np.zeros(10))
+    assert seen.tolist() == 10 * [3], seen
+    try:
+        parallel.over_batch(lambda _, x: x.mean(), None, np.zeros(10))
+    except dopf.InputError as error:
+        print(error)
+"""
+    printed = study.finish(study.python(home, "-c", code))
+    assert "a training batch of 10 cannot be divided among 4 devices" in printed
+    assert study.scores(home / "devices") == pytest.approx(study.scores(whole), rel=1e-6)
+
+
+def test_a_policy_reloads_with_identical_outputs_and_runs_without_dopf(home, killed):
+    task, policy = dopf.open_run(killed).load("local-feedback")
+    test = dopf.load_case(home / "study.toml").test
+    done = dopf.evaluate(task, policy, test)
+    assert done.metrics()["cost"] == study.scores(killed)["local-feedback cost"]
+
+    rows = np.arange(12)
+    now, x = test[rows], np.asarray(done.dispatch.stacked)[rows]
+    vm = task.flow(dopf.Dispatch.of(np.concatenate([0 * x[:1], x[:-1]])), now).vm
+    np.savez(
+        home / "inputs.npz",
+        load_p=now.load_p,
+        load_q=now.load_q,
+        availability=now.availability,
+        vm=vm,
+    )
+    dopf.export_policy(home / "policy.jax", policy, task, test[0])
+    code = """
+import sys; sys.modules["dopf"] = sys.modules["flax"] = None
+import json, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+policy = jax.export.deserialize(bytearray(open("policy.jax", "rb").read()))
+inputs, state, answers = np.load("inputs.npz"), np.zeros(policy.in_avals[-1].shape), []
+for step in range(12):
+    p, q, state = policy.call({name: inputs[name][step] for name in inputs}, state)
+    answers.append([p.tolist(), q.tolist()])
+print(json.dumps(answers))
+"""
+    answers = json.loads(study.finish(study.python(home, "-c", code)))
+    np.testing.assert_allclose(answers, x, atol=1e-8)
+    assert np.ptp(x, axis=0).max() > 0.01
+    with pytest.raises(dopf.InputError, match="runs on the host"):
+        dopf.export_policy(home / "optimum.jax", dopf.Optimum(), task, test[0])

@@ -1,0 +1,51 @@
+"""What an earlier release stored still opens.
+
+The run of `local-feedback` is whole. The others lack their reports, dispatch files and caches.
+"""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+
+import dopf
+from dopf.learn.archives import named_leaves, read_archive
+from dopf.studies.config import STUDIES
+from tests.runs import study
+
+FORMAT_1 = Path(__file__).parents[1] / "stored" / "format-1"
+
+
+@pytest.mark.filterwarnings("error:.*other lines")
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_run_opens_with_every_policy_that_it_stored(name):
+    run = dopf.open_run(FORMAT_1 / name)
+    assert run.results == json.loads((run.folder / "results.json").read_text())
+    assert all(policy in str(run) for policy in run.results["policies"])
+    files = sorted(run.folder.glob("policies/*.npz"))
+    assert files
+    for path in files:
+        policy, _, seed = path.stem.partition(".")
+        loaded = run.load(policy, seed=int(seed or 0))[1]
+        arrays = named_leaves(nnx.to_pure_dict(nnx.state(loaded)))
+        np.testing.assert_equal(
+            {k: np.asarray(x) for k, x in arrays.items()}, read_archive(path)[0]
+        )
+
+
+@pytest.mark.parametrize(("name", "policy"), [2 * ["local-feedback"], ["safe-proxy", "projected"]])
+def test_a_checkpoint_gives_the_policy_that_came_of_it(name, policy):
+    task, stored = dopf.open_run(FORMAT_1 / name).load(policy)
+    like = nnx.clone(stored)
+    nnx.update(like, jax.tree.map(np.zeros_like, nnx.state(like, nnx.Param)))
+    loaded = dopf.load_policy(FORMAT_1 / name / "training" / f"{policy}.npz", like, task)
+    jax.tree.map(np.testing.assert_array_equal, nnx.state(loaded), nnx.state(stored))
+
+
+def test_a_run_gives_its_results_again(tmp_path, no_report):
+    stored = FORMAT_1 / "local-feedback"
+    dopf.evaluate_run(stored, out=tmp_path)
+    assert study.scores(tmp_path) == pytest.approx(study.scores(stored), abs=1e-7)
