@@ -34,7 +34,8 @@ class Repair:
         """The dispatch to apply, with prices of zero, and which targets were repaired."""
 
         def check(dispatch: Dispatch) -> tuple[Dispatch, Array, Array]:
-            return dispatch, *assess(self._flow, self.devices, dispatch, now, None, state)
+            cost, excess = assess(self._flow, self.devices, dispatch, now, None, state)
+            return dispatch, cost, excess
 
         def repair() -> tuple[Dispatch, Array, Array]:
             nearest = Dispatch.of(mapped(self._nearest, now.shape, target.stacked, now, state))
