@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,9 @@ set_xla_flag("xla_cpu_parallel_codegen_split_count", "1")
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = os.environ["JAX_ENABLE_X64"] = "1"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+# Each core has a worker, so threads that wait by spinning take time from the other.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["JAX_CPU_ENABLE_ASYNC_DISPATCH"] = "0"
 # For the workers and the processes that they start: glibc keeps its memory, in large pages.
 os.environ.setdefault(
     "GLIBC_TUNABLES",
@@ -50,3 +54,10 @@ def reference_data():
     if not folder:
         pytest.skip("DOPF_REFERENCE_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def spare_the_collector():
+    """JAX's caches grow to millions of objects, which each full collection would visit."""
+    yield
+    gc.freeze()

@@ -14,9 +14,9 @@ from dopf.sim import evaluation
 from dopf.sim.rollout import drive
 
 
-def assert_lowers(function, *arguments):
+def assert_lowers(compiled, *arguments):
     """For CUDA, and with no call back to the host or into the CPU's LAPACK."""
-    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    text = compiled.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     calls = set(re.findall(r"custom_call @([\w$.]+)", text))
     assert not [name for name in calls if "callback" in name or "lapack" in name], calls
 
@@ -26,10 +26,10 @@ def lowered():
     """Checks each kind of training step, rollout and scoring inside, and yields their names."""
     seen, checked = set(), set()
 
-    def once(name, function, *arguments):
+    def once(name, compiled, *arguments):
         # One policy may be trained on several losses.
-        if (key := (name, getattr(function, "loss", None))) not in checked:
-            assert_lowers(function, *arguments)
+        if (key := (name, getattr(arguments[0], "loss", None))) not in checked:
+            assert_lowers(compiled, *arguments)
             checked.add(key)
             seen.add(name)
 
@@ -37,16 +37,15 @@ def lowered():
         if hasattr(function, "graph"):
             module = nnx.merge(function.graph, *shared[0], shared[1])
             trained = module.policy if isinstance(module, Lagrangian) else module
-            once(f"training {type(trained).__name__}", function, shared, batch)
-        elif isinstance(shared, tuple):
-            once(f"rollout {type(shared[1]).__name__}", function, shared, batch)
+            name = f"training {type(trained).__name__}"
         else:
-            once("scoring", function, shared, batch)
+            name = f"rollout {type(shared[1]).__name__}" if isinstance(shared, tuple) else "scoring"
+        once(name, parallel._alone, function, shared, batch)
         return run(function, shared, batch)
 
     def driven(run, task, policy, *rest):
         if policy.traceable:
-            once(f"rollout {type(policy).__name__}", drive, task, policy, *rest)
+            once(f"rollout {type(policy).__name__}", jax.jit(drive), task, policy, *rest)
         return run(task, policy, *rest)
 
     with contextlib.ExitStack() as stack:

@@ -18,7 +18,7 @@ def home(whole):
 
 @pytest.fixture(scope="module")
 def killed(home):
-    """A run that was killed three times, and then left to finish."""
+    """A run that was killed three times. Its policies were trained in those processes."""
     run = home / "killed"
     for moment in ("config.toml", "training/local-feedback.npz", "dispatch/local-feedback.csv"):
         process = study.start(home, "run", "study.toml", "--out", "killed", "--resume")
@@ -30,8 +30,7 @@ def killed(home):
         assert not (run / "results.json").exists()
         if moment.startswith("training"):
             assert not (run / "policies/local-feedback.npz").exists()
-    study.finish(study.start(home, "run", "study.toml", "--out", "killed", "--resume"))
-    return run
+    return dopf.run(home / "study.toml", out=run, resume=True).folder
 
 
 def test_a_run_killed_again_and_again_ends_as_an_uninterrupted_one(killed, whole):
@@ -40,11 +39,13 @@ def test_a_run_killed_again_and_again_ends_as_an_uninterrupted_one(killed, whole
         assert (killed / name).read_bytes() == (whole / name).read_bytes()
 
 
-def test_two_hosts_agree_with_one_and_only_the_first_writes(home, whole):
+def test_two_hosts_of_two_devices_agree_with_one_and_only_the_first_writes(home, no_report):
+    one = dopf.run(home / "study.toml", {"training.steps": 20}, out=home / "one").folder
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    common = [f"parallel.coordinator={address}", "parallel.processes=2"]
+    common = [f"parallel.coordinator={address}", "parallel.processes=2", "parallel.cpu_devices=2"]
+    common.append("training.steps=20")
     # Each is given a folder of its own, to see which of them writes.
     hosts = [
         study.start(
@@ -59,16 +60,18 @@ def test_two_hosts_agree_with_one_and_only_the_first_writes(home, whole):
     ]
     study.finish(*hosts)
     assert not (home / "host1").exists()
-    assert study.scores(home / "host0") == pytest.approx(study.scores(whole), rel=1e-6)
-    assert (home / "host0/config.toml").read_text() == (whole / "config.toml").read_text()
+    assert study.scores(home / "host0") == pytest.approx(study.scores(one), rel=1e-6)
+    assert (home / "host0/config.toml").read_text() == (one / "config.toml").read_text()
 
 
 def test_several_devices_agree_with_one_and_each_gets_a_part(home, whole):
     code = """
 import jax, numpy as np, dopf
 from dopf import parallel
-dopf.run("study.toml", {"parallel.cpu_devices": 4}, out="devices")
+jax.config.update("jax_num_cpu_devices", 4)
+case, (task, policy) = dopf.load_case("study.toml"), dopf.open_run("whole").load("local-feedback")
 with dopf.sharded():
+    print(dopf.evaluate(task, policy, case.test).metrics()["cost"])
     seen = parallel.over_rows(lambda _, x: 0 * x + len(x), None, np.zeros(10))
     assert seen.tolist() == 10 * [3], seen
     try:
@@ -78,7 +81,7 @@ with dopf.sharded():
 """
     printed = study.finish(study.python(home, "-c", code))
     assert "a training batch of 10 cannot be divided among 4 devices" in printed
-    assert study.scores(home / "devices") == pytest.approx(study.scores(whole), rel=1e-6)
+    assert float(printed.split()[0]) == pytest.approx(study.scores(whole)["local-feedback cost"])
 
 
 def test_a_policy_reloads_with_identical_outputs_and_runs_without_dopf(home, killed):

@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,7 +53,7 @@ def run(home):
 def test_the_check_for_cuda_notices_a_host_callback():
     task = dopf.with_simulator(feeder.task(), lambda load_p, *_: 1 + 0 * load_p)
     with pytest.raises((AssertionError, ValueError), match=r"callback|backend cpu"):
-        cuda.assert_lowers(task.flow, dopf.Dispatch.of(np.zeros((2, 2))), feeder.data()[0])
+        cuda.assert_lowers(jax.jit(task.flow), dopf.Dispatch.of(np.zeros((2, 2))), feeder.data()[0])
 
 
 def scores(run):
@@ -147,7 +148,9 @@ def test_several_seeds_give_confidence_intervals(home, run):
     assert "+-" in str(several) and " +- " in (several.folder / "report.html").read_text()
 
 
-def test_the_projected_proxy_holds_the_limits(home):
+def test_the_projected_proxy_holds_the_limits(home, monkeypatch):
+    # Timing a single decision would compile the layer once more.
+    monkeypatch.setattr("dopf.studies.comparison.decision_timer", lambda *_: lambda: 1.0)
     files = {"network": "six.m", "data.train": "train.csv", "data.test": "test.csv"}
     settings = {key: home / name for key, name in files.items()}
     settings |= {

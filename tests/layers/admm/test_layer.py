@@ -9,6 +9,7 @@ import dopf
 from dopf.layers.admm import ADMM
 from dopf.layers.admm.feeder import Feeder
 from dopf.layers.admm.operator import Operator
+from dopf.layers.admm.repair import Repair
 from dopf.sim.batches import take
 from tests import sequential
 from tests.sequential import STEPS, day, hindsight, states, task
@@ -128,7 +129,9 @@ def test_gradients_match_finite_differences():
     check_gradients(*probe(admm(feasibility=1e-7), given), 1e-3, 2e-3)
 
 
-def test_layers_give_the_central_answer_and_its_gradients():
+def test_layers_give_the_central_answer_and_its_gradients(monkeypatch):
+    # This stage needs no repair, which is the same for both kinds and takes long to compile.
+    monkeypatch.setattr(Repair, "_project", lambda self, target, *_: np.nan * target)
     both, zero = probe(admm(subproblems="layers", tolerance=3e-8, feasibility=1e-4), stage(0, 3))
     central = summed(*take(hindsight(0)[:3], (0, 3)))
     assert float(both(zero)[0]) == pytest.approx(float(central), abs=1e-4)

@@ -177,7 +177,7 @@ def test_a_batch_of_prices_is_solved_in_float32_and_lowers_for_a_gpu():
         return found.dispatch.p, found.converged
 
     with jax.enable_x64(False):
-        cuda.assert_lowers(solve, problem.price)
+        cuda.assert_lowers(jax.jit(solve), problem.price)
         p, converged = jax.device_get(jax.vmap(solve)(prices))
     assert p.dtype == np.float32 and converged.all()
     np.testing.assert_allclose(p[0], best.dispatch.p, atol=2e-3)

@@ -136,6 +136,12 @@ def nudged(name, field, step):
     return {name: structure.unflatten(moved)}, direction
 
 
+@functools.cache
+def where_feasible(smoothing):
+    found, _ = run(smoothing)
+    return found, run(smoothing, counted=found.feasible)[1]
+
+
 @pytest.mark.parametrize("smoothing", [0.0, 1e-3])
 @pytest.mark.parametrize(
     ("name", "field"),
@@ -153,8 +159,7 @@ def nudged(name, field, step):
     ],
 )
 def test_gradients_match_finite_differences(name, field, smoothing):
-    found, _ = run(smoothing)
-    _, gradient = run(smoothing, counted=found.feasible)
+    found, gradient = where_feasible(smoothing)
     (up, direction), (down, _) = nudged(name, field, 1e-6), nudged(name, field, -1e-6)
     difference = (score(run(smoothing, **up)[0]) - score(run(smoothing, **down)[0])) / 2e-6
     slope = sum(map(np.vdot, jax.tree.leaves(gradient[name]), direction))

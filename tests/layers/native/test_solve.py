@@ -36,12 +36,12 @@ LAYER = ACLayer.of(NETWORK, DEVICES)
 
 @jax.jit
 def compiled(costs, conditions, direction):
-    """The solution and its change along ``direction``, a sample at a time under ``vmap``."""
+    """The solution and its change along ``direction``."""
 
     def solve(costs, conditions):
         model = LAYER.model.replace(network=charging(NETWORK, costs[0]))
         devices = DEVICES.replace(cost_p=costs[1], cost_q=costs[2], curtailment=costs[3])
-        return jax.vmap(LAYER.replace(model=model, devices=devices).solve)(conditions)
+        return LAYER.replace(model=model, devices=devices).solve(conditions)
 
     return jax.jvp(solve, (costs, conditions), direction)
 
