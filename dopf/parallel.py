@@ -25,7 +25,18 @@ _meshes: list[Mesh | None] = [None]
 def sharded() -> Iterator[None]:
     """Divide the training and evaluation inside this block among all devices of all processes."""
     devices = jax.devices()
-    _meshes.append(Mesh(np.array(devices), (_AXIS,)) if len(devices) > 1 else None)
+    with _on(Mesh(np.array(devices), (_AXIS,)) if len(devices) > 1 else None):
+        yield
+
+
+def undivided() -> contextlib.AbstractContextManager[None]:
+    """For many small calls, which would spend their time in waiting for each other's parts."""
+    return _on(None)
+
+
+@contextlib.contextmanager
+def _on(mesh: Mesh | None) -> Iterator[None]:
+    _meshes.append(mesh)
     try:
         yield
     finally:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from dopf import parallel
 from dopf.errors import InputError
 from dopf.learn.sampling import Sampler
 from dopf.policies.economics import scales
@@ -43,7 +44,8 @@ def tune(
         start = compiled_reset(task, candidate, (_TRAJECTORIES,))
         dispatch = jax.device_get(compiled_drive(task, candidate, start, conditions)[1].dispatch)
         dispatch = jax.tree.map(lambda x: x[:, _SETTLING:].reshape(rows.size, -1), dispatch)
-        outcome = score_all(task, dispatch, scored)
+        with parallel.undivided():
+            outcome = score_all(task, dispatch, scored)
         losses.append(
             np.mean(weights * (outcome.cost + price * outcome.violation).reshape(rows.shape))
         )

@@ -36,6 +36,7 @@ def test_a_schedule_that_breaks_a_limit_on_the_ac_flow_is_repaired_with_the_ener
 
 
 @pytest.mark.filterwarnings("ignore:acn. Needs")
+@pytest.mark.slow
 def test_on_the_default_feeder_the_agents_hold_a_binding_limit_on_all_three_phases():
     pytest.importorskip("opendssdirect")
     settings = {"data.train.step": "4h", "data.test.step": "4h", "vehicles.count": 3}

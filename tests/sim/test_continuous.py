@@ -30,6 +30,7 @@ def test_it_comes_to_rest_at_the_discrete_equilibrium():
     np.testing.assert_allclose(end, rest, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     task = dopf.with_lag(feeder.task(), step=2.0, lag=1.0, tolerance=1e-8)
     graph, params, rest = nnx.split(feeder.controller(shake=0.05), nnx.Param, ...)

@@ -55,6 +55,7 @@ def test_a_run(small, tmp_path):
     assert task.network.regulated_nodes.tolist() == [1, 3]
 
 
+@pytest.mark.slow
 def test_the_closed_loop_config_runs(tmp_path):
     (tmp_path / "six.m").write_text(feeder.CASE)
     settings = {

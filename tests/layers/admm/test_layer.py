@@ -129,6 +129,7 @@ def test_gradients_match_finite_differences():
     check_gradients(*probe(admm(feasibility=1e-7), given), 1e-3, 2e-3)
 
 
+@pytest.mark.slow
 def test_layers_give_the_central_answer_and_its_gradients(monkeypatch):
     # This stage needs no repair, which is the same for both kinds and takes long to compile.
     monkeypatch.setattr(Repair, "_project", lambda self, target, *_: np.nan * target)

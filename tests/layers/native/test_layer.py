@@ -49,6 +49,7 @@ def test_three_phase_projections_agree_with_ipopt():
     )
 
 
+@pytest.mark.slow
 def test_current_limits_in_float32():
     """In a process of its own, because JAX's caches mix up the two precisions."""
     code = """
@@ -76,6 +77,7 @@ pickle.dump((case, jax.device_get(found)), sys.stdout.buffer)
     )
 
 
+@pytest.mark.slow
 def test_gradient_of_a_vmapped_rollout_with_state_and_warm_starts():
     layer = ACLayer.of(
         NETWORK, Stores(**{name: getattr(DEVICES, name) for name in DEVICES.__match_args__})
@@ -102,6 +104,7 @@ def test_gradient_of_a_vmapped_rollout_with_state_and_warm_starts():
     assert np.vdot(total(wishes)[1], direction) == pytest.approx(float(difference), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_without_devices_it_reports_the_flow():
     level = np.array([[0.2], [1.5]])
     conditions = Conditions(level * NETWORK.load_p, level * NETWORK.load_q, np.ones(0))
@@ -122,6 +125,7 @@ def test_leading_axes(shape):
     assert found.status.shape == shape and found.price_q.shape == (*shape, NETWORK.size)
 
 
+@pytest.mark.slow
 def test_second_derivatives_lower_for_cuda_without_a_callback():
     def distance(p):
         return ACLayer.of(NETWORK, DEVICES).project(Dispatch(p, p), NOMINAL).objective

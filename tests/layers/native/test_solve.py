@@ -85,6 +85,7 @@ def test_derivatives_in_costs_and_conditions_match_finite_differences():
 
 
 @pytest.mark.parametrize("name", ["ieee37", "solar33"])
+@pytest.mark.slow
 def test_matches_the_reference_optimum(reference_data, name):
     network, devices = take_over_generators(dopf.read_network(reference_data / name / "feeder.m"))
     series = pd.read_csv(reference_data / name / "test.csv")
