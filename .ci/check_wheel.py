@@ -1,6 +1,6 @@
 """Install dopf as a user would, outside the checkout and without extras, and run every config.
 
-python .ci/check_wheel.py [--git]
+python .ci/check_wheel.py [--git] [CONFIG]...
 
 It installs a freshly built wheel or, with --git, the last commit by its URL. The interpreter that
 runs this script is the one that is checked.
@@ -72,7 +72,8 @@ def works(command: Path, folder: Path, config: Path) -> bool:
 def main() -> None:
     with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor(2) as pool:
         folder = Path(name)
-        command, configs = install(folder), sorted(ROOT.glob("configs/*.toml"))
+        named = [ROOT / "configs" / f"{word}.toml" for word in sys.argv[1:] if word != "--git"]
+        command, configs = install(folder), named or sorted(ROOT.glob("configs/*.toml"))
         sys.exit(not all(list(pool.map(lambda config: works(command, folder, config), configs))))
 
 
