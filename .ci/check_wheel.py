@@ -38,7 +38,7 @@ def install(folder: Path) -> Path:
     venv.create(folder / "env", with_pip=True)
     scripts = folder / "env" / ("Scripts" if os.name == "nt" else "bin")
     pip = [scripts / "python", "-m", "pip", "--quiet", "--disable-pip-version-check"]
-    source = f"dopf @ git+{ROOT.as_uri()}"
+    source = f"git+{ROOT.as_uri()}"
     if "--git" not in sys.argv:
         subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", folder, ROOT], check=True)
         source = str(next(folder.glob("dopf-*.whl")))
