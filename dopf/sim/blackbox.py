@@ -10,6 +10,7 @@ import numpy as np
 from dopf.devices import Conditions, Dispatch, at_nodes
 from dopf.errors import InputError
 from dopf.flow import Flow
+from dopf.host import on_host
 from dopf.pytree import Array, Index, static
 from dopf.sim.task import Task
 
@@ -66,16 +67,16 @@ def with_simulator(task: Task, simulator: Simulator, *, probe: float | None = No
 def _ask(simulator: Simulator, nodes: Index, x: Array, load: Array) -> Array:
     """Voltages (..., nodes) at set-points (..., 2, devices) and loads (..., 2, nodes)."""
 
-    def on_host(x: Array, load: Array) -> Array:
+    def answer(x: Array, load: Array) -> Array:
         size = load.shape[-1]
         loads = np.array(load, float).reshape(-1, 2, size)
         added = np.zeros_like(loads)
-        np.add.at(added.T, nodes, np.reshape(x, (len(loads), 2, len(nodes))).T)
+        np.add.at(added.T, nodes, x.reshape(len(loads), 2, len(nodes)).T)
         vm = np.asarray(simulator(loads[:, 0], loads[:, 1], added[:, 0], added[:, 1]), x.dtype)
         return vm.reshape(*load.shape[:-2], size)
 
     result = jax.ShapeDtypeStruct((*load.shape[:-2], load.shape[-1]), x.dtype)
-    return jax.pure_callback(on_host, result, x, load, vmap_method="broadcast_all")
+    return on_host(answer, result, x, load)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

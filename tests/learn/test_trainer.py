@@ -10,6 +10,7 @@ import dopf
 from dopf.learn.sampling import Sampler
 from dopf.learn.trainer import Lagrangian
 from tests import feeder
+from tests.compiles import compilations
 
 CONSTRAINT = dopf.ChanceConstraint(beta=0.1, lambda_=1e-3)
 
@@ -140,11 +141,6 @@ def test_weighted_trajectories_have_the_mean_of_the_data(timed):
 
 
 def test_new_data_of_the_same_shape_compiles_nothing():
-    compiled = []
-
-    def listen(event, seconds, **details):
-        compiled.extend([details] if event.endswith("backend_compile_duration") else [])
-
     def cost(seed):
         task, data = feeder.task(), feeder.data(seed)
         start = dopf.LocalFeedback(task, data, rngs=nnx.Rngs(seed), hidden=(4,))
@@ -152,11 +148,8 @@ def test_new_data_of_the_same_shape_compiles_nothing():
         return dopf.evaluate(task, dopf.train(task, start, data, **options).policy, data).cost.sum()
 
     first = cost(0)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as compiled:
         assert cost(1) != first
         assert compiled == []
         jax.jit(lambda x: x + 1)(0)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
     assert len(compiled) == 1

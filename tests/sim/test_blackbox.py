@@ -5,6 +5,7 @@ from flax import nnx
 
 import dopf
 from tests import feeder
+from tests.compiles import compilations
 
 
 def sweep(load_p, load_q, p, q):
@@ -53,6 +54,15 @@ def test_a_failed_query_spoils_only_its_own_sample():
     gradient, converged = jax.jit(jax.grad(total, has_aux=True))(np.zeros((2, 2)))
     assert converged.tolist() == [True, False]
     assert (gradient[0] > 0).all() and (gradient[1] == 0).all()
+
+
+def test_a_query_starts_no_jax_computation_which_could_deadlock():
+    task = dopf.with_simulator(feeder.task(), sweep)
+    conditions, p = feeder.data()[np.arange(7)], np.zeros((7, 2))
+    query = jax.jit(lambda p: task.flow(dopf.Dispatch(p, p), conditions).vm).lower(p).compile()
+    with compilations() as compiled:
+        vm = np.asarray(query(p))
+    assert vm.min() > 0.8 and compiled == []
 
 
 def test_a_simulator_is_tried_before_training():

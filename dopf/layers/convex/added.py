@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dopf.host import on_host
 from dopf.opf.program import Expression
 from dopf.pytree import Array
 
@@ -26,8 +27,7 @@ def added_excess(
     known = [known[0], *(pair for pair in known[1:] if id(pair[0]) in used)]
     expressions = [expression for expression, _ in known]
 
-    def worst(*values: Array) -> Array:
-        arrays = [np.asarray(value) for value in values]
+    def worst(*arrays: Array) -> Array:
         shape = arrays[0].shape[: arrays[0].ndim - expressions[0].ndim]
         excess = np.zeros(shape)
         for sample in np.ndindex(shape):
@@ -38,7 +38,7 @@ def added_excess(
 
     values = jax.lax.stop_gradient([value for _, value in known])
     result = jax.ShapeDtypeStruct((count,), jnp.float64)
-    return jax.pure_callback(worst, result, *values, vmap_method="broadcast_all")
+    return on_host(worst, result, *values)
 
 
 def _parts(node: Expression) -> list[Expression]:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from dopf.host import on_host
 from dopf.opf.program import selection
 from dopf.pytree import Array, Index
 
@@ -114,14 +115,13 @@ class Optimality:
         Jacobian regular even where the solution is not unique, so no active set need be guessed.
         """
 
-        def on_host(*arrays: Array) -> Array:
-            shape = np.shape(arrays[-1])
-            flat = (np.asarray(a).reshape(np.size(arrays[-2]), a.shape[-1]) for a in arrays)
-            return self._solve(transposed, *flat).reshape(shape)
+        def solved(*arrays: Array) -> Array:
+            flat = (a.reshape(arrays[-2].size, a.shape[-1]) for a in arrays)
+            return self._solve(transposed, *flat).reshape(arrays[-1].shape)
 
         arrays = jax.lax.stop_gradient((data.P, data.A, z, s, wanted[None]))
         result = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
-        return jax.pure_callback(on_host, result, *arrays, vector, vmap_method="broadcast_all")
+        return on_host(solved, result, *arrays, vector)
 
     def _curved(self, data: Data, x: Array) -> Array:
         return sparse_product(self._P, data.P, x, self.size)
