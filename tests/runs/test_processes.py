@@ -3,6 +3,7 @@
 import json
 import socket
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -117,3 +118,12 @@ print(json.dumps(answers))
     assert np.ptp(x, axis=0).max() > 0.01
     with pytest.raises(dopf.InputError, match="runs on the host"):
         dopf.export_policy(home / "optimum.jax", dopf.Optimum(), task, test[0])
+
+
+@pytest.mark.slow
+def test_a_run_trains_through_opendss_as_a_black_box(tmp_path):
+    config = Path(__file__).parents[2] / "training" / "ieee13_opendss.toml"
+    settings = ["training.steps=40", "data.train.start=2016-06-05", "data.test.step=1h"]
+    study.finish(study.start(tmp_path, "run", config, "--out", "run", settings=settings))
+    scores = study.scores(tmp_path / "run")
+    assert scores["local-feedback violation"] < 0.5 * scores["none violation"]
