@@ -10,9 +10,7 @@ from pathlib import Path
 def configure_jax() -> None:
     """Float64, quick compilation, and a cache of what has been compiled."""
     os.environ["JAX_ENABLE_X64"] = "1"
-    # With a single thread in XLA's pool, a host callback can wait for itself.
-    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) == 1:
-        os.environ.setdefault("PJRT_NPROC", "2")
+    spare_a_thread(cpu_devices=1)
     compile_quickly()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
@@ -22,6 +20,22 @@ def configure_jax() -> None:
         if os.access(cache, os.W_OK):
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
+
+def has_spare_thread(cpu_devices: int) -> bool:
+    """Whether XLA's pool has a thread left while every CPU device runs a program.
+
+    A host callback needs one to copy its larger arguments, and otherwise waits for ever.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    given = os.environ.get("PJRT_NPROC") or os.environ.get("NPROC", "")
+    return (int(given) if given.isdecimal() else cores or 1) > cpu_devices
+
+
+def spare_a_thread(cpu_devices: int) -> None:
+    """Enlarge XLA's pool if need be. It is made at JAX's first computation."""
+    if not has_spare_thread(cpu_devices):
+        os.environ["PJRT_NPROC"] = str(cpu_devices + 1)
 
 
 def compile_quickly() -> None:

@@ -7,6 +7,7 @@ import jax
 
 from dopf import parallel
 from dopf.errors import InputError
+from dopf.startup import spare_a_thread
 from dopf.studies.schema import Parallel
 
 #: Processes finish together. So one that has waited this many seconds at its exit has failed
@@ -37,6 +38,7 @@ def _start(settings: Parallel) -> None:
             raise InputError(
                 "parallel.cpu_devices: JAX has started already; set it before any computation"
             ) from None
+        spare_a_thread(settings.cpu_devices)
     if settings.coordinator is None or jax.distributed.is_initialized():
         return
     try:

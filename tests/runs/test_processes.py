@@ -120,10 +120,28 @@ print(json.dumps(answers))
         dopf.export_policy(home / "optimum.jax", dopf.Optimum(), task, test[0])
 
 
+def test_a_callback_is_refused_when_the_devices_leave_it_no_thread(home, monkeypatch):
+    monkeypatch.setenv("PJRT_NPROC", "2")
+    code = """
+import jax, dopf
+jax.config.update("jax_num_cpu_devices", 2)
+case = dopf.load_case("study.toml")
+task = dopf.with_simulator(case.task, lambda load_p, *_: 1 + 0 * load_p)
+with dopf.sharded():
+    try:
+        dopf.evaluate(task, dopf.Droop(), case.test)
+    except dopf.InputError as error:
+        print(error)
+"""
+    assert "PJRT_NPROC=3" in study.finish(study.python(home, "-c", code))
+
+
 @pytest.mark.slow
-def test_a_run_trains_through_opendss_as_a_black_box(tmp_path):
+def test_a_run_trains_through_opendss_on_as_many_devices_as_threads(tmp_path, monkeypatch):
+    monkeypatch.setenv("PJRT_NPROC", "2")
     config = Path(__file__).parents[2] / "training" / "ieee13_opendss.toml"
     settings = ["training.steps=40", "data.train.start=2016-06-05", "data.test.step=1h"]
+    settings.append("parallel.cpu_devices=2")
     study.finish(study.start(tmp_path, "run", config, "--out", "run", settings=settings))
     scores = study.scores(tmp_path / "run")
     assert scores["local-feedback violation"] < 0.5 * scores["none violation"]
