@@ -8,7 +8,6 @@ exact, so both give the same dispatch; the largest difference is listed. Every t
 limit, so the native layer searches for every sample. Only its time includes a check on the AC flow.
 """
 
-import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -20,21 +19,21 @@ import jax.numpy as jnp
 import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 from scipy import sparse
-from timing import compare, cores, setting, table
+from timing import compare, setting, table
 
 import dopf
 from dopf.devices import Conditions, Dispatch, Inverters
 from dopf.grid import Network, radial_tree
 from dopf.layers.native import ACLayer
 from dopf.opf.solution import Status
+from dopf.startup import spare_a_thread
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests import networks
 from tests.layers.native import cases
 
 jax.config.update("jax_enable_x64", True)
-# Moreau's callback waits on XLA's thread pool, and so hangs if that has a single thread.
-os.environ.setdefault("PJRT_NPROC", str(max(cores(), 2)))
+spare_a_thread(cpu_devices=1)  # for Moreau's callback
 
 BATCH = 256
 #: From the targets (2, samples, devices) and the loads (2, samples, nodes) to the dispatch.

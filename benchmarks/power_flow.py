@@ -15,6 +15,7 @@ import power_flow_peers as peers
 import timing
 
 import dopf
+from dopf.startup import cores
 
 
 def measure(name: str, network: dopf.Network, batch: int) -> tuple[list[object], list[object]]:
@@ -27,7 +28,7 @@ def measure(name: str, network: dopf.Network, batch: int) -> tuple[list[object],
     }
     rivals["lightsim2grid"] = peers.lightsim2grid(network, *loads, cases.TOLERANCE)
     ours = {"dopf": cases.on_every_core(cases.flow, network, *loads)}
-    if timing.cores() > 1:
+    if cores() > 1:
         ours["plain"] = lambda: cases.flow(*on_device)
     derivatives = {
         "value": cases.on_every_core(cases.deviation, network, *loads),

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from timing import cores
 
 import dopf
+from dopf.startup import cores
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests import networks

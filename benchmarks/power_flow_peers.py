@@ -11,9 +11,9 @@ import power_grid_model as pgm
 from lightsim2grid.algorithm import AlgorithmType
 from lightsim2grid.injectionSweep import InjectionSweepCPP
 from lightsim2grid.network import init_from_matpower
-from timing import cores
 
 from dopf import Network
+from dopf.startup import cores
 
 Peer = Callable[[], np.ndarray]
 

@@ -3,7 +3,6 @@
 To compare on fewer cores, pin the whole script: ``taskset -c 0 python benchmarks/NAME.py``.
 """
 
-import os
 import platform
 import resource
 import statistics
@@ -14,6 +13,8 @@ from importlib import metadata
 from typing import Any, NamedTuple
 
 import jax
+
+from dopf.startup import cores
 
 
 class Timing(NamedTuple):
@@ -47,11 +48,6 @@ def compare(calls: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str
         )
         for name in calls
     }
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def peak_megabytes() -> float:

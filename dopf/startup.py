@@ -22,14 +22,18 @@ def configure_jax() -> None:
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 
 
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def has_spare_thread(cpu_devices: int) -> bool:
     """Whether XLA's pool has a thread left while every CPU device runs a program.
 
     A host callback needs one to copy its larger arguments, and otherwise waits for ever.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     given = os.environ.get("PJRT_NPROC") or os.environ.get("NPROC", "")
-    return (int(given) if given.isdecimal() else cores or 1) > cpu_devices
+    return (int(given) if given.isdecimal() else cores()) > cpu_devices
 
 
 def spare_a_thread(cpu_devices: int) -> None:
