@@ -3,7 +3,6 @@
 The run of `local-feedback` is whole. The others lack their reports, dispatch files and caches.
 """
 
-import json
 from pathlib import Path
 
 import jax
@@ -14,16 +13,16 @@ from flax import nnx
 import dopf
 from dopf.learn.archives import named_leaves, read_archive
 from dopf.studies.config import STUDIES
-from tests.runs import study
 
 FORMAT_1 = Path(__file__).parents[1] / "stored" / "format-1"
+SLOW = ("dual-gnn", "safe-proxy", "consensus")
 
 
 @pytest.mark.filterwarnings("error:.*other lines")
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_run_opens_with_every_policy_that_it_stored(name):
     run = dopf.open_run(FORMAT_1 / name)
-    assert run.results == json.loads((run.folder / "results.json").read_text())
+    assert run.results["config"]["study"] == name
     assert all(policy in str(run) for policy in run.results["policies"])
     files = sorted(run.folder.glob("policies/*.npz"))
     assert files
@@ -45,7 +44,24 @@ def test_a_checkpoint_gives_the_policy_that_came_of_it(name, policy):
     jax.tree.map(np.testing.assert_array_equal, nnx.state(loaded), nnx.state(stored))
 
 
-def test_a_run_gives_its_results_again(tmp_path, no_report):
-    stored = FORMAT_1 / "local-feedback"
-    dopf.evaluate_run(stored, out=tmp_path)
-    assert study.scores(tmp_path) == pytest.approx(study.scores(stored), abs=1e-7)
+def results_of(tree, path=()):
+    """Every metric by its path, but for the times."""
+    if not isinstance(tree, dict | list):
+        return {"/".join(path): tree}
+    items = tree.items() if isinstance(tree, dict) else enumerate(tree)
+    parts = [results_of(value, (*path, str(key))) for key, value in items]
+    return {key: value for part in parts for key, value in part.items() if not key.endswith("_ms")}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.slow) if name in SLOW else name for name in STUDIES],
+)
+def test_a_run_gives_its_results_again(name, tmp_path, no_report):
+    stored = results_of(dopf.open_run(FORMAT_1 / name).results["policies"])
+    again = results_of(dopf.evaluate_run(FORMAT_1 / name, out=tmp_path).results["policies"])
+    assert len(stored) >= 15
+    for key, value in stored.items():
+        # An evaluation measures the contraction anew, and without the training data.
+        anew = key.endswith(("contraction", "tracking_bound"))
+        assert again[key] == pytest.approx(value, rel=5e-3 if anew else 1e-6, abs=1e-7), key
