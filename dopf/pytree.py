@@ -84,6 +84,10 @@ class PyTree:
 
 
 def digest(tree: Any) -> str:
-    """A fingerprint of the leaves."""
-    content = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree))
+    """A fingerprint of the leaves. Private fields only help the solvers, and are left out."""
+    content = b"".join(
+        np.asarray(leaf).tobytes()
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        if not any(getattr(key, "name", "").startswith("_") for key in path)
+    )
     return hashlib.sha256(content).hexdigest()

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices.base import Conditions, Devices, Dispatch
-from dopf.grid import Cost, Limits, Network
+from dopf.grid import Cost, Limits, Network, radial_tree
+from dopf.grid.network import VoltageSetPoints
 from dopf.pytree import Array, static
 
 
@@ -54,7 +55,8 @@ class Inverters(Devices):
 def take_over_generators(network: Network) -> tuple[Network, Inverters]:
     """Turn the non-slack generators into devices, and return the network without them.
 
-    A device's set-point then replaces the file's Pg and Qg, and its bus becomes a PQ bus.
+    A device's set-point then replaces the file's Pg and Qg, and its bus becomes a PQ bus. A meshed
+    network remembers the voltages that the generators held, since its flow has other solutions too.
     """
     slack = network.generators.slack
     taken = network.generators.take(np.flatnonzero(~slack))
@@ -66,4 +68,6 @@ def take_over_generators(network: Network) -> tuple[Network, Inverters]:
         cost_q=taken.cost_q,
         curtailment=np.zeros(len(taken.names)),
     )
+    if taken.regulating.any() and radial_tree(network) is None:
+        network = network.replace(_released=VoltageSetPoints.of(taken))
     return network.replace(generators=network.generators.take(np.flatnonzero(slack))), devices

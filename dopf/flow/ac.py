@@ -2,6 +2,7 @@
 
 Without PV nodes the solver iterates ``v <- no_load + Z current(v)``, and hands the samples that do
 not settle to Newton's method. The linear systems behind the derivatives are solved the same way.
+The low-voltage solutions repel that iteration, so only Newton's method has to be kept from them.
 """
 
 import functools
@@ -11,27 +12,32 @@ import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
-from dopf.flow import admittance, loops, newton
+from dopf.flow import admittance, loops, newton, operable
 from dopf.flow.impedance import Impedance
 from dopf.flow.implicit import implicit_tangent
 from dopf.flow.injection import Injection, Slope
 from dopf.flow.loops import Attempt, Stop
 from dopf.flow.planar import Planar
+from dopf.flow.refinement import Refinement, double_precision, exact, narrowed, widened
 from dopf.flow.sweep import Sweep
 from dopf.grid import LoadModels, Network
 from dopf.pytree import Array, PyTree, static
 
 #: Names the solution for `jax.checkpoint`: it is all that a gradient needs to have stored.
 SOLUTION = "dopf.flow.solution"
+#: Where float32 hands over to float64, in p.u. On an ungrounded feeder its noise is not far below.
+_ROUGH_TOLERANCE = 5e-5
 
 
 class ACSolver(PyTree):
     """What is worked out once per network. It speeds the solve up, and carries no derivative."""
 
     impedance: Sweep | Impedance | None  #: None for Newton's method alone
-    start: Array  #: (nodes, 1); the no-load voltage wherever there is an ``impedance``
+    start: Array  #: (nodes, 1); the file's voltages if ``from_file``, else those at no load
     tolerance: float = static()
     fallback: bool = static(default=True)  #: whether Newton's method backs the iteration up
+    from_file: bool = static(default=False)  #: see `dopf.flow.operable`
+    refinement: Refinement | None = None  #: for float32, where that is too coarse by itself
 
     def __call__(self, network: Network, injection: Injection) -> tuple[Array, Array]:
         """Complex voltages, and which samples converged. The others hold ``start``."""
@@ -44,8 +50,11 @@ class ACSolver(PyTree):
         """Solve with the Jacobian of `newton.residual` at ``voltage``, or with its transpose."""
 
         def direct() -> Array:
-            factors = newton.jacobian(network, injection, voltage)
-            return factors.solve(jnp.where(admittance.free_nodes(network), x, 0), transposed)
+            if self.refinement is None:
+                return _direct(network, injection, voltage, x, transposed)
+            with double_precision():
+                given = widened((injection, voltage, x))
+                return narrowed(_direct(exact(network), *given, transposed))
 
         def rescue(attempt: Attempt) -> Attempt:
             # A loop that runs once, because under vmap a branch runs even if no sample needs it.
@@ -62,13 +71,45 @@ class ACSolver(PyTree):
         )
         return self._backed_up(attempt, rescue)[0].joined()
 
-    def _iterate(self, network: Network, injection: Injection) -> Attempt:
+    def _precise(self) -> "ACSolver":
+        """The float64 twin of a solver that has a refinement."""
+        assert self.refinement is not None
+        impedance, start = self.refinement.parts()
+        iterating = None if self.impedance is None else impedance
+        return self.replace(impedance=iterating, start=start, refinement=None)
+
+    def _search(
+        self, network: Network, injection: Injection, first: Planar | None = None
+    ) -> tuple[Array, Array]:
+        """The voltages, and which converged. The iteration may be given its ``first`` ones."""
+        start = _spread(self.start, injection)
+
+        def by_newton(attempt: Attempt) -> Attempt:
+            solve = operable.from_file if self.from_file else operable.from_no_load
+            earlier, settled = attempt
+            voltage, solved = solve(network, injection, start.joined(), ~settled, self.tolerance)
+            return Planar.of(voltage).where(solved, earlier), settled | solved
+
+        if self.impedance is None:
+            voltage, converged = by_newton((start, jnp.zeros_like(start.real[0], bool)))
+        else:
+            attempt = self._iterate(network, injection, first)
+            voltage, converged = self._backed_up(attempt, by_newton)
+        # A sweep runs on a connected tree, and cannot settle at zero volts.
+        if not isinstance(self.impedance, Sweep):
+            converged &= injection.energised(network.load_models, voltage)
+            voltage = voltage.where(converged, start)
+        return voltage.joined(), converged
+
+    def _iterate(
+        self, network: Network, injection: Injection, first: Planar | None = None
+    ) -> Attempt:
         stop, start = Stop(self.tolerance, 40), Planar.of(self.start)
         if isinstance(self.impedance, Sweep):
             referred, settled = self.impedance.voltage(Planar.of(injection.power), stop)
             return referred.where(settled, 1.0) * start, settled
         iterate = loops.widening(functools.partial(_voltage, stop))
-        samples = jax.tree.map(Planar.of, injection), _spread(start, injection)
+        samples = jax.tree.map(Planar.of, injection), first or _spread(start, injection)
         voltage, settled = iterate((self.impedance, start, network.load_models), samples)
         return voltage.where(settled, start), settled
 
@@ -88,6 +129,13 @@ class ACSolver(PyTree):
         if not self.fallback:
             return attempt
         return jax.lax.cond(attempt[1].all(), lambda attempt: attempt, rescue, attempt)
+
+
+def _direct(
+    network: Network, injection: Injection, voltage: Array, x: Array, transposed: bool
+) -> Array:
+    factors = newton.jacobian(network, injection, voltage)
+    return factors.solve(jnp.where(admittance.free_nodes(network), x, 0), transposed)
 
 
 def _voltage(
@@ -121,17 +169,16 @@ def _spread(voltage: Array, injection: Injection) -> Planar:
 
 @jax.custom_jvp
 def _solve(solver: ACSolver, network: Network, injection: Injection) -> tuple[Array, Array]:
-    def by_newton(attempt: Attempt) -> Attempt:
-        voltage, wanted = attempt[0].joined(), ~attempt[1]
-        voltage, converged = newton.solve(network, injection, voltage, wanted, solver.tolerance)
-        return Planar.of(voltage).where(converged, solver.start), converged
-
-    if solver.impedance is None:
-        first = _spread(solver.start, injection)
-        voltage, converged = by_newton((first, jnp.zeros_like(first.real[0], bool)))
-    else:
-        voltage, converged = solver._backed_up(solver._iterate(network, injection), by_newton)
-    return voltage.joined(), converged
+    if solver.refinement is None:
+        return solver._search(network, injection)
+    first = None
+    if solver.impedance is not None:
+        rough = solver.replace(tolerance=max(solver.tolerance, _ROUGH_TOLERANCE))
+        first = rough._iterate(network, injection)[0]
+    with double_precision():
+        found = solver._precise()._search(exact(network), *widened((injection, first)))
+        voltage, converged = narrowed(found)
+    return voltage, converged & solver.refinement.trusted
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)

@@ -60,11 +60,20 @@ def free_entries(network: Network) -> tuple[Index, Index, Array]:
     return rows[kept], columns[kept], jnp.where(free[rows[kept]], values[kept], 1.0)
 
 
-def outflow(network: Network, voltage: Array) -> Array:
-    """The current from each node into branches, shunts and the source's impedance."""
+def without_source(network: Network) -> Network:
+    """With the source's voltages at zero, which makes `outflow` linear."""
+    return network.replace(source=network.source.replace(vm=0 * network.source.vm))
+
+
+def outflow(network: Network, voltage: Array, currents: Array | None = None) -> Array:
+    """The current from each node into branches, shunts and the source's impedance.
+
+    The branches' ``currents`` (terminals, samples) follow from the voltages unless they are given.
+    """
     branches, source = network.branches, network.source
     current = (network.shunt_g + 1j * network.shunt_b)[:, None] * voltage
-    current = current.at[branches.terminal_node].add(branches.currents(voltage))
+    currents = branches.currents(voltage) if currents is None else currents
+    current = current.at[branches.terminal_node].add(currents)
     if source.g is None or source.b is None:
         return current
     across = voltage[source.node] - source_voltage(network)
@@ -72,8 +81,11 @@ def outflow(network: Network, voltage: Array) -> Array:
     return current.at[source.node].add(inside)
 
 
-def source_outflow(network: Network, voltage: Array) -> Array:
-    """The current from each source node into branches and shunts, (sources, samples)."""
+def source_outflow(network: Network, voltage: Array, currents: Array | None = None) -> Array:
+    """The part of `outflow` that enters branches and shunts at the source, (sources, samples)."""
+    if currents is not None:
+        bare = network.replace(source=network.source.replace(g=None, b=None))
+        return outflow(bare, voltage, currents)[network.source.node]
     rows, columns, values = entries(network)
     near = np.flatnonzero(np.isin(rows, network.source.node))
     belongs = network.source.node[:, None] == rows[near]

@@ -1,13 +1,15 @@
 """Three ways to apply the bus impedance matrix: from injected currents to voltage changes.
 
 The slack nodes are grounded, so their currents are ignored and their voltages do not change.
-None of this is differentiated: `dopf.flow.implicit` takes derivatives from the equations.
+They are not differentiated: `respond` takes its derivatives from the equations.
 """
 
+import jax
 import jax.numpy as jnp
 
 from dopf.flow import loops
-from dopf.flow.admittance import free_entries, free_nodes
+from dopf.flow.admittance import free_entries, free_nodes, outflow, with_slack, without_source
+from dopf.flow.implicit import solve_linear
 from dopf.flow.sparse import Factors
 from dopf.grid import Network
 from dopf.pytree import Array, Index, PyTree, static
@@ -77,3 +79,30 @@ def factorise(network: Network) -> Impedance:
     if loops.on_cpu():
         return SerialImpedance.of(network)
     return (DenseImpedance if network.size <= 2048 else SparseImpedance).of(network)
+
+
+def _through(network: Network, voltage: Array) -> Array:
+    """The outflow of the free nodes."""
+    return jnp.where(free_nodes(network), outflow(network, voltage), 0)
+
+
+def respond(network: Network, impedance: Impedance, current: Array) -> Array:
+    """``impedance(current)``, differentiable in both."""
+    free, impedance = free_nodes(network), jax.lax.stop_gradient(impedance)
+    silent = without_source(network)
+    return solve_linear(
+        lambda voltage: _through(silent, jnp.where(free, voltage, 0)),
+        jnp.where(free, current, 0),
+        impedance,
+    )
+
+
+def no_load_voltage(network: Network, impedance: Impedance) -> Array:
+    """The voltages with no injection anywhere, (nodes, 1). Not for differentiating."""
+
+    def refine(voltage: Array, _: None) -> tuple[Array, None]:
+        return voltage - impedance(_through(network, voltage)), None
+
+    # Repeating the solve removes the rounding that near-zero impedances cause in the factors.
+    start = with_slack(network, jnp.zeros((network.size, 1), complex))
+    return jax.lax.scan(refine, start, length=3)[0]

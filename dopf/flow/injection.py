@@ -8,6 +8,9 @@ from dopf.flow.planar import Planar
 from dopf.grid import GROUND, LoadModels, Network
 from dopf.pytree import Array, Index, PyTree, static
 
+#: Below this many p.u. a node counts as cut off.
+_DEAD = 1e-3
+
 
 def squared(z: Array) -> Array:
     """``abs(z) ** 2``, without the square root."""
@@ -45,6 +48,17 @@ class Injection(PyTree):
     def only(self, samples: Array) -> "Injection":
         """With zero for the other samples, whose NaN would spread through shared parameters."""
         return jax.tree.map(lambda power: Planar.of(power).where(samples, 0.0).joined(), self)
+
+    def energised(self, models: LoadModels | None, voltage: Array) -> Array:
+        """Per sample, whether every node with a load or an injection has a voltage.
+
+        Zero volts solve the equations of an island, whose load is then simply not served.
+        """
+        dead = ~(squared(voltage) > _DEAD**2)
+        stranded = jnp.any(dead & (squared(self.power) > 0), axis=0)
+        if models is not None:
+            stranded |= jnp.any(dead[models.node] & (squared(self.element_load) > 0), axis=0)
+        return ~stranded
 
     def current(self, network: Network, voltage: Array, frozen: bool = False) -> Array:
         """The current into each node. ``frozen`` takes every load at its nominal power."""

@@ -5,41 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.errors import InputError
-from dopf.flow import admittance
 from dopf.flow.ac import ACSolver
 from dopf.flow.angle import angle
-from dopf.flow.impedance import Impedance, factorise
-from dopf.flow.implicit import solve_linear
+from dopf.flow.impedance import Impedance, factorise, respond
 from dopf.flow.injection import Injection, squared
 from dopf.grid import Network, PiBranches
 from dopf.pytree import Array, PyTree
-
-
-def _through(network: Network, voltage: Array) -> Array:
-    """The outflow of the free nodes."""
-    return jnp.where(admittance.free_nodes(network), admittance.outflow(network, voltage), 0)
-
-
-def respond(network: Network, impedance: Impedance, current: Array) -> Array:
-    """``impedance(current)``, differentiable in both."""
-    free, impedance = admittance.free_nodes(network), jax.lax.stop_gradient(impedance)
-    silent = network.replace(source=network.source.replace(vm=0 * network.source.vm))
-    return solve_linear(
-        lambda voltage: _through(silent, jnp.where(free, voltage, 0)),
-        jnp.where(free, current, 0),
-        impedance,
-    )
-
-
-def no_load_voltage(network: Network, impedance: Impedance) -> Array:
-    """The voltages with no injection anywhere, (nodes, 1). Not for differentiating."""
-
-    def refine(voltage: Array, _: None) -> tuple[Array, None]:
-        return voltage - impedance(_through(network, voltage)), None
-
-    # Repeating the solve removes the rounding that near-zero impedances cause in the factors.
-    start = admittance.with_slack(network, jnp.zeros((network.size, 1), complex))
-    return jax.lax.scan(refine, start, length=3)[0]
 
 
 class Expansion(PyTree):

@@ -32,7 +32,10 @@ def branch_flows(network: Network, flow: Flow) -> BranchFlows:
     """
     branches = network.branches
     voltage = admittance.phasor(flow.vm, flow.va).reshape(-1, network.size).T
-    current = branches.currents(voltage)
+    if flow._currents is None:
+        current = branches.currents(voltage)
+    else:
+        current = flow._currents.joined().reshape(voltage.shape[1], len(branches.terminal_node)).T
     power = network.base_mva * voltage[branches.terminal_node] * current.conj()
     # The floors keep the derivative of a branch that carries nothing finite.
     magnitude = jnp.sqrt(squared(current) + 1e-30)

@@ -22,9 +22,19 @@ Attempt = tuple[Planar, Array]
 class Stop(NamedTuple):
     """When an iteration ends."""
 
-    tolerance: float  #: on the largest step of a sample
+    tolerance: float  #: on a sample's largest step, and on the error that it leaves
     iterations: int
     relative: bool = False  #: whether the tolerance is a share of the first step
+
+
+class _Settling(NamedTuple):
+    """The state of `settle`. Sizes are squared, and per sample."""
+
+    x: Planar
+    size: Array  #: of the last step
+    error: Array
+    small: Array
+    count: Array
 
 
 def on_cpu() -> bool:
@@ -61,25 +71,31 @@ def widening(function: Batched) -> Batched:
 def settle(update: Callable[[Planar], Planar], x: Planar, stop: Stop) -> Attempt:
     """Iterate ``x <- update(x)``.
 
-    A sample stays as it is once its step is small, so it does not depend on the rest of its batch.
+    Steps that shrink by the factor ``rate`` leave an error of ``rate / (1 - rate)`` times the last
+    one. A sample has settled once both its step and that error are within the tolerance. It then
+    stays as it is, so it does not depend on the rest of its batch.
     """
 
-    def iterate(state: tuple[Planar, Array, Array, int]) -> tuple[Planar, Array, Array, int]:
-        x, size, small, count = state
-        active, new = size > small, update(x)
-        step = new - x
-        size = jnp.where(active, sample_max(step.real**2 + step.imag**2), size)
-        small = jnp.where(count == 0, small * size, small) if stop.relative else small
-        # Depending on the new size lets XLA overwrite the old values without a copy.
-        return new.where(active & (size < jnp.inf), x), size, small, count + 1
+    def iterate(state: _Settling) -> _Settling:
+        active, new = state.error > state.small, update(state.x)
+        step = new - state.x
+        size = sample_max(step.real**2 + step.imag**2)
+        # A rate near one may be rounding noise, which must not keep a tiny step from counting.
+        rate = jnp.sqrt(jnp.clip(size / state.size, 0.5**2, 0.99**2))
+        error = jnp.where(active, size * (rate / (1 - rate)) ** 2, state.error)
+        small = state.small
+        if stop.relative:
+            small = jnp.where(state.count == 0, small * size, small)
+        # Depending on the new error lets XLA overwrite the old values without a copy.
+        x = new.where(active & (error < jnp.inf), state.x)
+        return _Settling(x, size, error, small, state.count + 1)
 
-    def unfinished(state: tuple[Planar, Array, Array, int]) -> Array:
-        _, size, small, count = state
-        return jnp.any(size > small) & (count < stop.iterations)
+    def unfinished(state: _Settling) -> Array:
+        return jnp.any(state.error > state.small) & (state.count < stop.iterations)
 
-    size, small = (jnp.full_like(x.real[0], value) for value in (jnp.inf, stop.tolerance**2))
-    x, size, small, _ = jax.lax.while_loop(unfinished, iterate, (x, size, small, 0))
-    return x, (size <= small) & (size < jnp.inf)
+    unknown, small = (jnp.full_like(x.real[0], value) for value in (jnp.inf, stop.tolerance**2))
+    end = jax.lax.while_loop(unfinished, iterate, _Settling(x, unknown, unknown, small, 0))
+    return end.x, (end.error <= end.small) & (end.error < jnp.inf)
 
 
 def accumulate(array: Array, targets: Index, sources: Index, weights: Array | None = None) -> Array:

@@ -1,24 +1,33 @@
 """`power_flow`: every model behind one signature."""
 
+import contextlib
 import functools
 import math
+import warnings
 from collections.abc import Callable
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.errors import InputError
+from dopf.errors import InputError, InputWarning
 from dopf.flow import admittance, linear, loops
 from dopf.flow.ac import SOLUTION, ACSolver
 from dopf.flow.angle import angle
-from dopf.flow.impedance import Impedance, factorise
+from dopf.flow.impedance import Impedance, factorise, no_load_voltage
 from dopf.flow.injection import Injection, squared
 from dopf.flow.planar import Planar
+from dopf.flow.refinement import (
+    Refinement,
+    double_precision,
+    exact,
+    needs_refinement,
+    single_precision,
+)
 from dopf.flow.sweep import Sweep
 from dopf.grid import Network, radial_tree
-from dopf.grid.validation import check_powers
+from dopf.grid.validation import check_powers, warn_of_islands
 from dopf.pytree import Array, PyTree, static
 
 Method = Literal["auto", "sweep", "zbus", "newton", "lindistflow", "linear", "dc"]
@@ -37,6 +46,8 @@ class Flow(PyTree):
     source_p: Array  #: (..., sources) MW that the source delivers at each of its nodes
     source_q: Array  #: Mvar, likewise
     converged: Array  #: bool per sample
+    #: (..., terminals) p.u., where the voltages are too coarse to give them; see `branch_flows`.
+    _currents: Planar | None = None
 
 
 class FlowModel(PyTree):
@@ -49,6 +60,7 @@ class FlowModel(PyTree):
     solver: ACSolver
     method: str = static()
     expansion: linear.Expansion | None = None
+    single: bool = static(default=False)  #: whether it was prepared for float32
 
     @classmethod
     def of(
@@ -63,13 +75,13 @@ class FlowModel(PyTree):
 
         For derivatives with respect to the network, call this inside the differentiated function.
         """
-        if tolerance is None:
-            tolerance = 1e-8 if jnp.result_type(float) == jnp.float64 else 1e-5
-        if not 0 < tolerance < 1:
-            raise InputError(f"the tolerance must be between 0 and 1 p.u., not {tolerance}")
-        chosen = _choose(network, method)
-        solver, expansion = _prepare(network, chosen, tolerance, fallback)
-        return cls(network, solver, chosen, expansion)
+        return cls._prepared(network, _Settings.of(network, method, tolerance, fallback))
+
+    @classmethod
+    def _prepared(cls, network: Network, settings: "_Settings") -> "FlowModel":
+        warn_of_islands(network)
+        solver, expansion = _prepare(network, settings)
+        return cls(network, solver, settings.method, expansion, single_precision())
 
     def without_fallback(self) -> "FlowModel":
         """The same model with ``fallback=False``, for training, where compile time counts."""
@@ -89,19 +101,28 @@ class FlowModel(PyTree):
     def _flow_at(self, injection: Injection, voltage: Array, converged: Array) -> Flow:
         """The `Flow` of complex AC voltages, with the samples still on the last axis."""
         network, nodes = self.network, self.network.source.node
-        supplied = admittance.source_outflow(network, voltage)
         frozen = self.method == "lindistflow"
         at = voltage if self.expansion is None else self.expansion.around
         own = injection.only(converged).planar_current(network.load_models, Planar.of(at), frozen)
+        refinement, currents = self.solver.refinement, None
+        if refinement is None or len(network.regulated_nodes):
+            supplied = admittance.source_outflow(network, voltage)
+            losses = network.branches.losses(voltage)
+        else:
+            entering = refinement.branch_currents(network, own.joined())
+            supplied = admittance.source_outflow(network, voltage, entering)
+            losses = (voltage[network.branches.terminal_node] * entering.conj()).real.sum(0)
+            currents = Planar.of(entering)
         supplied -= own[nodes].joined()
         power = network.base_mva * Planar.of(at)[nodes].joined() * supplied.conj()
         return Flow(
             vm=jnp.sqrt(squared(voltage) + 1e-30),
             va=jnp.rad2deg(angle(voltage)),
-            losses=network.base_mva * network.branches.losses(voltage),
+            losses=network.base_mva * losses,
             source_p=power.real,
             source_q=power.imag,
             converged=converged,
+            _currents=currents,
         )
 
     def _solve(self, p: Array, q: Array, load_p: Array, load_q: Array) -> Flow:
@@ -118,6 +139,8 @@ class FlowModel(PyTree):
         network, impedance = self.network, self.solver.impedance
         assert isinstance(impedance, Impedance)
         finite = jnp.isfinite(squared(injection.power).sum(0))
+        finite &= injection.energised(network.load_models, self.solver.start)
+        finite &= jnp.isfinite(self.solver.start).all()
         injection, nothing = injection.only(finite), jnp.zeros(finite.shape)
         if (point := self.expansion) is None:
             theta, power = linear.dc(network, impedance, injection)
@@ -162,7 +185,7 @@ def power_flow(
             converged, and the flow compiles in about half the time.
     """
     powers = _powers(network, p, q, load_p, load_q)
-    return _prepare_and_run(network, method, tolerance, fallback, *powers)
+    return _prepare_and_run(network, _Settings.of(network, method, tolerance, fallback), *powers)
 
 
 def _choose(network: Network, method: str) -> str:
@@ -170,7 +193,8 @@ def _choose(network: Network, method: str) -> str:
         raise InputError(f"unknown power-flow method '{method}'; use one of {get_args(Method)}")
     regulated, radial = len(network.regulated_nodes) > 0, radial_tree(network) is not None
     constant_power = network.load_models is None
-    if method == "auto" and regulated:
+    # With its generators as PQ buses, such a network would draw Z-bus to another solution.
+    if (method == "auto" and regulated) or (method in ("auto", "zbus") and network._released):
         return "newton"
     if method == "auto":
         return "sweep" if radial and constant_power and loops.on_cpu() else "zbus"
@@ -185,26 +209,64 @@ def _choose(network: Network, method: str) -> str:
     return method
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _prepare(
-    network: Network, method: str, tolerance: float, fallback: bool
-) -> tuple[ACSolver, linear.Expansion | None]:
+class _Settings(NamedTuple):
+    """What is settled before any tracing."""
+
+    method: str
+    tolerance: float
+    fallback: bool
+    refined: bool  #: whether float32 gets the help of float64
+
+    @classmethod
+    def of(
+        cls, network: Network, method: str, tolerance: float | None, fallback: bool
+    ) -> "_Settings":
+        default, least = (1e-5, 1e-6) if single_precision() else (1e-8, 1e-15)
+        tolerance = default if tolerance is None else tolerance
+        if not 0 < tolerance < 1:
+            raise InputError(f"the tolerance must be between 0 and 1 p.u., not {tolerance}")
+        if tolerance < least:
+            warnings.warn(
+                f"a tolerance of {tolerance:g} p.u. is below what {jnp.result_type(float)} "
+                f"resolves, so {least:g} is used",
+                InputWarning,
+                stacklevel=3,
+            )
+        chosen, refined = _choose(network, method), needs_refinement(network)
+        return cls(chosen, max(tolerance, least), fallback and chosen != "lindistflow", refined)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _prepare(network: Network, settings: _Settings) -> tuple[ACSolver, linear.Expansion | None]:
+    method, tolerance, fallback, refined = settings
     fixed = jax.lax.stop_gradient(linear.lossless(network) if method == "dc" else network)
-    tree = radial_tree(network) if method in ("sweep", "newton") else None
-    impedance: Sweep | Impedance | None = None
-    if method == "newton" and network.start_vm is not None:
-        start = admittance.phasor(fixed.start_vm, fixed.start_va)[:, None]
-        start = admittance.with_slack(fixed, start)
-    elif tree is not None and len(tree.order):
-        impedance, start = Sweep.of(fixed, tree)
-    else:
-        impedance = factorise(fixed)
-        start = linear.no_load_voltage(fixed, impedance)
-    fallback = fallback and method != "lindistflow"
-    solver = ACSolver(None if method == "newton" else impedance, start, tolerance, fallback)
+    tree = radial_tree(network) if method in ("sweep", "newton") and not refined else None
+    from_file = method == "newton" and _has_own_point(network)
+    impedance: Sweep | Impedance
+    with double_precision() if refined else contextlib.nullcontext():
+        grid, refinement = exact(fixed) if refined else fixed, None
+        if tree is not None and len(tree.order):
+            impedance, start = Sweep.of(grid, tree)
+        else:
+            impedance = factorise(grid)
+            start = no_load_voltage(grid, impedance)
+        if from_file and network.start_vm is not None:
+            start = admittance.phasor(grid.start_vm, grid.start_va)[:, None]
+            start = admittance.with_slack(grid, start)
+        if refined and isinstance(impedance, Impedance):
+            refinement = Refinement.of(fixed, impedance, start)
+            impedance, start = refinement.high
+    iterating = None if method == "newton" else impedance
+    solver = ACSolver(iterating, start, tolerance, fallback, from_file, refinement)
     if method not in ("lindistflow", "linear"):
         return solver, None
     return solver, linear.Expansion.of(network, solver, loaded=method == "linear")
+
+
+def _has_own_point(network: Network) -> bool:
+    """Whether the operable solution is found from the file's state, and not from no load."""
+    controlled = len(network.regulated_nodes) > 0 or network._released is not None
+    return controlled or (network.start_vm is not None and radial_tree(network) is None)
 
 
 def _powers(network: Network, *given: Array | None) -> list[Array]:
@@ -219,15 +281,15 @@ def _powers(network: Network, *given: Array | None) -> list[Array]:
     return list(powers.values())
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _prepare_and_run(
-    network: Network, method: Method, tolerance: float, fallback: bool, *powers: Array
-) -> Flow:
-    return _run(FlowModel.of(network, method, tolerance, fallback=fallback), *powers)
+@functools.partial(jax.jit, static_argnums=1)
+def _prepare_and_run(network: Network, settings: _Settings, *powers: Array) -> Flow:
+    return _run(FlowModel._prepared(network, settings), *powers)
 
 
 @jax.jit
 def _run(model: FlowModel, *powers: Array) -> Flow:
+    if model.single != single_precision():
+        model = FlowModel.of(model.network, model.method, fallback=model.solver.fallback)  # type: ignore[arg-type]
     nodes = model.network.size
     batch = jnp.broadcast_shapes(*(power.shape[:-1] for power in powers))
     count = math.prod(batch)

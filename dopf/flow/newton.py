@@ -1,37 +1,42 @@
-"""The AC equations as a residual, and Newton's method on them with a sparse Jacobian.
+"""The AC equations as a residual, and their sparse Jacobian, for Newton's method.
 
-Distribution networks use the current mismatch and rectangular steps, which hold for floating delta
-windings and for neutrals near zero volts. Networks with PV nodes use the power mismatch and polar
-steps, which converge from further away on transmission grids.
+`dopf.flow.operable` takes the steps, and `dopf.flow.ac` the derivatives.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.flow import admittance, loops, sparse
-from dopf.flow.injection import Injection, squared
+from dopf.flow import admittance, sparse
+from dopf.flow.injection import Injection
 from dopf.grid import Network
-from dopf.pytree import Array
+from dopf.grid.network import VoltageSetPoints
+from dopf.pytree import Array, Index
 
 
-def residual(network: Network, injection: Injection, voltage: Array) -> Array:
-    """Zero at a solution: the current mismatch of each free node.
+def residual(
+    network: Network,
+    injection: Injection,
+    voltage: Array,
+    held: VoltageSetPoints | None = None,
+    holding: Array = True,
+) -> Array:
+    """Zero at a solution: the current mismatch of each free node, (nodes, samples).
 
     At a PV node the real part is the active mismatch and the imaginary part the voltage error.
+    The PV nodes are the network's own, or else those of ``held`` wherever the mask ``holding``,
+    (held nodes, samples), is true.
     """
     voltage = admittance.with_slack(network, voltage)
     mismatch = _mismatch(network, injection, voltage)
-    held = network.regulated_nodes
-    if len(held):
-        units = network.generators
-        setter = np.zeros(network.size, int)
-        setter[units.node[units.regulating]] = np.flatnonzero(units.regulating)
-        magnitude = jnp.abs(voltage[held])
-        active = (voltage[held].conj() * mismatch[held]).real / magnitude
-        error = _stiffness(network) * (magnitude - units.v_set[setter[held], None])
-        mismatch = mismatch.at[held].set(jax.lax.complex(active, error))
-    return mismatch
+    held = held or VoltageSetPoints.of(network.generators)
+    if not len(nodes := held.node):
+        return mismatch
+    magnitude = jnp.abs(voltage[nodes])
+    active = (voltage[nodes].conj() * mismatch[nodes]).real / magnitude
+    error = _stiffness(network, nodes) * (magnitude - held.vm[:, None])
+    rows = jnp.where(holding, jax.lax.complex(active, error), mismatch[nodes])
+    return mismatch.at[nodes].set(rows)
 
 
 def _mismatch(network: Network, injection: Injection, voltage: Array) -> Array:
@@ -39,18 +44,29 @@ def _mismatch(network: Network, injection: Injection, voltage: Array) -> Array:
     return jnp.where(admittance.free_nodes(network), mismatch, 0)
 
 
-def _stiffness(network: Network) -> Array:
+def _stiffness(network: Network, nodes: Index) -> Array:
     """The scale of each PV node's row, which its voltage equation is given too."""
     rows, _, values = admittance.entries(jax.lax.stop_gradient(network))
-    return jnp.zeros(network.size).at[rows].add(jnp.abs(values))[network.regulated_nodes, None]
+    return jnp.zeros(network.size).at[rows].add(jnp.abs(values))[nodes, None]
 
 
-def jacobian(network: Network, injection: Injection, voltage: Array) -> sparse.Factors:
-    """The factorised derivative of `residual`, with the identity at the slack nodes."""
+def jacobian(
+    network: Network,
+    injection: Injection,
+    voltage: Array,
+    held: VoltageSetPoints | None = None,
+    holding: Array = True,
+) -> sparse.Factors:
+    """The factorised derivative of `residual`, with the identity at the slack nodes.
+
+    With PV nodes, or if ``held`` is given, it is that of the power mismatch, each row divided by
+    its node's conjugate voltage. At a solution the two are the same.
+    """
+    nodes = network.regulated_nodes if held is None else held.node
     rows, columns, values = admittance.free_entries(network)
     linear = jnp.stack([values, jnp.zeros_like(values)], axis=1)[..., None]
-    slope, held = injection.slope(network, voltage), network.regulated_nodes
-    if len(held):
+    slope = injection.slope(network, voltage)
+    if held is not None or len(nodes):
         turning = _mismatch(network, injection, voltage) / voltage.conj()
         slope = slope.replace(own=slope.own - turning)
     load_rows, load_columns, blocks = slope.entries()
@@ -60,43 +76,12 @@ def jacobian(network: Network, injection: Injection, voltage: Array) -> sparse.F
     columns = np.concatenate([columns, load_columns[kept]])
     linear = jnp.broadcast_to(linear, (len(linear), 2, voltage.shape[1]))
     blocks = jnp.concatenate([linear, -blocks[kept]])
-    if len(held):
+    if len(nodes):
         direction = voltage / jnp.abs(voltage)
         along = jnp.stack([direction.conj(), direction], axis=1) / 2
         active = sparse.compose(along[rows], blocks)
-        blocks = jnp.where(np.isin(rows, held)[:, None, None], active, blocks)
-        blocks = blocks.at[held].add(1j * _stiffness(network)[..., None] * along[held])
+        at_node = jnp.zeros(voltage.shape, bool).at[nodes].set(holding)
+        blocks = jnp.where(at_node[rows, None], active, blocks)
+        error = 1j * _stiffness(network, nodes)[..., None] * along[nodes]
+        blocks = blocks.at[nodes].add(jnp.where(at_node[nodes, None], error, 0))
     return sparse.Factors.of(network.size, rows, columns, blocks)
-
-
-def solve(
-    network: Network, injection: Injection, voltage: Array, wanted: Array, tolerance: float
-) -> tuple[Array, Array]:
-    """Iterate on the ``wanted`` samples from ``voltage``. Returns it, and which converged."""
-    # Convergence is quadratic, so the last step may be far larger than the error it leaves.
-    small = max(tolerance**2, 1e-4 * tolerance)
-
-    def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        voltage, size, count = state
-        step = -jacobian(network, injection, voltage).solve(residual(network, injection, voltage))
-        if len(network.regulated_nodes):
-            relative = step / voltage
-            moved = voltage * (1 + relative.real) * jnp.exp(1j * relative.imag)
-        else:
-            moved = voltage + step
-        going = size > small
-        return (
-            jnp.where(going, moved, voltage),
-            jnp.where(going, loops.sample_max(squared(step)), size),
-            count + 1,
-        )
-
-    def unfinished(state: tuple[Array, Array, int]) -> Array:
-        return jnp.any(state[1] > small) & (state[2] < 30)
-
-    size = jnp.where(wanted, jnp.inf, 0.0).astype(voltage.real.dtype)
-    # A power whose square overflows would give a step of zero, and pass for converged.
-    powers = squared(jnp.concatenate(jax.tree.leaves(injection)))
-    size = jnp.where(jnp.isfinite(powers).all(0), size, jnp.nan)
-    voltage, size, _ = jax.lax.while_loop(unfinished, improve, (voltage, size, 0))
-    return voltage, size <= small

@@ -63,6 +63,11 @@ class Factors(PyTree):
         entries, _ = jax.lax.scan(eliminate, entries.at[plan.position].add(blocks), plan.factor)
         return cls(plan.substitute, plan.mirror, entries)
 
+    def pivot_determinants(self, size: int) -> Array:
+        """Of blocks with two parts: (size, samples). Their product is the matrix's determinant."""
+        squares = self.entries[:size].real ** 2 + self.entries[:size].imag ** 2
+        return squares[:, 0] - squares[:, 1]
+
     def solve(self, x: Array, transposed: bool = False) -> Array:
         """Solve for right-hand sides (size, samples)."""
         entries = transpose(self.entries[self.mirror]) if transposed else self.entries

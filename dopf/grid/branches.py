@@ -105,6 +105,25 @@ class CoupledBranches(PyTree):
     b: Array
     rating: Array  #: per terminal: the current limit as MVA at 1 p.u. voltage, or infinite
     rated: Literal["power", "current"] = static(default="current")
+    #: (entries, 2, 2): ``g`` and ``b`` in float32, then what that rounding drops. The entries
+    #: nearly cancel, so float32 flows need those digits, which JAX would drop at its boundary.
+    _digits: Array | None = None
+
+    def __post_init__(self) -> None:
+        if all(isinstance(x, np.ndarray) and x.dtype == np.float64 for x in (self.g, self.b)):
+            values = np.stack([self.g, self.b], axis=-1)
+            with np.errstate(all="ignore"):
+                rounded = values.astype(np.float32).astype(float)
+                vars(self)["_digits"] = np.stack([rounded, values - rounded], axis=1)
+
+    def unrounded(self) -> tuple["CoupledBranches", Array]:
+        """For entries that have been through float32: with their digits, and which have any."""
+        if self._digits is None or len(self._digits) != len(self.g):
+            return self, jnp.zeros(len(self.g), bool)
+        rounded, dropped = self._digits[:, 0], self._digits[:, 1]
+        known = (rounded[:, 0] == self.g) & (rounded[:, 1] == self.b)
+        g, b = jnp.where(known, dropped.T, 0.0)
+        return self.replace(g=self.g + g, b=self.b + b), known
 
     @property
     def pattern(self) -> tuple[Index, Index]:

@@ -28,10 +28,10 @@ def reachable(size: int, pairs: Index, roots: Index) -> Index:
     return island[:-1] == island[-1]
 
 
-def unsupplied_nodes(network: Network) -> Index:
-    """The nodes with no path to a source."""
+def unsupplied_nodes(network: Network, conducting: Index | slice = slice(None)) -> Index:
+    """The nodes with no path to a source, along the ``conducting`` entries of the pattern."""
     terminal, node = network.branches.pattern
-    pairs = np.column_stack([network.branches.terminal_node[terminal], node])
+    pairs = np.column_stack([network.branches.terminal_node[terminal], node])[conducting]
     return np.flatnonzero(~reachable(network.size, pairs, network.source.node))
 
 

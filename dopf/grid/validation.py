@@ -1,17 +1,21 @@
 """The checks that a network, and the powers given for its nodes, pass before they are used."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+import jax
 import numpy as np
 
-from dopf.errors import InputError, listing
+from dopf.errors import InputError, InputWarning, listing
 from dopf.grid.branches import PiBranches
 from dopf.grid.network import Network
 from dopf.grid.topology import unsupplied_nodes
 from dopf.pytree import Array
 
 MAX_NODES = 500_000
+#: A branch with this impedance, in p.u., is meant to be open.
+_OPEN = 1e6
 
 #: What is wrong, the kind of element, the elements' names, and which of them it is wrong with.
 _Check = tuple[str, str, Sequence[str], Array]
@@ -34,6 +38,26 @@ def validate(network: Network, origin: str | None = None) -> Network:
     if problems:
         raise InputError(f"{origin}: " + "; ".join(problems))
     return network
+
+
+def warn_of_islands(network: Network) -> None:
+    """Name the nodes that edited branches have cut off: removed, or opened by their impedance."""
+    branches = network.branches
+    balanced = isinstance(branches, PiBranches)
+    values = (
+        (branches.r, branches.x) if isinstance(branches, PiBranches) else (branches.g, branches.b)
+    )
+    conducting: Array = slice(None)
+    if not any(isinstance(x, jax.core.Tracer) for x in values):
+        size = np.hypot(*map(np.asarray, values))
+        conducting = np.tile(size < _OPEN, 4) if balanced else size > 0
+    if len(cut := unsupplied_nodes(network, conducting)):
+        warnings.warn(
+            f"{network.name}: bus {listing([network.node_names[node] for node in cut])} is in an "
+            "island, cut off from the source. Every flow with a load or an injection there fails",
+            InputWarning,
+            stacklevel=4,
+        )
 
 
 def check_size(nodes: int, origin: str) -> None:

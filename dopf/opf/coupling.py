@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Dispatch
-from dopf.flow import Flow, admittance, branch_flows, linear
-from dopf.flow.impedance import factorise
+from dopf.flow import Flow, admittance, branch_flows
+from dopf.flow.impedance import factorise, no_load_voltage, respond
 from dopf.flow.injection import squared
 from dopf.grid import Network
 from dopf.pytree import Array, Index, PyTree, static
@@ -81,9 +81,9 @@ def linearise(
     """
     impedance, branches, source = factorise(network), network.branches, network.source.node
     voltage = admittance.phasor(flow.vm, flow.va).T
-    no_load = linear.no_load_voltage(network, impedance)
+    no_load = no_load_voltage(network, impedance)
     unit = jax.nn.one_hot(node, network.size, axis=0) + 0j
-    change = linear.respond(network, impedance, unit)
+    change = respond(network, impedance, unit)
 
     # Per unit of a device's current, a row changes by the real part of `weight` times `response`.
     supplied = admittance.source_outflow(network, change) - unit[source]
