@@ -18,7 +18,7 @@ from dopf.flow.implicit import implicit_tangent
 from dopf.flow.injection import Injection, Slope
 from dopf.flow.loops import Attempt, Stop
 from dopf.flow.planar import Planar
-from dopf.flow.refinement import Refinement, double_precision, exact, narrowed, widened
+from dopf.flow.refinement import Refinement, in_float64, unrounded
 from dopf.flow.sweep import Sweep
 from dopf.grid import LoadModels, Network
 from dopf.pytree import Array, PyTree, static
@@ -50,11 +50,13 @@ class ACSolver(PyTree):
         """Solve with the Jacobian of `newton.residual` at ``voltage``, or with its transpose."""
 
         def direct() -> Array:
-            if self.refinement is None:
-                return _direct(network, injection, voltage, x, transposed)
-            with double_precision():
-                given = widened((injection, voltage, x))
-                return narrowed(_direct(exact(network), *given, transposed))
+            def solve(network: Network, injection: Injection, voltage: Array, x: Array) -> Array:
+                network = network if self.refinement is None else unrounded(network)
+                factors = newton.jacobian(network, injection, voltage)
+                return factors.solve(jnp.where(admittance.free_nodes(network), x, 0), transposed)
+
+            precise = solve if self.refinement is None else in_float64(solve)
+            return precise(network, injection, voltage, x)
 
         def rescue(attempt: Attempt) -> Attempt:
             # A loop that runs once, because under vmap a branch runs even if no sample needs it.
@@ -71,12 +73,16 @@ class ACSolver(PyTree):
         )
         return self._backed_up(attempt, rescue)[0].joined()
 
-    def _precise(self) -> "ACSolver":
-        """The float64 twin of a solver that has a refinement."""
+    def _refine(
+        self, network: Network, injection: Injection, first: Planar | None
+    ) -> tuple[Array, Array]:
+        """`_search`, within `in_float64`."""
         assert self.refinement is not None
         impedance, start = self.refinement.parts()
         iterating = None if self.impedance is None else impedance
-        return self.replace(impedance=iterating, start=start, refinement=None)
+        precise = self.replace(impedance=iterating, start=start)
+        voltage, converged = precise._search(unrounded(network), injection, first)
+        return voltage, converged & self.refinement.trusted
 
     def _search(
         self, network: Network, injection: Injection, first: Planar | None = None
@@ -131,13 +137,6 @@ class ACSolver(PyTree):
         return jax.lax.cond(attempt[1].all(), lambda attempt: attempt, rescue, attempt)
 
 
-def _direct(
-    network: Network, injection: Injection, voltage: Array, x: Array, transposed: bool
-) -> Array:
-    factors = newton.jacobian(network, injection, voltage)
-    return factors.solve(jnp.where(admittance.free_nodes(network), x, 0), transposed)
-
-
 def _voltage(
     stop: Stop,
     shared: tuple[Impedance, Planar, LoadModels | None],
@@ -175,10 +174,7 @@ def _solve(solver: ACSolver, network: Network, injection: Injection) -> tuple[Ar
     if solver.impedance is not None:
         rough = solver.replace(tolerance=max(solver.tolerance, _ROUGH_TOLERANCE))
         first = rough._iterate(network, injection)[0]
-    with double_precision():
-        found = solver._precise()._search(exact(network), *widened((injection, first)))
-        voltage, converged = narrowed(found)
-    return voltage, converged & solver.refinement.trusted
+    return in_float64(ACSolver._refine)(solver, network, injection, first)
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)

@@ -72,8 +72,8 @@ def settle(update: Callable[[Planar], Planar], x: Planar, stop: Stop) -> Attempt
     """Iterate ``x <- update(x)``.
 
     Steps that shrink by the factor ``rate`` leave an error of ``rate / (1 - rate)`` times the last
-    one. A sample has settled once both its step and that error are within the tolerance. It then
-    stays as it is, so it does not depend on the rest of its batch.
+    one, and up to twice that while the rate still rises. A sample has settled once both its step
+    and that error are within the tolerance. It then stays as it is, whatever else is in its batch.
     """
 
     def iterate(state: _Settling) -> _Settling:
@@ -81,8 +81,8 @@ def settle(update: Callable[[Planar], Planar], x: Planar, stop: Stop) -> Attempt
         step = new - state.x
         size = sample_max(step.real**2 + step.imag**2)
         # A rate near one may be rounding noise, which must not keep a tiny step from counting.
-        rate = jnp.sqrt(jnp.clip(size / state.size, 0.5**2, 0.99**2))
-        error = jnp.where(active, size * (rate / (1 - rate)) ** 2, state.error)
+        rate = jnp.sqrt(jnp.clip(size / state.size, 1 / 3**2, 0.99**2))
+        error = jnp.where(active, size * (2 * rate / (1 - rate)) ** 2, state.error)
         small = state.small
         if stop.relative:
             small = jnp.where(state.count == 0, small * size, small)

@@ -1,11 +1,10 @@
 """`power_flow`: every model behind one signature."""
 
-import contextlib
 import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +19,6 @@ from dopf.flow.injection import Injection, squared
 from dopf.flow.planar import Planar
 from dopf.flow.refinement import (
     Refinement,
-    double_precision,
-    exact,
     needs_refinement,
     single_precision,
 )
@@ -240,22 +237,26 @@ class _Settings(NamedTuple):
 def _prepare(network: Network, settings: _Settings) -> tuple[ACSolver, linear.Expansion | None]:
     method, tolerance, fallback, refined = settings
     fixed = jax.lax.stop_gradient(linear.lossless(network) if method == "dc" else network)
-    tree = radial_tree(network) if method in ("sweep", "newton") and not refined else None
+    tree = radial_tree(network) if method in ("sweep", "newton") else None
     from_file = method == "newton" and _has_own_point(network)
-    impedance: Sweep | Impedance
-    with double_precision() if refined else contextlib.nullcontext():
-        grid, refinement = exact(fixed) if refined else fixed, None
-        if tree is not None and len(tree.order):
-            impedance, start = Sweep.of(grid, tree)
-        else:
-            impedance = factorise(grid)
-            start = no_load_voltage(grid, impedance)
-        if from_file and network.start_vm is not None:
-            start = admittance.phasor(grid.start_vm, grid.start_va)[:, None]
-            start = admittance.with_slack(grid, start)
-        if refined and isinstance(impedance, Impedance):
-            refinement = Refinement.of(fixed, impedance, start)
-            impedance, start = refinement.high
+
+    def with_start(grid: Network, impedance: Any, no_load: Array) -> tuple[Any, Array]:
+        if not from_file or grid.start_vm is None:
+            return impedance, no_load
+        start = admittance.phasor(grid.start_vm, grid.start_va)[:, None]
+        return impedance, admittance.with_slack(grid, start)
+
+    def factorised(grid: Network) -> tuple[Impedance, Array]:
+        impedance = factorise(grid)
+        return with_start(grid, impedance, no_load_voltage(grid, impedance))
+
+    refinement = Refinement.of(fixed, factorised) if refined else None
+    if refinement is not None:
+        impedance, start = refinement.high
+    elif tree is not None and len(tree.order):
+        impedance, start = with_start(fixed, *Sweep.of(fixed, tree))
+    else:
+        impedance, start = factorised(fixed)
     iterating = None if method == "newton" else impedance
     solver = ACSolver(iterating, start, tolerance, fallback, from_file, refinement)
     if method not in ("lindistflow", "linear"):

@@ -8,6 +8,8 @@ any Newton steps, and the branch currents are in float64 again.
 Arrays that pass through JAX's transformations stay float32, and no float64 code is differentiated.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,11 +28,6 @@ _MOST_ERROR = 2e-5
 
 def single_precision() -> bool:
     return jnp.result_type(float) == jnp.float32
-
-
-def double_precision() -> Any:
-    """The context in which to work on what `widened` and `exact` return."""
-    return jax.enable_x64(True)
 
 
 def needs_refinement(network: Network) -> bool:
@@ -53,14 +50,28 @@ def _traced(*arrays: Array) -> bool:
     return any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
-def widened(tree: Any) -> Any:
-    """The leaves in float64 or complex128. Flags stay as they are."""
-    return _cast(tree, jnp.float64, jnp.complex128)
+def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function``, worked out in float64 between float32 arguments and results.
 
+    It must take every array as an argument, and has no derivative.
+    """
 
-def narrowed(tree: Any) -> Any:
-    """The leaves in float32 or complex64."""
-    return _cast(tree, jnp.float32, jnp.complex64)
+    @jax.custom_batching.custom_vmap
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            result = function(*_cast(arguments, jnp.float64, jnp.complex128))
+            return _cast(result, jnp.float32, jnp.complex64)
+
+    @call.def_vmap
+    def _(size: int, mapped: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        """JAX's own rules would run outside the context, and fall back to float32."""
+        leaves, structure = jax.tree.flatten(arguments)
+        axes = [0 if is_mapped else None for is_mapped in jax.tree.leaves(mapped)]
+        each = jax.vmap(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), axes)
+        result = in_float64(each)(*leaves)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call
 
 
 def _cast(tree: Any, real: Any, complex_: Any) -> Any:
@@ -71,12 +82,11 @@ def _cast(tree: Any, real: Any, complex_: Any) -> Any:
     return jax.tree.map(cast, tree)
 
 
-def exact(network: Network) -> Network:
-    """The network in float64, with the digits of its admittances that JAX has dropped."""
-    wide = widened(network)
-    if isinstance(wide.branches, CoupledBranches):
-        return wide.replace(branches=wide.branches.unrounded()[0])
-    return wide
+def unrounded(network: Network) -> Network:
+    """Within `in_float64`: with the digits of the admittances that JAX has dropped."""
+    if isinstance(network.branches, CoupledBranches):
+        return network.replace(branches=network.branches.unrounded()[0])
+    return network
 
 
 class Refinement(PyTree):
@@ -87,19 +97,26 @@ class Refinement(PyTree):
     error: Array  #: what admittances that were only ever known in float32 may do to a voltage, p.u.
 
     @classmethod
-    def of(cls, network: Network, impedance: Impedance, start: Array) -> "Refinement":
-        """From the float32 ``network``, and what was worked out from its `exact` twin."""
-        high = jax.tree.map(_rounded, (impedance, start))
-        low = jax.tree.map(jnp.subtract, (impedance, start), high)
-        return narrowed(cls(high, low, _rounding_error(network, impedance, start)))
+    def of(
+        cls, network: Network, prepare: Callable[[Network], tuple[Impedance, Array]]
+    ) -> "Refinement":
+        """``prepare`` gives a network's impedance, and its starting voltage (nodes, 1)."""
+
+        def split(network: Network) -> "Refinement":
+            exact = prepare(unrounded(network))
+            high = jax.tree.map(_rounded, exact)
+            low = jax.tree.map(jnp.subtract, exact, high)
+            return cls(high, low, _rounding_error(network, *exact))
+
+        return in_float64(split)(network)
 
     @property
     def trusted(self) -> Array:
         return self.error <= _MOST_ERROR
 
     def parts(self) -> tuple[Impedance, Array]:
-        """The impedance and the starting voltage, under `double_precision`."""
-        return jax.tree.map(jnp.add, widened(self.high), widened(self.low))
+        """Within `in_float64`: the impedance and the starting voltage."""
+        return jax.tree.map(jnp.add, self.high, self.low)
 
     def branch_currents(self, network: Network, injected: Array) -> Array:
         """The currents (terminals, samples) that the ``injected`` ones (nodes, samples) drive.
@@ -109,33 +126,34 @@ class Refinement(PyTree):
         """
         free, silent = admittance.free_nodes(network), admittance.without_source(network)
 
-        def tableau(unknown: tuple[Array, Array]) -> tuple[Array, Array]:
-            voltage, current = unknown
+        def tableau(unknown: Array) -> Array:
+            voltage, current = jnp.split(unknown, [network.size])
             balance = jnp.where(free, admittance.outflow(silent, voltage, current), voltage)
-            return balance, current - silent.branches.currents(voltage)
+            return jnp.concatenate([balance, current - silent.branches.currents(voltage)])
 
-        def solve(right: tuple[Array, Array], transposed: bool) -> tuple[Array, Array]:
-            with double_precision():
-                grid, impedance = exact(silent), self.parts()[0]
-
-                def forward(right: tuple[Array, Array]) -> tuple[Array, Array]:
-                    fixed = jnp.where(free, 0, right[0])
-                    driven = admittance.outflow(
-                        grid, fixed, right[1] + grid.branches.currents(fixed)
-                    )
-                    voltage = fixed + respond(grid, impedance, right[0] - driven)
-                    return voltage, right[1] + grid.branches.currents(voltage)
-
-                right = widened(right)
-                if transposed:
-                    return narrowed(jax.vjp(forward, right)[1](right)[0])
-                return narrowed(forward(right))
+        def solve(right: Array, transposed: bool) -> Array:
+            return in_float64(functools.partial(_solve_tableau, transposed))(self, silent, right)
 
         none = jnp.zeros((len(network.branches.terminal_node), injected.shape[1]), injected.dtype)
-        supplied = -admittance.outflow(network, jnp.zeros_like(injected), none)
-        return solve_linear(
-            tableau, (admittance.with_slack(network, injected + supplied), none), solve
-        )[1]
+        injected -= admittance.outflow(network, jnp.zeros_like(injected), none)
+        right = jnp.concatenate([admittance.with_slack(network, injected), none])
+        return solve_linear(tableau, right, solve)[network.size :]
+
+
+def _solve_tableau(
+    transposed: bool, refinement: Refinement, network: Network, right: Array
+) -> Array:
+    network, impedance = unrounded(network), refinement.parts()[0]
+    currents = network.branches.currents
+
+    def solve(right: Array) -> Array:
+        at_nodes, at_terminals = jnp.split(right, [network.size])
+        slack = jnp.where(admittance.free_nodes(network), 0, at_nodes)
+        leaving = admittance.outflow(network, slack, at_terminals + currents(slack))
+        voltage = slack + respond(network, impedance, at_nodes - leaving)
+        return jnp.concatenate([voltage, at_terminals + currents(voltage)])
+
+    return jax.vjp(solve, right)[1](right)[0] if transposed else solve(right)
 
 
 def _rounded(x: Array) -> Array:
@@ -150,7 +168,7 @@ def _rounding_error(network: Network, impedance: Impedance, voltage: Array) -> A
 
     The errors are random, in four draws, but equal for entries of equal size, as real ones are.
     """
-    branches = widened(network.branches)
+    branches = network.branches
     if not isinstance(branches, CoupledBranches):
         return jnp.zeros(())
     known = branches.unrounded()[1]

@@ -1,7 +1,9 @@
 """The network equations once more, dense and in NumPy, and the same networks in pandapower."""
 
+import jax
 import numpy as np
 
+from dopf import Dispatch
 from dopf.grid import GROUND, PiBranches
 
 
@@ -60,3 +62,40 @@ def in_pandapower(network):
         rated = base, kv * branches.ratio[k], kv, 100 * r, 100 * np.hypot(r, x), 0, 0
         pp.create_transformer_from_parameters(net, *ends, *rated, shift_degree=branches.shift[k])
     return net
+
+
+def continued_from_no_load(network, added):
+    """Voltages on the upper branch at ``added`` MVA (samples, nodes), and where it reaches so far.
+
+    It takes many small steps in the load factor. The network has no shunts, and its slack is first.
+    """
+    matrix, free = branch_matrix(network), network.size - 1
+    power = (added - network.load_p - 1j * network.load_q) / network.base_mva
+    voltage, exists = np.ones(added.shape, complex), np.ones(len(added), bool)
+    for factor in 1 - np.linspace(1, 0, 31)[1:] ** 2:
+        for _ in range(4 if factor < 1 else 10):
+            current = voltage @ matrix.T
+            mismatch = (voltage * current.conj() - factor * power)[:, 1:, None]
+            a, b = (
+                np.eye(free) * current.conj()[:, 1:, None],
+                voltage[:, 1:, None] * matrix[1:, 1:].conj(),
+            )
+            jacobian = np.block([[(a + b).real, (b - a).imag], [(a + b).imag, (a - b).real]])
+            step = np.linalg.solve(jacobian, -np.hstack([mismatch.real, mismatch.imag]))[..., 0]
+            voltage[:, 1:] += step[:, :free] + 1j * step[:, free:]
+        exists &= abs(step).max(1) < 1e-4
+        voltage[~exists] = 1
+    return voltage, exists
+
+
+def own_dispatch(network, voltage):
+    """What the non-slack generators deliver at the voltages of the file's power flow."""
+    units, (terminal, node) = network.generators, network.branches.pattern
+    current = (network.shunt_g + 1j * network.shunt_b) * voltage
+    entries = np.asarray(jax.jit(PiBranches.admittance)(network.branches))
+    np.add.at(current, network.branches.terminal_node[terminal], entries * voltage[node])
+    needed = network.base_mva * (voltage * current.conj()).imag + network.load_q
+    missing = needed - np.bincount(units.node, units.q, network.size)
+    sharing = np.maximum(np.bincount(units.node, units.regulating, network.size), 1)
+    q = units.q + units.regulating * (missing / sharing)[units.node]
+    return Dispatch(units.p[~units.slack], q[~units.slack])

@@ -1,4 +1,4 @@
-"""Voltage collapse, bad samples, odd batches and single precision."""
+"""Voltage collapse, bad samples and odd batches."""
 
 import jax
 import numpy as np
@@ -101,20 +101,4 @@ def test_the_smallest_networks_match_the_closed_form(size):
     assert float(flow.vm[-1]) == pytest.approx(np.sqrt(vm_sq), abs=1e-8)
     assert float(flow.source_p[0]) == pytest.approx(
         p + r * (p**2 + q**2) / network.base_mva / vm_sq
-    )
-
-
-@pytest.mark.parametrize("network", [networks.radial(size=200), networks.meshed(pv=2)], ids=repr)
-def test_single_precision(network):
-    p, _ = networks.injections(network)
-    # JAX remembers how it converted a NumPy array, so each precision gets its own copies.
-    own, own_p = jax.tree.map(np.copy, (network, p))
-    with jax.enable_x64(False):
-        vm, pull = jax.vjp(lambda p: power_flow(own, p, fallback=False).vm, own_p)
-        slope = pull(np.ones_like(vm))[0]
-    exact = [power_flow(network, p * k, fallback=False).vm for k in (1, 1.01, 0.99)]
-    assert vm.dtype == slope.dtype == np.float32
-    np.testing.assert_allclose(vm, exact[0], rtol=0, atol=1e-5)
-    assert float(np.sum(slope * p)) == pytest.approx(
-        float(np.sum(exact[1] - exact[2])) / 0.02, rel=1e-3
     )

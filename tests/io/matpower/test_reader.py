@@ -9,6 +9,7 @@ import scipy.io
 
 import dopf
 from dopf.io.matpower.case import load_script
+from tests.flow.reference import own_dispatch, voltage_of
 
 CASE = """\
 function mpc = small
@@ -181,3 +182,11 @@ def test_the_packages_cases_match_matpower(reference_data):
         flow = flow if flow.converged else dopf.power_flow(network)
         np.testing.assert_allclose(flow.vm, expected.vm_pu, 0, 1e-6, err_msg=path.stem)
         np.testing.assert_allclose(flow.va, expected.va_deg, 0, 1e-4, err_msg=path.stem)
+        if network.generators.slack.all():
+            continue
+        # With the generators as devices, at the P and Q that they have in MATPOWER's solution.
+        voltage = np.asarray(expected.vm_pu * np.exp(1j * np.deg2rad(expected.va_deg)))
+        task = dopf.Task.of(network).quick()
+        conditions = dopf.Conditions.nominal(task.network, task.devices)
+        flow = task.flow(own_dispatch(network, voltage), conditions)
+        np.testing.assert_allclose(voltage_of(flow), voltage, 0, 1e-6, err_msg=path.stem)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -42,10 +43,15 @@ def test_built_in_feeders_have_the_published_load(name, p, q):
         "8500-Node/Master-unbal.dss",
     ],
 )
-def test_the_standard_feeders_match_opendss(reference_data, name):
+def test_the_standard_feeders_match_opendss_in_both_precisions(reference_data, name):
     path = reference_data / "opendss" / name
     network = dopf.read_network(path)
-    assert np.abs(phasors(dopf.power_flow(network)) - solved_by_opendss(path, network)).max() < 1e-5
+    expected = solved_by_opendss(path, network)
+    assert np.abs(phasors(dopf.power_flow(network, fallback=False)) - expected).max() < 1e-5
+    with jax.enable_x64(False):
+        flow = dopf.power_flow(jax.tree.map(np.copy, network), fallback=False)
+    assert flow.vm.dtype == np.float32
+    assert np.abs(phasors(flow) - expected).max() < 1e-4
 
 
 def test_ieee13_is_within_its_limits_at_nominal_load():
