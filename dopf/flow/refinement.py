@@ -57,6 +57,7 @@ def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @jax.custom_batching.custom_vmap
+    @jax.jit  # keeps the constants inside, where a `cond` under `vmap` cannot map them
     def call(*arguments: Any) -> Any:
         with jax.enable_x64(True):
             result = function(*_cast(arguments, jnp.float64, jnp.complex128))
