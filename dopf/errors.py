@@ -1,6 +1,7 @@
 """The errors and warnings that dopf raises on purpose."""
 
 import importlib
+import warnings
 from types import ModuleType
 
 
@@ -14,6 +15,13 @@ class NoSolutionError(RuntimeError):
 
 class InputWarning(UserWarning):
     """Part of the input was ignored or filled in."""
+
+
+def warn_of(doubts: list[str]) -> list[str]:
+    """Give each sentence as an `InputWarning`, and return them for the notes of a report."""
+    for doubt in doubts:
+        warnings.warn(doubt, InputWarning, stacklevel=3)
+    return doubts
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -16,8 +16,11 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from dopf.errors import InputError
+from dopf.memory import check_fits, installed
 
 _AXIS = "batch"
+#: A gradient is not expected to take more than this many times the memory of its batch.
+_GROWTH = 2000
 _meshes: list[Mesh | None] = [None]
 
 
@@ -144,6 +147,21 @@ def over_batch(function: Callable[..., Any], shared: Any, batch: Any) -> Any:
         return _alone(function, shared, batch)
     check_batch(len(jax.tree.leaves(batch)[0]))
     return on_each(function, shared, deal(batch), mean=True)
+
+
+def check_memory(function: Callable[..., Any], shared: Any, batch: Any, label: str) -> None:
+    """Refuse a batch for which the compiled `over_batch` cannot fit in a CPU's memory.
+
+    The operating system would end the process without a word, whereas a GPU raises an error.
+    """
+    leaves = jax.tree.leaves(batch)
+    small = _GROWTH * sum(getattr(leaf, "nbytes", 0) for leaf in leaves) < installed()
+    if small or shards() > 1 or jax.default_backend() != "cpu":
+        return
+    needs = _alone.lower(function, shared, batch).compile().memory_analysis()
+    if needs is not None:
+        size = needs.temp_size_in_bytes + needs.argument_size_in_bytes
+        check_fits(f"{label}: a batch of {len(leaves[0]):,}", size)
 
 
 def check_batch(rows: int) -> None:

@@ -1,13 +1,18 @@
 """What every kind of controllable device has in common."""
 
 import abc
+import copy
 import dataclasses
-from typing import Any
+import functools
+import math
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dopf.devices.arrays import as_array, check_share
+from dopf.errors import InputError
 from dopf.grid import Limits, Network
 from dopf.pytree import Array, Index, PyTree, static
 
@@ -24,6 +29,24 @@ class Conditions(PyTree):
     #: Further data by name, each (..., columns). ``price`` is per MWh at the source, ``hours`` is
     #: the length of the step, and ``step`` its position in the episode.
     signals: dict[str, Array] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _make_arrays(self)
+        if isinstance(self.signals, dict):
+            signals = {k: as_array(f"the signal '{k}'", x) for k, x in self.signals.items()}
+            vars(self)["signals"] = signals
+        # Without loads, this is a description of conditions, such as the axes for `jax.vmap`.
+        if hasattr(self.load_p, "shape"):
+            check_share("availability", self.availability, "a share of p_max")
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        if "availability" in changes:
+            return super().replace(**changes)
+        # What is kept is not checked again, since a gradient has this type too.
+        changed = super().replace(**changes, availability=None)
+        vars(changed)["availability"] = self.availability
+        return changed
 
     @classmethod
     def nominal(cls, network: Network, devices: "Devices") -> "Conditions":
@@ -44,6 +67,39 @@ class Conditions(PyTree):
         """Index the leading axes."""
         return jax.tree.map(lambda leaf: leaf[index], self)
 
+    def broadcast(self) -> "Conditions":
+        """With the same leading axes in every field."""
+        fields = {name: getattr(self, name) for name in ("load_p", "load_q", "availability")}
+        try:
+            shape = np.broadcast_shapes(*(np.shape(x)[:-1] for x in fields.values()))
+        except ValueError:
+            found = ", ".join(f"{name} {np.shape(x)}" for name, x in fields.items())
+            raise InputError(f"the leading axes do not agree: {found}") from None
+
+        def full(name: str, leaf: Array) -> Array:
+            own = np.shape(leaf)
+            if own[: len(shape)] == shape and (len(own) > len(shape) or name not in fields):
+                return leaf
+            space: Any = jnp if isinstance(leaf, jax.Array) else np
+            try:
+                return space.broadcast_to(leaf, shape + (own[-1:] or (1,)))
+            except ValueError:
+                raise InputError(f"{name} has shape {own}, but the loads {shape} rows") from None
+
+        signals = {
+            name: jax.tree.map(functools.partial(full, f"the signal '{name}'"), signal)
+            for name, signal in self.signals.items()
+        }
+        leaves = [full(name, x) for name, x in fields.items()]
+        changed = copy.copy(self)
+        vars(changed).update(zip(fields, leaves, strict=True), signals=signals)
+        return changed
+
+    def reshape(self, *shape: int) -> "Conditions":
+        """With other leading axes, of which one may be -1."""
+        shape, axes = np.broadcast_to(0, self.shape).reshape(shape).shape, len(self.shape)
+        return jax.tree.map(lambda x: np.reshape(x, (*shape, math.prod(np.shape(x)[axes:]))), self)
+
 
 class Dispatch(PyTree):
     """The set-points of a group of devices: ``Dispatch(p, q)``. Injection is positive."""
@@ -51,9 +107,15 @@ class Dispatch(PyTree):
     p: Array  #: (..., devices) MW
     q: Array  #: (..., devices) Mvar
 
+    def __post_init__(self) -> None:
+        _make_arrays(self)
+
     @classmethod
     def of(cls, stacked: Array) -> "Dispatch":
         """From an array (..., 2, devices)."""
+        stacked = as_array("stacked", stacked)
+        if np.shape(stacked)[-2:-1] != (2,):
+            raise InputError(f"stacked has shape {np.shape(stacked)}, not (..., 2, devices)")
         return cls(stacked[..., 0, :], stacked[..., 1, :])
 
     @property
@@ -72,6 +134,14 @@ class Devices(PyTree, abc.ABC):
 
     names: tuple[str, ...] = static()  #: one per device
     node: Index = static()  #: the position of each device's node, as `Network.nodes_of` gives it
+
+    def __post_init__(self) -> None:
+        _make_arrays(self)
+        if isinstance(self.names, list):
+            vars(self)["names"] = tuple(self.names)
+        if isinstance(self.node, list | tuple):
+            # `Network.nodes_of` gives an array for each bus.
+            vars(self)["node"] = np.hstack(self.node) if self.node else np.zeros(0, int)
 
     @property
     def size(self) -> int:
@@ -98,3 +168,20 @@ class Devices(PyTree, abc.ABC):
     def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Any:
         """The state after a step."""
         return state
+
+
+def _make_arrays(tree: Any) -> None:
+    """Turn the lists that were given for fields of the type `Array` into arrays."""
+    held = vars(tree)
+    for field in dataclasses.fields(tree):
+        if field.type is Array and not field.metadata.get("static"):
+            value = held[field.name]
+            # A device of the user's may hold a list of other things.
+            if not isinstance(tree, Devices) or _holds_numbers(value):
+                held[field.name] = as_array(field.name, value)
+
+
+def _holds_numbers(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and all(isinstance(x, int | float | np.number) for x in value)
+    return hasattr(value, "to_numpy")

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from dopf.devices.arrays import check_share
 from dopf.devices.base import Conditions, Devices, Dispatch
 from dopf.devices.storage import count_down
 from dopf.grid import Limits
@@ -40,6 +41,10 @@ class Consumers(Devices):
     unserved: Array
     hours: float = static()
     steps: int = static()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_share("flexibility", self.flexibility, "a share of the load")
 
     def initial_state(self) -> Backlog:
         return Backlog(jnp.zeros(self.size), jnp.full(1, float(self.steps)))

@@ -23,6 +23,10 @@ class Fleet(Devices):
     @classmethod
     def of(cls, *groups: Devices) -> "Fleet":
         """Join groups, whose devices must differ in name. Empty groups are left out."""
+        if len(groups) == 1 and isinstance(groups[0], list | tuple):
+            groups = tuple(groups[0])
+        if others := [type(group).__name__ for group in groups if not isinstance(group, Devices)]:
+            raise InputError(f"a fleet is made of groups of Devices, not of {listing(others)}")
         groups = tuple(group for group in groups if group.size)
         names = tuple(name for group in groups for name in group.names)
         if not names:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from dopf.devices.arrays import check_share
 from dopf.devices.base import Conditions, Devices, Dispatch
 from dopf.grid import Limits
 from dopf.pytree import Array, PyTree, static
@@ -21,6 +22,11 @@ class Battery(Devices):
     discharging: Array
     degradation: Array
     hours: float = static()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_share("charging", self.charging, "an efficiency")
+        check_share("discharging", self.discharging, "an efficiency")
 
     def gain(self, p: Array) -> Array:
         """The MWh that a step at ``p`` adds to the battery."""

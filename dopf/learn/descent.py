@@ -86,6 +86,10 @@ def minimise(
         settings: Whatever else a checkpoint must agree in, as JSON values.
         label: Names the progress bar.
     """
+    check_count("steps", steps)
+    check_count("seed", seed)
+    if seed < 0:
+        raise InputError(f"seed must not be negative, as {seed} is")
     if steps < 1 or not learning_rate > 0 or not (clip is None or clip > 0):
         raise InputError("steps, learning_rate and clip must be positive")
     parts: Any = nnx.split(policy, Dual, nnx.Param, ...)
@@ -108,11 +112,13 @@ def minimise(
     good, gradient, measures = now, _Gradient(loss, graph), []
     every = max(steps // _RECORDS, 1)
     rarely = max(steps // every // _VALIDATIONS, 1)
-    for step in track(range(int(history[-1]["step"]) if history else 0, steps), label):
+    first = int(history[-1]["step"]) if history else 0
+    for step in track(range(first, steps), label):
         batch, progress = draw(np.random.default_rng([seed, step])), step / steps
-        slopes, measured = parallel.over_batch(
-            gradient, (now.variables, rest, fixed, progress), batch
-        )
+        shared = now.variables, rest, fixed, progress
+        if step == first:
+            parallel.check_memory(gradient, shared, batch, label)
+        slopes, measured = parallel.over_batch(gradient, shared, batch)
         now, size = _step(now, slopes, progress, learning_rate, clip)
         measures.append(measured | {"size": size})
         if (step + 1) % every and step + 1 < steps:
@@ -135,6 +141,11 @@ def minimise(
         history.append(record)
         stored.keep(good, history, last=step + 1 == steps)
     return Training(merged(now.best or now.variables), history)
+
+
+def check_count(name: str, value: Any) -> None:
+    if not hasattr(value, "__index__"):
+        raise InputError(f"{name} must be an integer, not {value!r}")
 
 
 def _comparable(score: float) -> float:

@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 from dopf.devices import Conditions
+from dopf.errors import InputError
 from dopf.policies.uncontrolled import own_choice
 from dopf.pytree import Array, Index
 from dopf.sim.batches import in_batches, score
@@ -36,6 +37,8 @@ class Sampler:
 
     @classmethod
     def of(cls, task: Task, data: Dataset) -> "Sampler":
+        if not isinstance(data, Dataset):
+            raise InputError(f"data must be a Dataset, from Dataset.of, not {type(data).__name__}")
         order = np.arange(len(data)) if data.timed else _ranking(data.values)
         probes = data.spread(_STRETCHES)
 

@@ -13,11 +13,13 @@ from dopf.devices import Conditions
 from dopf.errors import InputError
 from dopf.learn.checkpoint import Record
 from dopf.learn.constraints import BOUNDS, ChanceConstraint, Constraint, Penalty
-from dopf.learn.descent import Diverged, Dual, Training, minimise
+from dopf.learn.descent import Diverged, Dual, Training, check_count, minimise
 from dopf.learn.sampling import Sampler
+from dopf.memory import batch_bytes, check_fits
 from dopf.policies.economics import scales
 from dopf.policies.projected import Projected
 from dopf.pytree import Array
+from dopf.sim.arguments import as_dataset
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import P, Policy
 from dopf.sim.rollout import rollout
@@ -74,6 +76,7 @@ def train(
     """Minimise the mean cost under ``constraint`` with Adam. ``policy`` itself is not changed.
 
     Args:
+        data: A `Dataset`, or whatever else `evaluate` takes.
         constraint: For a `Projected` policy it is on the dispatch before the layer, and so limits
             how often the layer has to step in. ``Penalty(0.0)`` leaves everything to the layer.
         batch: Trajectories per step.
@@ -89,6 +92,11 @@ def train(
             ``.jsonl``. If it exists, training goes on from it, to the same result.
         label: Names the progress bar.
     """
+    data = as_dataset(task, policy, data)
+    for name, count in {"steps": steps, "batch": batch, "horizon": horizon}.items():
+        check_count(name, count)
+    if not hasattr(constraint, "loss") or isinstance(constraint, type):
+        raise InputError(f"constraint must be a ChanceConstraint or a Penalty, not {constraint!r}")
     if min(steps, batch) < 1 or horizon < 0 or not learning_rate > 0:
         raise InputError(
             "steps, batch and learning_rate must be positive, and horizon not negative"
@@ -97,7 +105,10 @@ def train(
         raise InputError(f"{type(policy).__name__} is not traceable, so it cannot be trained")
     if not jax.tree.leaves(nnx.state(policy, nnx.Param)):
         raise InputError(f"{type(policy).__name__} has no nnx.Param to train")
-    sample, length = Sampler.of(task, data), 1 + horizon if policy.feedback else 1
+    length = data.episodes.shape[1] if data.episodic else 1 + horizon if policy.feedback else 1
+    size = batch_bytes(int(batch) * length, task.network.size)
+    check_fits(f"batch = {batch:,}, in trajectories of {length:,} steps,", size)
+    sample = Sampler.of(task, data)
     duals = constraint.start(2 * task.network.size + len(task.rated), sample.stressed)
     thorough, cost_scale = jax.device_put((task, scales(task).cost))
 

@@ -1,15 +1,18 @@
 """The optimal power flow that a network's own file states, as MATPOWER understands it."""
 
 import functools
+import os
 from typing import Any
 
 import jax
 import numpy as np
 
 from dopf.devices import Dispatch, Inverters, source_cost, take_over_generators
+from dopf.devices.arrays import as_array
 from dopf.errors import InputError, listing
 from dopf.flow import FlowModel
 from dopf.grid import Cost, Limits, Network
+from dopf.io.networks import read_network
 from dopf.opf import problems
 from dopf.opf.checks import host_flow, violation_of
 from dopf.opf.formulations.ac import AC
@@ -24,7 +27,7 @@ MODELS = ("ac", *CONVEX)
 _TOLERANCE = 1e-6
 
 
-def solve_opf(network: Network, model: str = "ac") -> OPFResult:
+def solve_opf(network: Network | str | os.PathLike[str], model: str = "ac") -> OPFResult:
     """Dispatch all of a network's generators at least cost, within all of its limits.
 
     Voltage magnitudes are free between their limits. A problem without a solution is no error:
@@ -33,14 +36,42 @@ def solve_opf(network: Network, model: str = "ac") -> OPFResult:
     ``price_q`` per node.
 
     Args:
-        network: The grid, with its generators, costs and limits.
+        network: The grid, with its generators, costs and limits, or what `read_network` takes.
+            It has one load per node; `IpoptSolver` and `ACLayer` solve batches.
         model: ``"ac"`` (Ipopt, a local optimum), its relaxation ``"socp"``, or one of the
             approximations ``"lindistflow"``, ``"linear"`` and ``"dc"``.
     """
     if model not in MODELS:
         raise InputError(f"unknown OPF model '{model}'; use one of {listing(MODELS)}")
+    if isinstance(network, str | os.PathLike):
+        network = read_network(network)
+    if not isinstance(network, Network):
+        raise InputError(f"network must be a Network, not {type(network).__name__}")
     with jax.enable_x64(True):
-        return _Case(jax.tree.map(np.asarray, network), model).solve()
+        return _Case(jax.tree.map(np.asarray, _one_snapshot(network)), model).solve()
+
+
+def _one_snapshot(network: Network) -> Network:
+    """With one number per node in each of the fields that users replace."""
+    fields = {}
+    for name in ("load_p", "load_q", "shunt_g", "shunt_b", "v_min", "v_max"):
+        values = np.asarray(as_array(name, getattr(network, name)))
+        if values.ndim == 0 and name in ("v_min", "v_max"):
+            values = np.full(network.size, values)
+        if values.shape[-1:] != (network.size,) or values.size != network.size:
+            batched = (
+                ". Call it for each row, or give a batch of Conditions to IpoptSolver or ACLayer"
+            )
+            raise InputError(
+                f"{name} has shape {values.shape}, but solve_opf takes one value for each of the "
+                f"{network.size} nodes of {network.name}{batched if values.ndim > 1 else ''}"
+            )
+        fields[name] = values = values.ravel()
+        if (
+            wrong := np.isnan(values) if name in ("v_min", "v_max") else ~np.isfinite(values)
+        ).any():
+            raise InputError(f"{name} is not a number at bus {network.node_names[wrong.argmax()]}")
+    return network.replace(**fields)
 
 
 class _Case:

@@ -20,6 +20,12 @@ def leading_axes(
     network: Network, devices: Devices, conditions: Conditions, target: Dispatch | None
 ) -> Shape:
     """Those that the inputs broadcast to. Inputs that do not fit the problem are refused."""
+    if not isinstance(conditions, Conditions):
+        raise InputError(
+            f"conditions must be Conditions, such as data[rows], not {type(conditions).__name__}"
+        )
+    if not isinstance(target, Dispatch | None):
+        raise InputError(f"target must be a Dispatch(p, q), not {type(target).__name__}")
     given = {
         "load_p": (conditions.load_p, network.size, "nodes"),
         "load_q": (conditions.load_q, network.size, "nodes"),

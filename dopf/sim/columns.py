@@ -8,6 +8,8 @@ import numpy as np
 
 from dopf.errors import InputError, listing
 from dopf.pytree import Array, Index
+from dopf.sim.outliers import PRICES, SHARES, Quantity
+from dopf.sim.spelling import near_misses, suggestion
 from dopf.sim.task import Task
 
 CONSTANT = -1
@@ -33,6 +35,38 @@ def used_columns(names: Sequence[str], task: Task) -> list[str]:
     """The columns that mean something to the task, in their order."""
     followed = {*task.devices.profiles, PRICE}
     return [n for n in names if n in followed or PROFILE.fullmatch(n) or _AT_BUS.fullmatch(n)]
+
+
+def misnamed_columns(names: Sequence[str], task: Task) -> dict[str, str]:
+    """The columns that nearly mean something to the task, and the name that each would need."""
+    used = used_columns(names, task)
+    wanted = [*dict.fromkeys(filter(None, task.devices.profiles)), PRICE]
+    return near_misses([name for name in names if name not in used], used, wanted, task.network)
+
+
+def check_followed(names: Sequence[str], task: Task, origin: str) -> None:
+    """Refuse a series that lacks a column that a device follows, and has one nearly so named."""
+    misses = misnamed_columns(names, task)
+    if lacking := {name: meant for name, meant in misses.items() if meant in task.devices.profiles}:
+        try:
+            assign_columns(used_columns(names, task), task, origin)
+        except InputError as error:
+            raise InputError(f"{error}.{suggestion(lacking)}") from None
+
+
+def quantities(names: Sequence[str], task: Task, load_scale: float) -> dict[str, Quantity]:
+    """What each of the `used_columns` holds. Less load than the whole network's is harmless."""
+    profiles = [name for name in names if PROFILE.fullmatch(name)]
+    whole, scale = float(np.abs(task.network.load_p).sum()), abs(load_scale) or 1.0
+
+    def quantity(name: str) -> Quantity:
+        if name in task.devices.profiles or name.lower().startswith("available_"):
+            return SHARES
+        if name == PRICE:
+            return PRICES
+        return Quantity((min(len(profiles), 50) if name in profiles else whole) / scale)
+
+    return {name: quantity(name) for name in names}
 
 
 def profile_note(names: Sequence[str], task: Task, values: Array) -> list[str]:

@@ -12,6 +12,7 @@ from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError
 from dopf.progress import track
 from dopf.pytree import Array
+from dopf.sim.arguments import as_dataset, has_memory
 from dopf.sim.batches import BATCH, batches, in_batches, join, score, take
 from dopf.sim.compiled import compiled_begin, compiled_drive
 from dopf.sim.dataset import Dataset
@@ -53,6 +54,8 @@ class Evaluation:
         gap, totals = None, self.totals
         solved = np.isfinite(totals)
         if reference is not None:
+            if not isinstance(reference, Evaluation) or reference.totals.shape != totals.shape:
+                raise InputError("reference must be an Evaluation on the same rows")
             both = solved & np.isfinite(reference.totals)
             if (size := np.abs(reference.totals[both]).sum()) > 0:
                 gap = float(np.abs(totals - reference.totals)[both].sum() / size)
@@ -70,7 +73,11 @@ def evaluate(task: Task, policy: Policy, data: Dataset, *, label: str | None = N
 
     Each episode of a series starts from zero. On independent samples a feedback policy starts from
     zero at every row, and is scored after 200 steps. ``label`` names the progress bar.
+
+    ``data`` may also be what `Dataset.of` reads. `Conditions`, such as ``data[:100]``, have no
+    times. They do if they are whole episodes, or if neither the policy nor a device has a memory.
     """
+    data = as_dataset(task, policy, data)
     if policy.foresight and not data.timed:
         raise InputError(f"{data.origin}: has no times, so {type(policy).__name__} cannot plan")
     memory = None
@@ -84,8 +91,7 @@ def evaluate(task: Task, policy: Policy, data: Dataset, *, label: str | None = N
 
 def in_sequence(task: Task, policy: Policy, data: Dataset) -> bool:
     """Whether a row's decision can depend on the rows before it."""
-    carried = policy.feedback or policy.foresight or task.devices.initial_state() is not None
-    return data.episodic or (data.timed and carried)
+    return data.episodic or (data.timed and has_memory(task, policy))
 
 
 def assess(task: Task, data: Dataset, dispatch: Dispatch, devices: Any = None) -> Evaluation:

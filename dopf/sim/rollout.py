@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
+from dopf.errors import InputError
+from dopf.sim.arguments import check_policy
+from dopf.sim.dataset import check_task
 from dopf.sim.policy import Policy
 from dopf.sim.task import Outcome, State, Task
 
@@ -27,6 +30,15 @@ def rollout(
     Works under ``jit``, ``vmap`` and ``grad`` if the policy is traceable. Set-points start from
     zero. With ``settled``, the first step is the policy's equilibrium instead, where it has one.
     """
+    check_task(task)
+    check_policy(policy)
+    if not isinstance(conditions, Conditions):
+        raise InputError(
+            f"conditions must be Conditions, such as data[:100], not {type(conditions).__name__}"
+        )
+    conditions = conditions.broadcast()
+    if not conditions.shape or not conditions.shape[-1]:
+        raise InputError("the conditions have no steps; give several rows, such as data[:100]")
     axis = len(conditions.shape) - 1
     state = begin(task, policy, conditions)
     first = policy.settle(task, conditions[..., 0, :], state.memory) if settled else None

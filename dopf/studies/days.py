@@ -11,6 +11,7 @@ from dopf.errors import InputError
 from dopf.grid import Network
 from dopf.sim.dataset import Dataset
 from dopf.sim.evaluation import Evaluation
+from dopf.sim.spelling import near_misses, suggestion
 from dopf.sim.task import Task
 from dopf.studies.equipment import inverters_of
 from dopf.studies.resources import (
@@ -22,7 +23,7 @@ from dopf.studies.resources import (
     storage_of,
 )
 from dopf.studies.schema import Config, Device
-from dopf.studies.series import Frames, has_column, to_datasets
+from dopf.studies.series import Frames, column_names, has_column, to_datasets
 
 
 def priced_days(
@@ -33,7 +34,8 @@ def priced_days(
         if not has_column({name: frames[name]}, "price"):
             raise InputError(
                 f"data.{name}: has no column 'price', per MWh from the source. Several series can "
-                'be listed, as in series = ["loads.csv", "nl-prices"]'
+                'be listed, as in series = ["loads.csv", "nl-prices"].'
+                + suggestion(near_misses(column_names(frames[name]), (), ["price"], None))
             )
     # Only the data tells the length of a step, and only the devices tell its columns.
     periods = {k: x.in_days() for k, x in to_datasets(config, task_for(1.0), frames).items()}

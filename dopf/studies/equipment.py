@@ -41,6 +41,16 @@ def loaded_nodes(network: Network, hint: str) -> Index:
     return nodes
 
 
+def would_follow_pv(config: Config, network: Network) -> bool:
+    """Whether `equip` makes the devices solar, if the data has the column."""
+    return not config.devices and (network.generators.slack.all() or not _has_costs(network))
+
+
+def _has_costs(network: Network) -> bool:
+    units = network.generators
+    return any(map(np.any, jax.tree.leaves((units.cost_p, units.cost_q))))
+
+
 def equip(config: Config, network: Network, solar: bool) -> tuple[Config, Task, str]:
     """The config with any placed devices written in, the task, and a sentence on its devices."""
     if not config.devices and not network.generators.slack.all():
@@ -64,10 +74,10 @@ def equip(config: Config, network: Network, solar: bool) -> tuple[Config, Task, 
 
 
 def _own_generators(network: Network, solar: bool) -> tuple[Task, str]:
-    task, units = Task.of(network), network.generators
+    task = Task.of(network)
     where = listing([network.node_names[node] for node in task.devices.node], most=40)
     note = f"The devices are the network's own generators, at {where}."
-    if any(map(np.any, jax.tree.leaves((units.cost_p, units.cost_q)))):
+    if _has_costs(network):
         return task, note
     # With no price anywhere, switching everything off would be optimal.
     ones = np.ones(task.devices.size)

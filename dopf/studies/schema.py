@@ -16,6 +16,16 @@ from dopf.io.series import SeriesOptions
 PolicyName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]*$")]
 _ISO_DATE = re.compile(r"\d{4}(-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d)?)?)?)?")
 Polynomial = Annotated[list[float], Field(min_length=1)]
+_IN_PER_UNIT = "should be a voltage in p.u., such as 0.95 or 1.05"
+
+
+def _per_unit(value: float) -> float:
+    if value > 2:
+        raise ValueError(_IN_PER_UNIT)
+    return value
+
+
+PerUnit = Annotated[PositiveFloat, pydantic.AfterValidator(_per_unit)]
 
 
 class Section(pydantic.BaseModel):
@@ -89,8 +99,16 @@ class Data(Section):
 class Voltage(Section):
     """Limits in place of the network's own."""
 
-    min: PositiveFloat | None = None
+    min: PerUnit | None = None
     max: PositiveFloat | None = None
+
+    @pydantic.field_validator("max")
+    @classmethod
+    def _upper(cls, value: float | None) -> float | None:
+        # Other large values, such as 10 or 999, may be meant to lift the limit, and get a warning.
+        if value is not None and (value < 0.5 or 100 < value < 999):
+            raise ValueError(_IN_PER_UNIT)
+        return value
 
 
 class Unit(Section):
@@ -114,6 +132,14 @@ class Device(Unit):
     curtailment: NonNegativeFloat | None = None
     power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
     ramp: PositiveFloat | None = None
+
+    @pydantic.field_validator("availability", mode="before")
+    @classmethod
+    def _names_a_column(cls, value: Any) -> Any:
+        # A whole number can be a column's name, and is looked for among them.
+        if isinstance(value, float) or (isinstance(value, int) and value < 0):
+            raise ValueError("should name a column of the data, which holds shares from 0 to 1")
+        return value
 
 
 class Continuous(Section):
@@ -155,7 +181,7 @@ class Parallel(Section):
     """Where a run is computed. That changes no result, so it is not stored with the run."""
 
     shard: bool = False
-    cpu_devices: PositiveInt | None = None
+    cpu_devices: Annotated[int, Field(gt=0, le=4096)] | None = None
     coordinator: str | None = None
     processes: PositiveInt | None = None
     process: NonNegativeInt | None = None

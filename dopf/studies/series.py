@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from dopf.devices import Dispatch
-from dopf.errors import InputError, InputWarning, NoSolutionError, listing
+from dopf.errors import InputError, InputWarning, NoSolutionError, listing, warn_of
 from dopf.io.align import align_series
 from dopf.io.series import read_series
 from dopf.policies.uncontrolled import own_choice
 from dopf.pytree import Index
 from dopf.sim.batches import in_batches, score
-from dopf.sim.columns import used_columns
+from dopf.sim.columns import check_followed, misnamed_columns, quantities, used_columns
 from dopf.sim.dataset import Dataset
+from dopf.sim.outliers import Quantity, screen
+from dopf.sim.spelling import misspelt, near_misses
 from dopf.sim.task import Task
 from dopf.studies.schema import Config, Series
 
@@ -31,6 +33,25 @@ def read_periods(config: Config, training: bool) -> Frames:
 
 def has_column(frames: Frames, name: str) -> bool:
     return all(any(name in frame for frame in period) for period in frames.values())
+
+
+def column_names(frames: list[pd.DataFrame]) -> list[str]:
+    return list(dict.fromkeys(name for frame in frames for name in frame))
+
+
+def missed_column(frames: Frames, name: str) -> list[str]:
+    """Warn if devices that would follow a column do not, though the data nearly has it."""
+    having = [period for period in frames if has_column({period: frames[period]}, name)]
+    doubts = []
+    for period in (period for period in frames if period not in having):
+        misses = near_misses(column_names(frames[period]), (), [name], None)
+        doubts += misspelt(misses, f"data.{period}")
+        if having:
+            doubts.append(
+                f"The column '{name}' is in data.{having[0]} but not in data.{period}, so no "
+                "device follows it."
+            )
+    return warn_of(doubts)
 
 
 def to_datasets(config: Config, task: Task, frames: Frames) -> dict[str, Dataset]:
@@ -75,19 +96,39 @@ def to_dataset(
 ) -> Dataset:
     """The frames on one time grid, as the task's conditions."""
     origin = source.origin
-    columns = [name for frame in frames for name in frame.columns]
+    columns = column_names(frames)
     used = used_columns(columns, task)
     if not used:
-        return Dataset.of(task, frames[0], origin=origin)
-    frame, *others = _only(frames, used)
-    if others or len(frame) > 1:
+        return Dataset.of_screened(task, pd.DataFrame(columns=columns), load_scale, origin)
+    check_followed(columns, task, origin)
+    parts = _only(frames, used)
+    frame = parts[0]
+    if len(parts) > 1 or len(frame) > 1:
         frame = aligned(source, frames, used, source.step, source.max_gap)
-    data = Dataset.of(task, frame, load_scale=load_scale, origin=origin)
-    if unused := [name for name in dict.fromkeys(columns) if name not in used]:
-        return dataclasses.replace(
-            data, notes=(*data.notes, f"Columns not used: {listing(unused)}.")
-        )
-    return data
+    doubts = screen_files(parts, frame, quantities(used, task, load_scale), origin)
+    doubts += misspelt(misnamed_columns(columns, task), origin)
+    data = Dataset.of_screened(task, frame, load_scale, origin)
+    if unused := [name for name in columns if name not in used]:
+        data = data.noting([f"Columns not used: {listing(unused)}."])
+    return dataclasses.replace(data.noting(warn_of(doubts)), sources=tuple(parts))
+
+
+def screen_files(
+    frames: list[pd.DataFrame], grid: pd.DataFrame, held: dict[str, Quantity], origin: str
+) -> list[str]:
+    """`screen` the rows of each file that have gone into ``grid``, as the file has them."""
+    doubts = []
+    for frame in frames:
+        if isinstance(grid.index, pd.DatetimeIndex) and len(grid) > 1:
+            times, first, last = frame.index, grid.index[0], grid.index[-1]
+            end = last + (last - grid.index[-2])
+            # Interpolation reaches the nearest row on either side.
+            after, before = times[times <= first].max(), times[times >= last].min()
+            if not (inside := (times >= first) & (times < end)).any():
+                continue
+            frame = frame[inside | (times == after) | (times == before)]
+        doubts += screen(frame, held, frame.attrs.get("source") or origin)
+    return doubts
 
 
 def aligned(

@@ -82,7 +82,7 @@ def test_own_series_are_fitted_and_replayed(folder, measured):
     frame, path = measured
     settings = {"network": folder, "data.train": path, "data.test": path}
     settings |= {"processes.sun.components": 1, "processes.load": {"history": 1, "components": 2}}
-    with pytest.warns(dopf.InputWarning, match="flatter"):
+    with pytest.warns(dopf.InputWarning, match="optimistic"):
         case = dopf.load_case("anm", settings | bed.SMALL)
     assert case.config.processes.wind.components == 1
     assert "wind (1, 1) is fitted to" in case.notes[1]

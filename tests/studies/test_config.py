@@ -65,6 +65,9 @@ def test_a_file_inherits_from_its_study_and_anchors_its_paths(tmp_path):
         ({"data.test.stat": 1}, "data.test.stat: unknown key; did you mean 'start'"),
         ({"seed.x": 1}, "'seed' has no entry 'x'"),
         ({"policies.a/b.class": "m:C"}, "policies.a/b"),
+        ({"voltage.max": 105}, "voltage.max: should be a voltage in p.u.*not 105"),
+        ({"voltage.min": 207, "voltage.max": 1e3}, "voltage.min: should be a voltage in p.u."),
+        ({"devices": [{"bus": 3, "p_max": 1, "availability": 0.8}]}, "should name a column"),
         ({"study": "other"}, "use one of local-feedback"),
     ],
 )

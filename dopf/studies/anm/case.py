@@ -1,19 +1,18 @@
 """The task of ``anm``, and the runs that every policy meets."""
 
-import warnings
-
 import jax
 import numpy as np
 
 from dopf.devices import Conditions
 from dopf.devices.flexible import HOURS
-from dopf.errors import InputError, InputWarning
+from dopf.errors import InputError, warn_of
 from dopf.sim.dataset import Dataset
 from dopf.sim.management import ManagementTask
 from dopf.studies.anm.beds import read_bed
 from dopf.studies.anm.measurements import Measurements, processes, replayed
 from dopf.studies.anm.settings import OWN, SAMPLED, Order, Processes, Settings
 from dopf.studies.case import Case
+from dopf.studies.plausibility import check_sizes
 from dopf.studies.schema import Series
 from dopf.uncertainty.injections import InjectionModel
 
@@ -30,6 +29,7 @@ def read_case(config: Settings, training: bool = True) -> Case:
         if (source := getattr(data, key)).series == word and source != Series(series=word):
             raise InputError(f"data.{key}: is '{word}', not a series, so it takes no further keys")
     bed = read_bed(config)
+    check_sizes(config, training, bed.network.size)
     fitted, sources, notes = processes(config, bed)
     shared = ("load_at", "curve", "plant_gain", "plant_max", "fixed_at", "price")
     model = InjectionModel(
@@ -57,8 +57,11 @@ def read_case(config: Settings, training: bool = True) -> Case:
         )
         notes += [*measured.notes, *few]
         if any(map(measured.repeats, sources.values())):
-            notes.append(f"{origin}: the processes were fitted to it too, so the metrics flatter.")
-            warnings.warn(notes[-1], InputWarning, stacklevel=2)
+            overlap = (
+                f"{origin}: Test rows also occur in the training data, to which the processes "
+                "were fitted, so the results are optimistic."
+            )
+            notes += warn_of([overlap])
     periods = {"test": _dataset(test, origin)}
     if training:
         periods["train"] = _dataset(drawn[runs.count : -_SPARE_RUNS], "sampled training runs")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import re
 import warnings
 from typing import NamedTuple
@@ -12,14 +11,17 @@ import numpy as np
 import pandas as pd
 
 from dopf.devices import Conditions
-from dopf.errors import InputError, InputWarning, listing
+from dopf.errors import InputError, InputWarning, listing, warn_of
 from dopf.io.series import read_series
 from dopf.io.testbed import Bed
 from dopf.pytree import Array, Index
 from dopf.sim.management import HISTORY
+from dopf.sim.outliers import Quantity, screen
+from dopf.sim.overlap import repeated
+from dopf.sim.spelling import misspelt, near_misses, suggestion
 from dopf.studies.anm.settings import OWN, Order, Settings
 from dopf.studies.schema import Series
-from dopf.studies.series import read_frames
+from dopf.studies.series import column_names, read_frames
 from dopf.uncertainty.fitting import by_day, fit_process
 from dopf.uncertainty.injections import History, InjectionModel
 from dopf.uncertainty.mixture import QUARTERS, MixtureProcess
@@ -52,9 +54,9 @@ class Measurements:
         origin = source.origin
         if source.step not in (None, "15min"):
             raise InputError(f"{origin}: step is '{source.step}', but this study's is '15min'")
-        frames, unused = read_frames(source), []
+        frames, unused, doubts = read_frames(source), [], []
         columns: dict[str, list[pd.Series]] = {}
-        for name in dict.fromkeys(name for frame in frames for name in frame):
+        for name in column_names(frames):
             if (kind := _kind(str(name))) is None:
                 unused.append(str(name))
                 continue
@@ -63,22 +65,29 @@ class Measurements:
                     f"{origin}: has no times, which a process with a daily rhythm needs"
                 )
             column = pd.concat([frame[name] for frame in frames if name in frame]).sort_index()
-            if name.lower().startswith("p_"):
-                column = column * load_scale / bed.load_at[0, _loads_at(bed, name, origin)].sum()
             most, what = _PLAUSIBLE[kind]
+            size, scale = 1.0, 1.0
+            if name.lower().startswith("p_"):
+                size, scale = bed.load_at[0, _loads_at(bed, name, origin)].sum(), load_scale
+            doubts += screen(column.to_frame(), {name: Quantity(most * abs(size) / scale)}, origin)
+            column = column * scale / size
             if len(wrong := column[(column > most) | (column < -0.02 * most)]):
                 raise InputError(
                     f"{origin}: column '{name}', {wrong.index[0]}: {wrong.iloc[0]:g} is not {what}"
                 )
             columns.setdefault(kind, []).append(column[~column.index.duplicated()])
+        used = [str(column.name).lower() for each in columns.values() for column in each]
+        misses = near_misses(unused, used, ["wind_speed", "irradiance"], bed.network)
+        misses = {name: meant for name, meant in misses.items() if _kind(meant)}
         if not columns:
             raise InputError(
                 f"{origin}: none of its columns ({listing(unused)}) is wind_speed, irradiance, "
-                "load, load_<name> or p_<bus>"
+                f"load, load_<name> or p_<bus>.{suggestion(misses)}"
             )
         notes: tuple[str, ...] = (
             (f"{origin}: columns not used: {listing(unused)}.",) if unused else ()
         )
+        notes += tuple(warn_of(doubts + misspelt(misses, origin)))
         every = [column for each in columns.values() for column in each]
         if coarse := [
             str(x.name) for x in every if x.index.diff().median() > pd.Timedelta("15min")
@@ -88,14 +97,16 @@ class Measurements:
         return cls(origin, columns, source.max_gap, notes)
 
     def repeats(self, other: "Measurements") -> bool:
-        """Whether the two have many of the same changing values at the same times."""
-        for kind in self.columns.keys() & other.columns.keys():
-            for pair in itertools.product(self.columns[kind], other.columns[kind]):
-                if (pair[0].index.tz is None) == (pair[1].index.tz is None):
-                    one, two = pair[0].align(pair[1], "inner")
-                    if ((one == two) & (one.diff() != 0)).sum() >= 24:
-                        return True
-        return False
+        """Whether the two share a stretch of any column, under whatever name and times."""
+
+        def end_to_end(columns: list[pd.Series]) -> pd.DataFrame:
+            values = np.concatenate(columns)
+            return pd.DataFrame({"value": values[np.isfinite(values)]})
+
+        return any(
+            repeated(end_to_end(other.columns[kind]), end_to_end(self.columns[kind])).any()
+            for kind in self.columns.keys() & other.columns.keys()
+        )
 
     def days(self, *kinds: str) -> Array:
         """The columns of some processes on the days that they share, (columns, days, 96)."""

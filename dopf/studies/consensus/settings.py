@@ -6,7 +6,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 
 from dopf.errors import InputError
 from dopf.studies.resources import ChargerUnit, Sessions
-from dopf.studies.schema import Config, Section
+from dopf.studies.schema import Config, PerUnit, Section
 
 Loss = Annotated[float, Field(ge=0, lt=1)]
 
@@ -40,7 +40,7 @@ class Weighting(Section):
     voltage: NonNegativeFloat = 1.0
     generation: NonNegativeFloat = 1.0
     degradation: NonNegativeFloat = 1.0
-    reference: PositiveFloat = 1.0
+    reference: PerUnit = 1.0
 
 
 class Links(Section):

@@ -11,7 +11,7 @@ from dopf.studies.dual_gnn.placement import KINDS, place
 from dopf.studies.dual_gnn.settings import Settings
 from dopf.studies.equipment import limited_network
 from dopf.studies.resources import Sessions, chargers_of
-from dopf.studies.series import collapsed_rows, has_column, read_periods
+from dopf.studies.series import collapsed_rows, has_column, missed_column, read_periods
 from dopf.uncertainty.forecast import calendar
 
 
@@ -28,7 +28,9 @@ def read_case(config: Settings, training: bool = True) -> Case:
 
     task, periods = priced_days(config, frames, task_for)
     hours = 24 / periods["test"].episodes.shape[1]
-    config, notes = placed(hours)
+    listed, (config, notes) = config.devices, placed(hours)
+    if config.devices and not listed:
+        notes = [*notes, *missed_column(frames, "pv"), *missed_column(frames, "wind")]
     for data in periods.values():
         collapsed_rows(task, data)
     periods = {name: x.with_signals(calendar=calendar(x.index)) for name, x in periods.items()}

@@ -7,14 +7,16 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from dopf.errors import InputError, InputWarning, listing
+from dopf.errors import InputError, InputWarning, listing, warn_of
 from dopf.pytree import Array, Index
-from dopf.sim.columns import PROFILE, used_columns
+from dopf.sim.columns import PROFILE, check_followed, misnamed_columns, quantities, used_columns
 from dopf.sim.dataset import Dataset
+from dopf.sim.outliers import WIND
+from dopf.sim.spelling import misspelt
 from dopf.sim.task import Task
 from dopf.studies.robust_dispatch.settings import Farm, Settings
 from dopf.studies.schema import Series
-from dopf.studies.series import aligned
+from dopf.studies.series import aligned, column_names, screen_files
 from dopf.uncertainty.forecast import calendar
 from dopf.uncertainty.persistence import previous
 
@@ -35,7 +37,7 @@ class Period:
         origin = source.origin
         if not all(isinstance(frame.index, pd.DatetimeIndex) for frame in frames):
             raise InputError(f"{origin}: has no time column, which persistence errors need")
-        columns = _columns(list(dict.fromkeys(c for f in frames for c in f)), farms, origin)
+        columns = _columns(column_names(frames), farms, origin)
         return cls(source, frames, columns, aligned(source, frames, columns, source.step, "0"))
 
     @property
@@ -60,20 +62,26 @@ class Period:
 
         The signals ``wind`` and ``forecast`` are still in the unit of the file.
         """
-        known = list(dict.fromkeys(name for frame in self.frames for name in frame))
+        known = column_names(self.frames)
         used = [name for name in used_columns(known, task) if name not in self.columns]
         used = [name for name in used if config.load_profiles or not PROFILE.fullmatch(name)]
         frame = pd.DataFrame({"load": 1.0}, self.wind.index)
         if used:
             step, gap = self.step.to_pytimedelta(), self.source.max_gap
             frame = aligned(self.source, self.frames, [*used, *self.columns], step, gap)[used]
-        data = Dataset.of(task, frame, load_scale=config.data.load_scale, origin=self.origin)
+        others = [name for name in known if name not in self.columns]
+        check_followed(others, task, self.origin)
+        held = quantities(used, task, config.data.load_scale) | dict.fromkeys(self.columns, WIND)
+        doubts = screen_files(self.frames, frame, held, self.origin)
+        doubts += misspelt(misnamed_columns(others, task), self.origin)
+        data = Dataset.of_screened(task, frame, config.data.load_scale, self.origin)
+        data = dataclasses.replace(data, columns=tuple(used))
         wind = self.wind.reindex(data.index)[self.columns].to_numpy()
         kept = np.isfinite(wind).all(axis=1)
         gaps = int(np.sum(np.diff(kept.astype(int)) < 0))
         if weeks is not None:
             kept &= _week(data.index) % 2 == weeks
-        data = data.with_signals(wind=wind, calendar=calendar(data.index)).take(
+        data = data.with_screened(wind=wind, calendar=calendar(data.index)).take(
             np.flatnonzero(kept)
         )
         forecast = previous(data.signals["wind"], data.episode)
@@ -90,10 +98,10 @@ class Period:
             notes.append(f"No error is taken across the wind's {gaps:,} gaps.")
         if unused := [name for name in known if name not in used + self.columns]:
             notes.append(f"Columns not used: {listing(unused)}.")
-        data = data.with_signals(forecast=forecast, hours=self.step / pd.Timedelta(hours=1)).take(
+        data = data.with_screened(forecast=forecast, hours=self.step / pd.Timedelta(hours=1)).take(
             rows
         )
-        return dataclasses.replace(data, notes=tuple(notes))
+        return dataclasses.replace(data, notes=(*notes, *warn_of(doubts)))
 
 
 def in_megawatts(data: Dataset, train: Dataset, farms: list[Farm], names: list[str]) -> Dataset:
@@ -109,7 +117,7 @@ def in_megawatts(data: Dataset, train: Dataset, farms: list[Farm], names: list[s
             raise InputError(f"{train.origin}: the wind has no errors to scale to a `deviation`")
         error = (wind[:, k] - forecast[:, k] - known.mean()) / known.std()
         wind[:, k], forecast[:, k] = farm.nominal + farm.deviation * error, farm.nominal
-    return data.with_signals(wind=wind, forecast=forecast)
+    return data.with_screened(wind=wind, forecast=forecast)
 
 
 def hours(data: Dataset) -> float:
