@@ -6,7 +6,12 @@ import math
 import os
 from pathlib import Path
 
+import jax
+
 from dopf.errors import InputError
+
+#: The bytes of one node's active and reactive load in one row.
+LOADS = 16
 
 
 @functools.cache
@@ -30,5 +35,9 @@ def check_fits(what: str, size: float) -> None:
 
 
 def batch_bytes(rows: int, nodes: int) -> int:
-    """The least that a batch takes: its active and reactive loads, as drawn and on the device."""
-    return 8 * 3 * int(rows) * nodes
+    """The least of this machine's memory that a step of training on so many rows takes.
+
+    It holds the loads of the whole batch and, unless others compute them, the flows too.
+    """
+    alone = jax.default_backend() == "cpu" and jax.process_count() == 1
+    return int(rows) * nodes * (LOADS + 48 * alone)

@@ -51,6 +51,8 @@ class Conditions(PyTree):
     @classmethod
     def nominal(cls, network: Network, devices: "Devices") -> "Conditions":
         """The network's own load, with every device fully available."""
+        if not (isinstance(network, Network) and isinstance(devices, Devices)):
+            raise InputError("give a Network and Devices, such as task.network and task.devices")
         return cls(network.load_p, network.load_q, np.ones(devices.size))
 
     @property
@@ -142,6 +144,8 @@ class Devices(PyTree, abc.ABC):
         if isinstance(self.node, list | tuple):
             # `Network.nodes_of` gives an array for each bus.
             vars(self)["node"] = np.hstack(self.node) if self.node else np.zeros(0, int)
+        if isinstance(self.node, np.ndarray) and self.node.size != self.size:
+            raise InputError(f"there are {self.size} names, but node has {self.node.size} entries")
 
     @property
     def size(self) -> int:

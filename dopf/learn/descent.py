@@ -88,6 +88,7 @@ def minimise(
     """
     check_count("steps", steps)
     check_count("seed", seed)
+    check_number("learning_rate", learning_rate)
     if seed < 0:
         raise InputError(f"seed must not be negative, as {seed} is")
     if steps < 1 or not learning_rate > 0 or not (clip is None or clip > 0):
@@ -146,6 +147,11 @@ def minimise(
 def check_count(name: str, value: Any) -> None:
     if not hasattr(value, "__index__"):
         raise InputError(f"{name} must be an integer, not {value!r}")
+
+
+def check_number(name: str, value: Any) -> None:
+    if np.asarray(value).dtype.kind not in "biuf" or not np.isfinite(value).all():
+        raise InputError(f"{name} must be a number, not {value!r}")
 
 
 def _comparable(score: float) -> float:

@@ -13,7 +13,7 @@ from dopf.devices import Conditions
 from dopf.errors import InputError
 from dopf.learn.checkpoint import Record
 from dopf.learn.constraints import BOUNDS, ChanceConstraint, Constraint, Penalty
-from dopf.learn.descent import Diverged, Dual, Training, check_count, minimise
+from dopf.learn.descent import Diverged, Dual, Training, check_count, check_number, minimise
 from dopf.learn.sampling import Sampler
 from dopf.memory import batch_bytes, check_fits
 from dopf.policies.economics import scales
@@ -95,6 +95,8 @@ def train(
     data = as_dataset(task, policy, data)
     for name, count in {"steps": steps, "batch": batch, "horizon": horizon}.items():
         check_count(name, count)
+    check_number("learning_rate", learning_rate)
+    check_number("jitter", jitter)
     if not hasattr(constraint, "loss") or isinstance(constraint, type):
         raise InputError(f"constraint must be a ChanceConstraint or a Penalty, not {constraint!r}")
     if min(steps, batch) < 1 or horizon < 0 or not learning_rate > 0:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dopf.devices import Conditions
+from dopf.devices import Conditions, Fleet, Inverters
 from dopf.errors import InputError
 from dopf.sim.dataset import Dataset, check_task
 from dopf.sim.policy import Policy
@@ -37,12 +37,19 @@ def as_dataset(task: Task, policy: Policy, data: Any) -> Dataset:
     if not len(data):
         raise InputError(f"{data.origin}: has no rows")
     nodes, _, devices = (len(gather.column) for gather in data.gathers)
-    if nodes != task.network.size or devices not in (1, task.devices.size):
-        raise InputError(
-            f"{data.origin}: is for {nodes} nodes and {devices} devices, but the task has "
-            f"{task.network.size} and {task.devices.size}; read it with Dataset.of for this task"
-        )
+    check_widths(task, nodes, devices, data.origin)
     return data
+
+
+def check_widths(task: Task, nodes: int, devices: int, origin: str) -> None:
+    """Refuse the loads and availabilities of another task. Not every device reads the latter."""
+    groups = task.devices.groups if isinstance(task.devices, Fleet) else [task.devices]
+    read = any(isinstance(group, Inverters) for group in groups)
+    if nodes != task.network.size or (read and devices not in (1, task.devices.size)):
+        raise InputError(
+            f"{origin}: load_p is for {nodes} nodes and availability for {devices} devices, but "
+            f"the task has {task.network.size} and {task.devices.size}"
+        )
 
 
 def _of_conditions(conditions: Conditions, ordered: bool) -> Dataset:

@@ -3,6 +3,7 @@
 import dataclasses
 import numbers
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dopf.devices import Conditions
-from dopf.devices.arrays import LEAST_SHARE, MOST_SHARE, as_array, check_share
+from dopf.devices.arrays import LEAST_SHARE, MOST_SHARE, check_share
 from dopf.errors import InputError, listing, warn_of
 from dopf.io.series import read_series
 from dopf.pytree import Array, Index, digest
@@ -31,6 +32,7 @@ from dopf.sim.spelling import misspelt, suggestion
 from dopf.sim.task import Task
 
 _HOUR, _DAY = 3600, 86400
+_UNTIMED = "its index is not of times, so its rows are independent samples."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -71,8 +73,10 @@ class Dataset:
         check_task(task)
         if isinstance(frame, str | os.PathLike):
             origin = os.fspath(frame) if origin == "the series" else origin
-            frame = read_series(frame)
-        if not isinstance(load_scale, numbers.Real | np.ndarray | jax.Array):
+            frame = read_series(os.fspath(frame))
+        if not isinstance(load_scale, numbers.Real | np.ndarray | jax.Array) or not np.all(
+            np.isfinite(load_scale)
+        ):
             raise InputError(f"load_scale must be a number, not {load_scale!r}")
         table = _as_frame(frame, task, origin)
         names = list(table.columns)
@@ -169,7 +173,10 @@ class Dataset:
         """`with_signals`, for values that have been checked for outliers."""
         added = {}
         for name, given in signals.items():
-            table = np.array(as_array(f"the signal '{name}'", given), float)
+            try:
+                table = np.array(given, float)
+            except (TypeError, ValueError) as error:
+                raise InputError(f"the signal '{name}' is not numbers: {error}") from None
             table = table.reshape(-1, 1) if table.ndim < 2 else table
             if len(table) not in (1, len(self)):
                 raise InputError(
@@ -288,8 +295,8 @@ class Dataset:
 
     def spread(self, count: int) -> Index:
         """At most ``count`` rows, evenly spread."""
-        if not (isinstance(count, numbers.Integral) and count >= 0):
-            raise InputError(f"the number of rows must be a whole number, not {count!r}")
+        if not (isinstance(count, numbers.Integral) and count > 0):
+            raise InputError(f"the number of rows must be a positive integer, not {count!r}")
         count = min(count, len(self))
         return np.unique(np.linspace(0, len(self) - 1, count).round().astype(int))
 
@@ -348,15 +355,15 @@ def _as_frame(given: Any, task: Task, origin: str) -> pd.DataFrame:
     if twice := [name for name in frame.columns[frame.columns.duplicated()] if name in used]:
         raise InputError(f"{origin}: more than one column is named {listing(twice)}")
     timed = isinstance(frame.index, pd.DatetimeIndex)
+    if timed and frame.index.has_duplicates:
+        again = frame.index[frame.index.duplicated()]
+        warn_of([f"{origin}: {len(again):,} rows repeat another's time, the first at {again[0]}."])
+    if not timed and len(frame) and _reads_as_time(frame.index[0]):
+        warn_of([f"{origin}: {_UNTIMED} For a series, give it a pandas.DatetimeIndex."])
     if timed and frame.index.hasnans:
         raise InputError(f"{origin}: data row {np.argmax(frame.index.isna()) + 1} has no time")
     if not timed and (times := list(frame.select_dtypes(["datetime", "datetimetz"]))):
-        warn_of(
-            [
-                f"{origin}: its index holds no times, so its rows are independent samples. "
-                f"For a series, give frame.set_index('{times[0]}')."
-            ]
-        )
+        warn_of([f"{origin}: {_UNTIMED} For a series, give frame.set_index('{times[0]}')."])
     for name in used:
         if frame[name].dtype.kind not in "biuf":
             values = pd.to_numeric(frame[name], errors="coerce")
@@ -368,6 +375,10 @@ def _as_frame(given: Any, task: Task, origin: str) -> pd.DataFrame:
                 )
             frame[name] = values
     return frame
+
+
+def _reads_as_time(label: Any) -> bool:
+    return isinstance(label, str | pd.Period) and bool(re.match(r"\d{4}-\d\d-\d\d", str(label)))
 
 
 def _screened(name: str, table: Array, quantity: Quantity, origin: str) -> list[str]:

@@ -53,6 +53,10 @@ def load_config(
     ``whole``, as a run's own is. Its paths are relative to itself, and those in ``settings`` to the
     working directory. All become absolute.
     """
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"config must be a built-in name or a path, not {type(source).__name__}")
+    if settings and not isinstance(settings, Mapping):
+        raise InputError(f"settings must be a dictionary such as {{'seed': 1}}, not {settings!r}")
     builtin = builtin_configs()
     path = builtin.get(source) if isinstance(source, str) else None
     if path is None and not Path(source).suffix and not Path(source).exists():

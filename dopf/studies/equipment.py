@@ -43,7 +43,7 @@ def loaded_nodes(network: Network, hint: str) -> Index:
 
 def would_follow_pv(config: Config, network: Network) -> bool:
     """Whether `equip` makes the devices solar, if the data has the column."""
-    return not config.devices and (network.generators.slack.all() or not _has_costs(network))
+    return not config.devices and (bool(network.generators.slack.all()) or not _has_costs(network))
 
 
 def _has_costs(network: Network) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dopf.grid import Network
-from dopf.memory import batch_bytes, check_fits
+from dopf.memory import LOADS, batch_bytes, check_fits
 from dopf.studies.schema import Config
 
 _SHARE, _RATE = "a share, not a percentage", "Adam's step size, which is usually below 0.1"
@@ -58,7 +58,7 @@ def check_sizes(config: Config, training: bool, nodes: int = 1) -> None:
 
 def _sizes(config: Config, training: bool, nodes: int) -> Iterator[tuple[tuple[str, ...], float]]:
     """Keys, and the least bytes that their values take."""
-    row = batch_bytes(1, nodes)
+    row, trained = LOADS * nodes, batch_bytes(1, nodes)
     # These grow with the product of their keys.
     products: dict[tuple[str, ...], float] = {
         ("runs.count", "runs.steps"): row,
@@ -70,11 +70,11 @@ def _sizes(config: Config, training: bool, nodes: int) -> Iterator[tuple[tuple[s
     products |= {(f"chargers.{k}.count",): _DEVICE for k in chargers}
     if training:
         products |= {(f"{table}.batch", f"{table}.width"): 4 * nodes for table in ("gnn", "direct")}
-        products |= {("tuning.batch",): row, ("errors.splits",): 100}
+        products |= {("tuning.batch",): trained, ("errors.splits",): 100}
         if config.descends or config.policies:
-            products[("training.batch",)] = row
+            products[("training.batch",)] = trained
         if config.study in ("local-feedback", "anm"):
-            products["training.batch", "training.horizon"] = row
+            products["training.batch", "training.horizon"] = trained
     for keys, each in products.items():
         if None not in (values := [_value(config, key) for key in keys]):
             yield keys, each * float(np.prod(values, dtype=float))

@@ -7,7 +7,6 @@ import pytest
 
 import dopf
 from dopf import memory, parallel
-from dopf.io.series import builtin_series
 from dopf.sim.arguments import as_dataset
 from dopf.sim.overlap import repeated, shared_rows
 from tests import feeder
@@ -61,7 +60,7 @@ def test_real_extremes_pass(name, usual, value):
 
 
 def test_the_built_in_series_pass():
-    for name in {"simbench", "nl-prices"} & set(builtin_series()):
+    for name in ("simbench", "nl-prices"):
         assert len(read(name)) > 30_000
 
 
