@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dopf.devices.arrays import LEAST_SHARE, MOST_SHARE, OVERRATED
-from dopf.errors import InputError
+from dopf.errors import InputError, listing
 from dopf.pytree import Array, Index
 
 _NINES = 10.0 ** np.arange(2, 11)
@@ -15,6 +15,8 @@ _WHOLE = np.r_[_NINES - 1, 7777, 8888, 32767, 32768, 65535, 2**31 - 1, 2**31]
 _MARKERS = np.r_[_WHOLE, _NINES - 0.1, _NINES - 0.01, _NINES - 0.001]
 #: NetCDF and float32 mark a gap with 1e20 and more.
 _HUGE = 1e15
+#: The columns that get a warning of their own.
+_NAMED = 4
 _REMEDY = "If it marks a gap, leave the cell empty, or list it in the reader's option `missing`"
 
 
@@ -50,7 +52,7 @@ def screen(frame: pd.DataFrame, quantities: Mapping[str, Quantity], origin: str)
     """
     if not isinstance(frame.index, pd.DatetimeIndex):
         frame = frame.reset_index(drop=True)
-    doubts = []
+    doubts = {}
     for name, quantity in quantities.items():
         if name not in frame:
             continue
@@ -67,8 +69,11 @@ def screen(frame: pd.DataFrame, quantities: Mapping[str, Quantity], origin: str)
         )
         if certain:
             raise InputError(message)
-        doubts.append(f"{message}.")
-    return doubts
+        doubts[name] = f"{message}."
+    # One bad row can be in every column.
+    rest = list(doubts)[_NAMED:]
+    more = [f"{origin}: there are such cells in {listing(rest)} too."] if rest else []
+    return [*doubts.values()][:_NAMED] + more
 
 
 def _finding(values: Array, quantity: Quantity) -> tuple[Index, bool, str] | None:
