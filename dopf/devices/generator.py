@@ -7,7 +7,6 @@ import numpy as np
 
 from dopf.devices.base import Conditions, Devices, Dispatch
 from dopf.grid import Cost, Limits, Network, radial_tree
-from dopf.grid.network import VoltageSetPoints
 from dopf.pytree import Array, static
 
 
@@ -69,5 +68,5 @@ def take_over_generators(network: Network) -> tuple[Network, Inverters]:
         curtailment=np.zeros(len(taken.names)),
     )
     if taken.regulating.any() and radial_tree(network) is None:
-        network = network.replace(_released=VoltageSetPoints.of(taken))
+        network = network.replace(_released=taken.take(np.flatnonzero(taken.regulating)))
     return network.replace(generators=network.generators.take(np.flatnonzero(slack))), devices

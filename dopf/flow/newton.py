@@ -9,9 +9,22 @@ import numpy as np
 
 from dopf.flow import admittance, sparse
 from dopf.flow.injection import Injection
-from dopf.grid import Network
-from dopf.grid.network import VoltageSetPoints
-from dopf.pytree import Array, Index
+from dopf.grid import Generators, Network
+from dopf.pytree import Array, Index, PyTree, static
+
+
+class VoltageSetPoints(PyTree):
+    """The voltage magnitudes that generators hold, one per node."""
+
+    node: Index = static()
+    vm: Array  #: p.u.
+
+    @classmethod
+    def of(cls, units: Generators) -> "VoltageSetPoints":
+        """Of several regulating generators at a node, the last one counts."""
+        rows = np.flatnonzero(units.regulating)[::-1]
+        node, first = np.unique(units.node[rows], return_index=True)
+        return cls(node, units.v_set[rows[first]])
 
 
 def residual(

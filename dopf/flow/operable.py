@@ -17,8 +17,8 @@ import numpy as np
 
 from dopf.flow import loops, newton
 from dopf.flow.injection import Injection, squared
+from dopf.flow.newton import VoltageSetPoints
 from dopf.grid import Network, PiBranches
-from dopf.grid.network import VoltageSetPoints
 from dopf.pytree import Array
 
 #: Newton steps per sample: over the whole continuation, and per stage from the file's voltages.
@@ -127,10 +127,11 @@ def from_file(
     own, released = VoltageSetPoints.of(network.generators), network._released
     held, always = own, np.ones((len(own.node), 1), bool)
     if released is not None:
-        extra = np.flatnonzero(~np.isin(released.node, own.node))
+        former = VoltageSetPoints.of(released)
+        extra = np.flatnonzero(~np.isin(former.node, own.node))
         held = VoltageSetPoints(
-            np.concatenate([own.node, released.node[extra]]),
-            jnp.concatenate([own.vm, released.vm[extra]]),
+            np.concatenate([own.node, former.node[extra]]),
+            jnp.concatenate([own.vm, former.vm[extra]]),
         )
         always = np.pad(always, ((0, len(extra)), (0, 0)))
 

@@ -60,20 +60,6 @@ class Generators(PyTree):
         )
 
 
-class VoltageSetPoints(PyTree):
-    """The voltage magnitudes that generators hold, one per node."""
-
-    node: Index = static()
-    vm: Array  #: p.u.
-
-    @classmethod
-    def of(cls, units: Generators) -> "VoltageSetPoints":
-        """Of several regulating generators at a node, the last one counts."""
-        rows = np.flatnonzero(units.regulating)[::-1]
-        node, first = np.unique(units.node[rows], return_index=True)
-        return cls(node, units.v_set[rows[first]])
-
-
 class Network(PyTree):
     """A balanced or multiphase grid. A node is a bus, or one phase of a bus.
 
@@ -104,9 +90,9 @@ class Network(PyTree):
     start_vm: Array | None = None
     start_va: Array | None = None
     notes: tuple[str, ...] = static(default=())  #: what the reader assumed, as sentences
-    #: The former PV nodes of generators that have become devices. They tell the flow which of its
+    #: The voltage-regulating generators that have become devices. They tell the flow which of its
     #: solutions the network is operated at; see `dopf.flow.operable`.
-    _released: VoltageSetPoints | None = None
+    _released: Generators | None = None
 
     def __repr__(self) -> str:
         return f"Network({self.name!r}, {self.size} nodes, {len(self.branches.names)} branches)"

@@ -62,7 +62,8 @@ def coupled_problem(
         step = int(np.argmin(flow.converged))
         raise NoSolutionError(
             f"{task.network.name} has no power flow to linearise at in step {step}: its load of "
-            f"{conditions.load_p[step].sum():.4g} MW is beyond the point of voltage collapse."
+            f"{conditions.load_p[step].sum():.4g} MW is beyond the point of voltage collapse under "
+            "the schedule to linearise at, which by default leaves every device idle."
         )
     weights = getattr(task, "weights", Weights(voltage=0.0))
     return CoupledProblem.of(task.network, task.devices, conditions, weights, (around, flow))

@@ -6,6 +6,7 @@ import numpy as np
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import NoSolutionError
 from dopf.policies.economics import scales
+from dopf.policies.load_sharing import load_sharing
 from dopf.policies.uncontrolled import own_choice
 from dopf.pytree import Array
 from dopf.sim.batches import BATCH, in_batches, score_all, take
@@ -37,11 +38,13 @@ def sensitivity(task: Task, x: Array, conditions: Conditions) -> tuple[Array, Ar
 
 
 def usual_sensitivity(task: Task, data: Dataset) -> tuple[Array, Array]:
-    """`sensitivity` at the `usual_point`, or at smaller set-points if that has no flow."""
+    """`sensitivity` at the `usual_point`, or else at smaller set-points or under `load_sharing`."""
     x, conditions = usual_point(task, data)
     for share in (1.0, 0.5, 0.0):
         if found := sensitivity(task, share * x, conditions):
             return found
+    if found := sensitivity(task, np.asarray(load_sharing(task, conditions).stacked), conditions):
+        return found
     raise NoSolutionError(
         f"{data.origin}: {task.network.name} has no power flow at the mean load, "
         "which is beyond the point of voltage collapse"

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dopf.devices import Dispatch
+from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError, InputWarning, NoSolutionError, listing, warn_of
 from dopf.io.align import align_series
 from dopf.io.series import read_series
+from dopf.policies.load_sharing import load_sharing
 from dopf.policies.uncontrolled import own_choice
 from dopf.pytree import Index
 from dopf.sim.batches import in_batches, score
@@ -149,19 +150,21 @@ def _only(frames: list[pd.DataFrame], columns: list[str]) -> list[pd.DataFrame]:
 
 
 def collapsed_rows(task: Task, data: Dataset) -> Index:
-    """Which rows have no power flow, neither with the devices idle nor at their own choice.
+    """Which rows have no flow, with the devices idle, at their own choice or sharing the load.
 
     Warns of those, and raises `NoSolutionError` if they are the majority.
     """
 
+    def idle(task: Task, conditions: Conditions) -> Dispatch:
+        return Dispatch.of(np.zeros((*conditions.shape, 2, task.devices.size)))
+
     def solved(rows: Index) -> Index:
-        conditions = data[rows]
-        idle = np.zeros((len(rows), 2, task.devices.size))
-        converged = np.asarray(score(task, Dispatch.of(idle), conditions).flow.converged)
-        if converged.all():
-            return converged
-        own = own_choice(task, conditions)
-        return converged | np.asarray(score(task, own, conditions).flow.converged)
+        conditions, converged = data[rows], np.zeros(len(rows), bool)
+        for rule in (idle, own_choice, load_sharing):
+            converged |= np.asarray(score(task, rule(task, conditions), conditions).flow.converged)
+            if converged.all():
+                break
+        return converged
 
     failed = ~in_batches(solved, len(data))
     if failed.any():
