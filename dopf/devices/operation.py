@@ -6,9 +6,54 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.errors import InputError
 from dopf.flow import Flow, FlowModel
 from dopf.grid import Network
 from dopf.pytree import Array
+
+
+def check_nodes(network: Network, devices: Devices) -> None:
+    """Refuse devices that are not at nodes of the network, which JAX would drop or wrap round."""
+    nodes = np.asarray(devices.node)
+    if nodes.shape != (devices.size,):
+        raise InputError(f"the devices have {devices.size} names, but node has shape {nodes.shape}")
+    hint = "Network.nodes_of gives the position of a bus"
+    if nodes.size and not np.issubdtype(nodes.dtype, np.integer):
+        raise InputError(f"the devices' node must hold integers, not {nodes.tolist()}; {hint}")
+    for name, node in zip(devices.names, nodes, strict=True):
+        if not 0 <= node < network.size:
+            raise InputError(
+                f"device {name} is at node {node}, but {network.name} has {network.size} nodes, "
+                f"counted from 0; {hint}"
+            )
+
+
+def check_shapes(
+    network: Network, devices: Devices, dispatch: Dispatch, conditions: Conditions
+) -> None:
+    """Refuse arrays that do not fit the nodes, the devices or each other.
+
+    One number may stand for all the devices.
+    """
+    if not hasattr(dispatch, "q"):
+        raise InputError(f"the dispatch must be a Dispatch(p, q), not {type(dispatch).__name__}")
+    if not hasattr(conditions, "availability"):
+        raise InputError(f"the conditions must be Conditions, not {type(conditions).__name__}")
+    loads = {"load_p": np.shape(conditions.load_p), "load_q": np.shape(conditions.load_q)}
+    shapes = loads | {"availability": np.shape(conditions.availability)}
+    shapes |= {"the dispatch's p": np.shape(dispatch.p), "the dispatch's q": np.shape(dispatch.q)}
+    for name, shape in shapes.items():
+        size, what = (network.size, "nodes") if name in loads else (devices.size, "devices")
+        if shape[-1:] != (size,) and (name in loads or shape[-1:] not in ((), (1,))):
+            raise InputError(
+                f"{name} has shape {shape}, but its last axis must be the {size} {what} of "
+                f"{network.name}"
+            )
+    try:
+        np.broadcast_shapes(*(shape[:-1] for shape in shapes.values()))
+    except ValueError:
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(f"the leading axes do not agree: {found}") from None
 
 
 def at_nodes(network: Network, devices: Devices, power: Array) -> Array:

@@ -1,6 +1,7 @@
 """Any simulator in place of the power flow, differentiated by central differences."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -8,18 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch, at_nodes
-from dopf.errors import InputError
+from dopf.devices.operation import check_shapes
+from dopf.errors import InputError, InputWarning
 from dopf.flow import Flow
 from dopf.host import on_host
 from dopf.pytree import Array, Index, static
-from dopf.sim.task import Task
+from dopf.sim.management import ManagementTask
+from dopf.sim.task import Task, as_variant
 
 #: ``simulator(load_p, load_q, p, q) -> vm``: NumPy arrays (samples, nodes), in MW, Mvar and p.u.
 #: ``p`` and ``q`` are the devices' injections. A sample that fails is NaN.
 Simulator = Callable[[Array, Array, Array, Array], Array]
 
 
-class BlackBoxTask(Task):
+class BlackBoxTask(Task, kw_only=True):
     """A task that knows only the voltage magnitudes a simulator answers. See `with_simulator`."""
 
     simulator: Simulator = static()
@@ -30,6 +33,7 @@ class BlackBoxTask(Task):
         return self.ratings.terminal[:0]
 
     def flow(self, dispatch: Dispatch, conditions: Conditions) -> Flow:
+        check_shapes(self.network, self.devices, dispatch, conditions)
         network, x = self.network, dispatch.stacked
         shape = jnp.broadcast_shapes(x.shape[:-2], conditions.shape)
         load = jax.lax.stop_gradient(jnp.stack([conditions.load_p, conditions.load_q], axis=-2))
@@ -49,8 +53,16 @@ def with_simulator(task: Task, simulator: Simulator, *, probe: float | None = No
     """The task with its voltages taken from ``simulator``, for gradient-free training.
 
     A derivative costs two queries per set-point, ``probe`` MW or Mvar to either side: by default
-    1% of the largest load. Branch ratings are not seen.
+    1% of the largest load. Branch ratings are not seen, so a network that has some gets a warning.
+
+    A subclass of `Task` keeps its behaviour, and so does a task from `with_lag`. One with a `flow`
+    of its own is refused, and so is a `ManagementTask`.
     """
+    if isinstance(task, ManagementTask):
+        raise InputError(
+            "with_simulator cannot take a ManagementTask: its reward needs the losses and the "
+            "branch currents, and a simulator answers only voltage magnitudes"
+        )
     if probe is None:
         probe = 0.01 * (float(np.abs(task.network.load_p).max()) or task.network.base_mva)
     if not probe > 0:
@@ -61,7 +73,11 @@ def with_simulator(task: Task, simulator: Simulator, *, probe: float | None = No
     shape = np.shape(simulator(idle + network.load_p, idle + network.load_q, idle, idle.copy()))
     if shape != idle.shape:
         raise InputError(f"the simulator answers {shape} for one sample, not {idle.shape}")
-    return BlackBoxTask(task.model, task.devices, task.ratings, simulator, probe)
+    if len(task.rated):
+        message = "a simulator answers only voltages, so training on it ignores the branch ratings"
+        warnings.warn(f"{network.name}: {message}", InputWarning, stacklevel=2)
+    fields = {"simulator": simulator, "probe": probe}
+    return as_variant(task, BlackBoxTask, "flow", "with_simulator", **fields)
 
 
 def _ask(simulator: Simulator, nodes: Index, x: Array, load: Array) -> Array:

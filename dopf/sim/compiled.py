@@ -55,7 +55,7 @@ def _reset(task: Task, policy: Policy, shape: tuple[int, ...]) -> State:
 
 
 def compiled_reset(task: Task, policy: Policy, shape: tuple[int, ...]) -> State:
-    return (_reset if policy.traceable else Task.reset)(task, policy, shape)
+    return _reset(task, policy, shape) if policy.traceable else task.reset(policy, shape)
 
 
 def compiled_begin(task: Task, policy: Policy, data: Dataset, rows: Index) -> State:

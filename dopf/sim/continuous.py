@@ -8,10 +8,10 @@ from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError
 from dopf.pytree import Array, static
 from dopf.sim.policy import Policy
-from dopf.sim.task import State, Task, within_limits
+from dopf.sim.task import State, Task, as_variant, within_limits
 
 
-class ContinuousTask(Task):
+class ContinuousTask(Task, kw_only=True):
     """A task whose steps are integrated with Diffrax. Make one with `with_lag`.
 
     Where the discrete loop would jump from the set-point ``x`` to ``T(x, v)``, this one follows
@@ -55,7 +55,8 @@ class ContinuousTask(Task):
 def _rates(task: ContinuousTask, policy: Policy, conditions: Conditions, state: State) -> State:
     observation = task.observe(state, conditions)
     action, memory = policy.act(task, observation, state.memory)
-    goal = State(within_limits(action, observation), observation.setpoint, state.devices, memory)
+    asked = within_limits(task, action, observation)
+    goal = State(asked, observation.setpoint, state.devices, memory)
     pull = jax.tree.map(lambda goal, now: (goal - now) / task.response, goal, state)
     return pull.replace(output=jax.tree.map(lambda x: x * task.response / task.lag, pull.output))
 
@@ -64,6 +65,9 @@ def with_lag(
     task: Task, *, step: float, lag: float, response: float | None = None, tolerance: float = 1e-5
 ) -> ContinuousTask:
     """The task in continuous time, for `rollout`, `evaluate` and `train` alike.
+
+    A subclass of `Task` keeps its behaviour, and so does a task from `with_simulator`. One with an
+    `advance` of its own, such as `ManagementTask`, is refused, since the integration replaces that.
 
     Args:
         step: Seconds per row of the data.
@@ -76,4 +80,4 @@ def with_lag(
         if not isinstance(seconds, jax.Array) and not seconds > 0:
             raise InputError(f"{name} must be a positive number of seconds, not {seconds}")
     leaves = {name: jnp.asarray(seconds, float) for name, seconds in times.items()}
-    return ContinuousTask(task.model, task.devices, task.ratings, **leaves, tolerance=tolerance)
+    return as_variant(task, ContinuousTask, "advance", "with_lag", **leaves, tolerance=tolerance)

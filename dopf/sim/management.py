@@ -9,6 +9,7 @@ import numpy as np
 
 from dopf.devices import Conditions, Dispatch, Fleet
 from dopf.devices.flexible import HOURS, PRICE, Curtailable, DivisibleLoads, FlexibleLoads
+from dopf.devices.operation import check_shapes
 from dopf.errors import InputError
 from dopf.grid import Cost, Network, PiBranches
 from dopf.pytree import Array
@@ -154,6 +155,7 @@ class ManagementTask(Task):
     @jax.jit
     def apply(self, action: Dispatch, devices: Any, conditions: Conditions) -> State:
         """Equations (19) to (24). An active load ignores another activation."""
+        check_shapes(self.network, self.devices, action, conditions)
         count, started = self.plants.size, devices[1]
         shape = (*conditions.shape, self.devices.size)
         p, q = (jnp.broadcast_to(x, shape).astype(started.dtype) for x in (action.p, action.q))

@@ -1,11 +1,15 @@
 """A network with its devices: what a step of the closed loop does, and how it is scored."""
 
-from typing import Any, Self
+import dataclasses
+import functools
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch, operate, step_cost, take_over_generators
+from dopf.devices.operation import check_nodes, check_shapes
+from dopf.errors import InputError, listing
 from dopf.extremes import largest
 from dopf.flow import Flow, FlowModel, Method, branch_flows, voltage_excess
 from dopf.flow.model import AC_METHODS
@@ -53,6 +57,7 @@ class Task(PyTree):
         """Without ``devices``, the network's non-slack generators become the devices."""
         if devices is None:
             network, devices = take_over_generators(network)
+        check_nodes(network, devices)
         return cls(FlowModel.of(network, method), devices, Ratings.of(network))
 
     @property
@@ -76,6 +81,7 @@ class Task(PyTree):
 
     def flow(self, dispatch: Dispatch, conditions: Conditions) -> Flow:
         """The power flow under a dispatch."""
+        check_shapes(self.network, self.devices, dispatch, conditions)
         return operate(self.model, self.devices, dispatch, conditions)
 
     def reset(self, policy: Policy, shape: tuple[int, ...] = ()) -> State:
@@ -99,7 +105,7 @@ class Task(PyTree):
         """One step: measure, decide, and apply the decision."""
         observation = self.observe(state, conditions, policy.feedback)
         action, memory = policy.act(self, observation, state.memory)
-        applied = within_limits(action, observation)
+        applied = within_limits(self, action, observation)
         devices = self.devices.transition(applied, conditions, state.devices)
         return State(applied, applied, devices, memory)
 
@@ -120,8 +126,38 @@ class Task(PyTree):
         return Outcome(dispatch, flow, cost, violation, worst, jnp.concatenate(sides, axis=-1))
 
 
-def within_limits(action: Dispatch, observation: Observation) -> Dispatch:
+V = TypeVar("V", bound=Task)
+
+
+def as_variant(task: Task, variant: type[V], method: str, caller: str, **fields: Any) -> V:
+    """``task`` with ``variant``'s ``method`` and ``fields``, and all else that its class does."""
+    kind: Any = type(task)
+    if not isinstance(task, Task):
+        raise InputError(f"{caller} needs a Task, not {kind.__name__}")
+    if isinstance(task, variant):
+        return task.replace(**fields)
+    if getattr(kind, method) is not getattr(Task, method):
+        raise InputError(
+            f"{caller} cannot take a {kind.__name__}: it would replace that class's own `{method}`"
+        )
+    if taken := [name for name in fields if hasattr(task, name)]:
+        raise InputError(
+            f"{caller} cannot take a {kind.__name__}: both use the name {listing(taken)}"
+        )
+    own = {field.name: getattr(task, field.name) for field in dataclasses.fields(kind)}
+    return _combined(variant, kind)(**own, **fields)  # type: ignore[arg-type]
+
+
+@functools.cache
+def _combined(variant: type, kind: type) -> type:
+    """One class per pair, so that equal tasks share their compilations."""
+    name = variant.__name__.removesuffix("Task") + kind.__name__
+    return variant if kind is Task else type(name, (variant, kind), {"__module__": __name__})
+
+
+def within_limits(task: Task, action: Dispatch, observation: Observation) -> Dispatch:
     """An action as the devices follow it."""
+    check_shapes(task.network, task.devices, action, observation.conditions)
     like = observation.setpoint.p
     p, q = (jnp.broadcast_to(x, like.shape).astype(like.dtype) for x in (action.p, action.q))
     return Dispatch(*observation.limits.project(p, q))

@@ -1,0 +1,117 @@
+"""What a task refuses, and how its variants combine."""
+
+import jax
+import numpy as np
+import pytest
+
+import dopf
+from dopf.sim.compiled import compiled_reset
+from tests import bed, feeder
+from tests.sim.test_continuous import Constant
+
+
+def level(load_p, load_q, p, q):
+    return 0.9 + 0.1 * p
+
+
+def lagged(task):
+    return dopf.with_lag(task, step=1.0, lag=2.0, response=0.5, tolerance=1e-8)
+
+
+def simulated(task):
+    return dopf.with_simulator(task, level)
+
+
+class Taxed(dopf.Task):
+    tax: float = 0.0
+
+    def score(self, dispatch, conditions, devices=None):
+        outcome = super().score(dispatch, conditions, devices)
+        return outcome.replace(cost=outcome.cost + self.tax)
+
+
+def recast(kind, **fields):
+    plain = feeder.task()
+    return kind(plain.model, plain.devices, plain.ratings, **fields)
+
+
+@pytest.mark.parametrize(("inner", "outer"), [(lagged, simulated), (simulated, lagged)])
+def test_a_lag_a_simulator_and_a_subclass_all_hold_in_either_order(inner, outer):
+    task = outer(inner(recast(Taxed, tax=7.0)))
+    outcome = jax.jit(dopf.rollout)(task, Constant(), feeder.data()[np.arange(5)])
+    t = np.arange(1, 6)
+    p = 0.5 * (1 - (2 * np.exp(-t / 2) - 0.5 * np.exp(-t / 0.5)) / 1.5)
+    np.testing.assert_allclose(outcome.flow.vm[:, 3], 0.9 + 0.1 * p, atol=1e-6)
+    np.testing.assert_allclose(outcome.cost, 3 * p**2 + 7, atol=1e-5)
+    assert type(inner(task)) is type(task) is type(outer(inner(recast(Taxed))))
+
+
+def test_a_weighted_task_keeps_its_objective():
+    task = lagged(simulated(dopf.WeightedTask.around(feeder.task(), voltage=3.0)))
+    cost = jax.jit(task.score)(dopf.Dispatch(np.zeros(2), np.zeros(2)), feeder.data()[0]).cost
+    assert cost == pytest.approx(3 * len(task.rows.nodes) * 0.1**2) and cost > 0
+
+
+def test_a_variant_refuses_a_task_whose_behaviour_it_would_drop():
+    class OwnFlow(dopf.Task):
+        lag: float = 1.0
+
+        def flow(self, dispatch, conditions):
+            raise NotImplementedError
+
+    for variant, task, reason in [
+        (lagged, bed.case().task, "ManagementTask: it would replace that class's own `advance`"),
+        (simulated, bed.case().task, "ManagementTask: its reward needs the losses"),
+        (simulated, recast(OwnFlow), "own `flow`"),
+        (lagged, recast(OwnFlow), "both use the name lag"),
+    ]:
+        with pytest.raises(dopf.InputError, match=reason):
+            variant(task)
+
+
+def test_a_simulator_warns_that_it_does_not_see_ratings():
+    network = feeder.task().network
+    rated = network.replace(branches=network.branches.replace(rating=np.ones(10)))
+    with pytest.warns(dopf.InputWarning, match="ignores the branch ratings"):
+        simulated(dopf.Task.of(rated, feeder.task().devices))
+
+
+def test_a_policy_on_the_host_starts_from_the_reset_of_a_subclass():
+    class Host(dopf.Policy):
+        traceable = False
+
+    task = bed.case().task
+    start = compiled_reset(task, Host(), ()).setpoint.p
+    np.testing.assert_array_equal(start[: task.plants.size], task.plants.rating.p_max)
+
+
+@pytest.mark.parametrize(
+    ("node", "cause"),
+    [
+        ([3, -1], "gen3 is at node -1, but six has 6 nodes"),
+        ([3, 6], "gen3 is at node 6"),
+        ([3, 4.5], "must hold integers"),
+        ([3], "2 names, but node has shape"),
+    ],
+)
+def test_a_device_must_be_at_a_node(node, cause):
+    task = feeder.task()
+    with pytest.raises(dopf.InputError, match=cause):
+        dopf.Task.of(task.network, task.devices.replace(node=np.array(node)))
+
+
+@pytest.mark.parametrize("variant", [lambda task: task, simulated])
+@pytest.mark.parametrize("method", ["flow", "score"])
+def test_arrays_of_the_wrong_shape_are_named(variant, method):
+    call, now = getattr(variant(feeder.task()), method), feeder.data()[np.arange(4)]
+    idle = dopf.Dispatch(np.zeros(2), np.zeros(2))
+    for dispatch, conditions, cause in [
+        (idle.replace(q=np.zeros(3)), now, r"q has shape \(3,\).* the 2 devices of six"),
+        (idle.replace(p=np.zeros((5, 2))), now, "leading axes do not agree"),
+        (idle, now.replace(load_q=np.zeros(5)), r"load_q has shape \(5,\).* the 6 nodes"),
+        (idle, now.replace(availability=np.ones(6)), "availability has shape"),
+        (np.zeros((2, 2)), now, "must be a Dispatch"),
+        (idle, feeder.data(), "must be Conditions, not Dataset"),
+    ]:
+        with pytest.raises(dopf.InputError, match=cause):
+            call(dispatch, conditions)
