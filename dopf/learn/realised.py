@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions
+from dopf.learn.constraints import total_violation
 from dopf.learn.descent import Training, minimise
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
@@ -14,13 +15,14 @@ from dopf.sim.policy import P, Policy
 from dopf.sim.rollout import rollout
 from dopf.sim.task import Task
 
-#: An excess of 0.01 p.u. at one node for one step counts as much as this share of a day's cost.
+#: An excess of 0.01 p.u. at one node, or of 1% of a rating at one end of a branch, for one step
+#: counts as much as this share of a day's cost.
 _VIOLATION = 0.1
 
 
 def _cost(policy: Policy, task: Task, days: Conditions, progress: Array) -> tuple[Array, Any]:
     outcome = rollout(task, policy, days)
-    cost, violation = outcome.cost.sum(-1), outcome.violation.sum(-1)
+    cost, violation = outcome.cost.sum(-1), total_violation(outcome).sum(-1)
     size = jax.lax.stop_gradient(jnp.abs(outcome.cost).sum(-1))
     loss = jnp.mean(cost + 100 * _VIOLATION * size * violation)
     return loss, {"cost": cost.mean()}
@@ -42,9 +44,9 @@ def fine_tune(
 ) -> Training[P]:
     """Descend on the mean cost of whole days on the AC flow, plus a penalty on any violation.
 
-    The gradient passes through every decision and through the devices' state. With ``validation``,
-    the weights that do best on its days are returned, which may be those that ``policy`` has.
-    ``options`` are those of `minimise`.
+    Voltage limits and branch ratings both count. The gradient passes through every decision and
+    through the devices' state. With ``validation``, the weights that do best on its days are
+    returned, which may be those that ``policy`` has. ``options`` are those of `minimise`.
     """
     task, rows = task.quick(), train.episodes
     if validation is not None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dopf import parallel
 from dopf.errors import InputError
+from dopf.learn.constraints import total_violation
 from dopf.learn.sampling import Sampler
 from dopf.policies.economics import scales
 from dopf.progress import track
@@ -29,24 +30,28 @@ def tune(
 ) -> P:
     """The candidate with the least cost plus priced violation, on trajectories from ``data``.
 
-    One p.u. of violation costs ``price`` times the task's range of cost. Candidates that differ
-    only in their arrays share one compilation.
+    One p.u. beyond a voltage limit costs ``price`` times the task's range of cost, and so does an
+    overload by a whole rating at one end of a branch. Candidates that differ only in their arrays
+    share one compilation.
     """
     if not candidates:
         raise InputError("there are no candidates to tune among")
     rows, weights = Sampler.of(task, data)(np.random.default_rng(0), _TRAJECTORIES, _SCORED)
     # Each trajectory first holds its start, so that the set-points can get there from zero.
-    held = np.pad(rows, ((0, 0), (_SETTLING, 0)), mode="edge")
+    # A whole episode does not: its devices would then be out of step with its clock.
+    settling = 0 if data.episodic else _SETTLING
+    held = np.pad(rows, ((0, 0), (settling, 0)), mode="edge")
     conditions, scored = jax.device_put(data[held]), data[rows.ravel()]
     price *= float(scales(task).cost)
     losses = []
     for candidate in track(candidates, label):
         start = compiled_reset(task, candidate, (_TRAJECTORIES,))
-        dispatch = jax.device_get(compiled_drive(task, candidate, start, conditions)[1].dispatch)
-        dispatch = jax.tree.map(lambda x: x[:, _SETTLING:].reshape(rows.size, -1), dispatch)
-        with parallel.undivided():
-            outcome = score_all(task, dispatch, scored)
-        losses.append(
-            np.mean(weights * (outcome.cost + price * outcome.violation).reshape(rows.shape))
+        steps = jax.device_get(compiled_drive(task, candidate, start, conditions)[1])
+        dispatch, devices = jax.tree.map(
+            lambda x: np.concatenate(x[:, settling:]), (steps.dispatch, steps.devices)
         )
+        with parallel.undivided():
+            outcome = score_all(task, dispatch, scored, devices)
+        priced = outcome.cost + price * total_violation(outcome)
+        losses.append(np.mean(weights * priced.reshape(rows.shape)))
     return candidates[int(np.argmin(np.nan_to_num(losses, nan=np.inf)))]

@@ -91,7 +91,7 @@ class LocalFeedback(Policy):
 
     def act(self, task: Task, observation: Observation, memory: Gains) -> tuple[Dispatch, Gains]:
         assert observation.vm is not None
-        aim = self._aim(task, observation.conditions, memory)
+        aim = self._aim(task, observation.conditions, memory, observation.devices)
         squared = observation.vm[..., task.devices.node] ** 2
         return Dispatch.of(_step(observation.setpoint.stacked, squared, aim, memory)), memory
 
@@ -106,7 +106,10 @@ class LocalFeedback(Policy):
         gains: Gains | None = None,
         tolerance: float | None = None,
     ) -> tuple[Dispatch, Array]:
-        """Where the loop comes to rest, with implicit gradients, and which samples got there."""
+        """Where the loop comes to rest, with implicit gradients, and which samples got there.
+
+        The devices are in their initial state.
+        """
         gains = self.gains() if gains is None else gains
         if tolerance is None:
             tolerance = 1e-8 if jnp.result_type(float) == jnp.float64 else 1e-4
@@ -117,7 +120,7 @@ class LocalFeedback(Policy):
         free, converged = fixed_point(_on_grid, _on_line, tolerance, flat, given)
         return Dispatch.of(_limited(free, task, conditions)), converged
 
-    def _aim(self, task: Task, conditions: Conditions, gains: Gains) -> Array:
+    def _aim(self, task: Task, conditions: Conditions, gains: Gains, state: Any = None) -> Array:
         """Every term of the update that is free of the set-point and the voltage, in MW."""
         inputs = self.standardise(_local(task, conditions))
         features = inputs = jnp.moveaxis(inputs.reshape(-1, *inputs.shape[-2:]), 1, 0)
@@ -126,7 +129,7 @@ class LocalFeedback(Policy):
         learned = jnp.transpose(self.output(jnp.concatenate([features, inputs], -1)), (1, 2, 0))
         learned = 0.25 * self.span * learned.reshape(*conditions.shape, *self.span.shape)
         fixed = self.offset + gains.gain * self.usual_voltage
-        return _own_choice(task, conditions, self.curvature) + fixed + learned
+        return _own_choice(task, conditions, self.curvature, state) + fixed + learned
 
 
 def _layers(devices: int, inputs: int, outputs: int, rng: np.random.Generator | None) -> Affine:
@@ -141,11 +144,15 @@ def _parameter(value: Array) -> nnx.Param:
 
 
 @jax.jit
-def _own_choice(task: Task, conditions: Conditions, curvature: Array) -> Array:
-    """The minimum of the cost's quadratic model: ``x - grad f(x) / curvature`` at any x."""
-    state = task.devices.initial_state()
+def _own_choice(task: Task, conditions: Conditions, curvature: Array, state: Any = None) -> Array:
+    """The minimum of the cost's quadratic model: ``x - grad f(x) / curvature`` at any x.
+
+    The cost is that of the devices' ``state``, by default their initial one.
+    """
+    first = task.devices.initial_state()
+    state = first if state is None else state
     zero = jnp.zeros((*conditions.shape, 2, task.devices.size))
-    anchor = project(task.devices.limits(conditions, state), zero)
+    anchor = project(task.devices.limits(conditions, first), zero)
     return anchor - marginal_cost(task, anchor, conditions, state) / curvature
 
 

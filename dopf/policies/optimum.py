@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
+from dopf.opf.program import Inputs
+from dopf.opf.samples import flatten_state
 from dopf.opf.solution import Solution, Status
 from dopf.policies.uncontrolled import own_choice
 from dopf.progress import track
 from dopf.pytree import Array, Index
-from dopf.sim.batches import in_batches, score
+from dopf.sim.batches import in_batches, score, take
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 
@@ -25,7 +27,8 @@ class Optimum(Policy):
     """The cheapest dispatch that holds every limit on the AC flow, or else the least violating.
 
     Ipopt solves the steps. Where there are many, the native layer goes first, and Ipopt takes
-    those that it leaves open.
+    those that it leaves open. Devices with a state have the limits and the cost of their present
+    one. Later steps play no part, so for storage this is no lower bound on an episode's cost.
     """
 
     feedback = False
@@ -34,13 +37,14 @@ class Optimum(Policy):
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
         shape, given = observation.conditions.shape, jax.device_get(observation.conditions)
         if not shape:
-            return _ipopt(task).solve(given).dispatch
+            return _by_ipopt(task, given, jax.device_get(observation.devices)).dispatch
         steps = jax.tree.map(lambda x: x.reshape(np.prod(shape), x.shape[-1]), given)
-        p, q, status = _unconstrained(task, steps)
+        states = jax.device_get(flatten_state(task.devices, observation.devices, shape))
+        p, q, status = _unconstrained(task, steps, states)
         remaining = np.flatnonzero(status != Status.OPTIMAL)
         if len(remaining) * task.network.size > _FEW:
             found = in_batches(
-                lambda rows: _native(task, steps[remaining[rows]]),
+                lambda rows: _native(task, *take((steps, states), remaining[rows])),
                 len(remaining),
                 "optimum, native layer",
             )
@@ -50,7 +54,7 @@ class Optimum(Policy):
         for row in track(remaining, "optimum, Ipopt" if len(remaining) > 20 else None):
             if status[row] == Status.INFEASIBLE and vain >= _PATIENCE:
                 continue
-            answer: Solution = _ipopt(task).solve(steps[row])
+            answer = _by_ipopt(task, *take((steps, states), row))
             if status[row] == Status.INFEASIBLE:
                 vain = 0 if answer.feasible else vain + 1
             if answer.status < status[row]:
@@ -58,26 +62,36 @@ class Optimum(Policy):
         return Dispatch(*(x.reshape(*shape, -1) for x in (p, q)))
 
 
-def _unconstrained(task: Task, steps: Conditions) -> tuple[Array, Array, Index]:
+def _unconstrained(task: Task, steps: Conditions, states: Any) -> tuple[Array, Array, Index]:
     """The devices' own choices, which are optimal where they break no limit, provided that the
     limits are boxes and the source's power is free.
     """
-    units, limits = task.network.generators, task.devices.limits(steps[0])
+    units, limits = task.network.generators, task.devices.limits(*take((steps, states), 0))
     prices = jax.tree.leaves([cost.take(units.slack) for cost in (units.cost_p, units.cost_q)])
-    separable = limits.s_max is None and limits.cuts is None and not any(map(np.any, prices))
+    free = not any(map(np.any, [*prices, steps.tariff]))
+    separable = limits.s_max is None and limits.cuts is None and free
 
     def attempt(rows: Index) -> tuple[Array, Array, Array]:
-        own = own_choice(task, steps[rows])
-        return own.p, own.q, score(task, own, steps[rows]).max_violation
+        given = take((steps, states), rows)
+        own = own_choice(task, *given)
+        return own.p, own.q, score(task, own, *given).max_violation
 
     p, q, excess = in_batches(attempt, steps.shape[0])
     return p, q, np.where(separable & (excess == 0), Status.OPTIMAL, Status.FAILED)
 
 
 @jax.jit
-def _native(task: Task, conditions: Conditions) -> tuple[Array, Array, Array]:
-    solution = task.layer().solve(conditions)
+def _native(task: Task, conditions: Conditions, states: Any) -> tuple[Array, Array, Array]:
+    solution = task.layer().solve(conditions, state=states)
     return solution.dispatch.p, solution.dispatch.q, solution.status
+
+
+def _by_ipopt(task: Task, conditions: Conditions, state: Any) -> Solution:
+    """The optimum of one step."""
+    if state is None:
+        return _ipopt(task).solve(conditions)
+    idle = Dispatch(*np.zeros((2, 1, task.devices.size)))
+    return _ipopt(task)._sample(Inputs(conditions[None], idle, state, {}), False)
 
 
 @functools.lru_cache(maxsize=2)

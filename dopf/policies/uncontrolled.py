@@ -1,5 +1,7 @@
 """No control."""
 
+from typing import Any
+
 import jax
 
 from dopf.devices import Conditions, Dispatch
@@ -18,6 +20,7 @@ class Uncontrolled(Policy):
 
 
 @jax.jit
-def own_choice(task: Task, conditions: Conditions) -> Dispatch:
-    """What `Uncontrolled` does at the start of an episode."""
-    return Dispatch.of(cheapest(task, conditions, task.devices.initial_state()))
+def own_choice(task: Task, conditions: Conditions, state: Any = None) -> Dispatch:
+    """What `Uncontrolled` does in a state of the devices, by default their initial one."""
+    state = task.devices.initial_state() if state is None else state
+    return Dispatch.of(cheapest(task, conditions, state))
