@@ -20,6 +20,15 @@ _CVXPY: dict[str, Outcome] = {
     "infeasible": "infeasible",
     "unbounded": "unbounded",
 }
+#: Where Clarabel stalls short of its tolerances, it tests its residuals against "reduced" ones, and
+#: says "almost" if they pass. Its own allow 1e-4. With these, "almost" is good to `_ACCEPTED`.
+_REDUCED = ("tol_feas", "tol_gap_abs", "tol_gap_rel", "tol_infeas_rel")
+_ACCEPTED = 1e-6
+
+
+def _strict(settings: dict[str, Any]) -> dict[str, Any]:
+    """Settings under which no answer counts beyond `_ACCEPTED`, or a looser tolerance asked for."""
+    return settings | {f"reduced_{k}": max(settings.get(k, 0.0), _ACCEPTED) for k in _REDUCED}
 
 
 def solve_matrices(
@@ -31,7 +40,7 @@ def solve_matrices(
     """
     chosen = clarabel.DefaultSettings()
     usual = {"verbose": False, "max_threads": 1, "direct_solve_method": "qdldl"}
-    for name, value in (usual | settings).items():
+    for name, value in (usual | _strict(settings)).items():
         setattr(chosen, name, value)
     found = clarabel.DefaultSolver(P, q, A, b, cones, chosen).solve()
     outcome = _OWN.get(str(found.status).removeprefix("Almost"), "stopped")
@@ -46,7 +55,7 @@ def solve_problem(problem: Any, **settings: Any) -> tuple[Outcome, str]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.solve(solver=cp.CLARABEL, **settings)
+            problem.solve(solver=cp.CLARABEL, **_strict(settings))
     except cp.SolverError:
         return "stopped", "numerical error"
     return _CVXPY.get(problem.status.removesuffix("_inaccurate"), "stopped"), problem.status

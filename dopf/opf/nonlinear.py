@@ -16,7 +16,11 @@ _OPTIONS = {
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-9,
+    # An "acceptable" point counts as solved, so its scaled KKT error is held to 1e-7, and its
+    # unscaled residuals to no more than Ipopt allows a converged one.
     "acceptable_tol": 1e-7,
+    "acceptable_dual_inf_tol": 1.0,
+    "acceptable_compl_inf_tol": 1e-4,
     "acceptable_constr_viol_tol": 1e-5,
     "acceptable_iter": 5,
     "max_iter": 300,

@@ -17,13 +17,7 @@ from dopf.pytree import Array, Index
 #: Variables and their coefficients, which broadcast to (*rows, terms).
 Term = tuple[Index, Array]
 #: Most of the cost is beyond any policy's reach, so the gap must be small beside it.
-_SETTINGS = {
-    "tol_gap_abs": 1e-9,
-    "tol_gap_rel": 1e-9,
-    "reduced_tol_gap_abs": 1e-6,
-    "reduced_tol_gap_rel": 1e-6,
-    "reduced_tol_feas": 1e-6,
-}
+_SETTINGS = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9}
 
 
 class ConeBuilder:
