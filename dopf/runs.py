@@ -18,7 +18,7 @@ import dopf
 from dopf import parallel
 from dopf.errors import InputError, InputWarning, listing
 from dopf.learn.archives import FORMAT, write_atomically
-from dopf.learn.storage import load_policy
+from dopf.learn.storage import read_policy
 from dopf.report.page import render_report
 from dopf.report.table import as_text
 from dopf.sim.policy import Policy
@@ -27,6 +27,7 @@ from dopf.studies.case import Case, read_case
 from dopf.studies.cluster import runtime
 from dopf.studies.comparison import compare
 from dopf.studies.config import load_config, study_module
+from dopf.studies.edits import code_of, edit_notes
 from dopf.studies.folder import RunFolder
 from dopf.studies.own_policies import with_own_policies
 from dopf.studies.plan import Plan
@@ -36,6 +37,9 @@ PathLike = str | os.PathLike[str]
 _VERSIONED = (
     "jax flax optax numpy scipy diffrax cvxpy cvxpylayers clarabel highspy casadi scikit-learn"
 )
+#: What follows from an edit of the user's code, for each use of a stored run.
+_OLD_RESULTS = "these are the results of the earlier code; choose another --out to run it anew"
+_OLD_WEIGHTS = "the weights that it stored were fitted with the earlier code"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -67,7 +71,9 @@ class Run:
             raise InputError(f"{self.folder}: '{name}' was not fitted with the seed {seed}")
         policy = entry.build(config.seed + repeat)
         if entry.fit is not None:
-            policy = load_policy(folder.policy(name, repeat), policy, case.task)
+            policy = read_policy(folder.policy(name, repeat), policy, case.task)[0]
+        if (then := folder.code()) and (own or entry.learned):
+            edit_notes(then, code_of(case.config), self.folder, _OLD_WEIGHTS)
         return case.task, policy
 
 
@@ -99,6 +105,7 @@ def run(
         named = RunFolder(Path(out)) if out is not None else latest or RunFolder.fresh(name)
         claim.enter_context(named.claimed())
         (named.resume if resume else named.begin)(case)
+        named.record_code(code)
         return str(named.path)
 
     with runtime(checked.parallel), contextlib.ExitStack() as claim:
@@ -109,8 +116,10 @@ def run(
             parallel.check_batch(checked.training.batch)
         latest = RunFolder.latest(name) if resume and out is None else None
         case = read_case(checked)
-        plan = _plan(case)
+        plan, code = _plan(case), code_of(case.config)
         folder = RunFolder(Path(parallel.once(prepare)))
+        effect = _OLD_RESULTS if folder.finished else _OLD_WEIGHTS
+        case = _noted(case, edit_notes(folder.code(), code, folder.path, effect))
         return (
             open_run(folder.path) if folder.finished else _finish(case, plan, folder, None, began)
         )
@@ -129,7 +138,7 @@ def evaluate_run(
         warnings.warn(message, InputWarning, stacklevel=2)
     config = source.read_config({k: v for k, v in settings.items() if k not in fixed})
     if config.tests_on_fitted_data:
-        message = "the policies were fitted to this test data, so the metrics flatter"
+        message = "test rows also occur in the training data, so the results are optimistic"
         warnings.warn(f"{config.data.test.series}: {message}", InputWarning, stacklevel=2)
 
     def prepare() -> str:
@@ -138,6 +147,7 @@ def evaluate_run(
         )
         claim.enter_context(named.claimed())
         named.begin(case)
+        named.record_code(source.code())
         return str(named.path)
 
     with runtime(config.parallel), contextlib.ExitStack() as claim:
@@ -146,7 +156,8 @@ def evaluate_run(
         plan = _plan(case)
         for name, entry in plan.entries.items():
             if entry.fit is not None:
-                load_policy(source.policy(name), entry.build(config.seed), case.task)
+                read_policy(source.policy(name), entry.build(config.seed), case.task)
+        case = _noted(case, edit_notes(source.code(), code_of(config), source.path, _OLD_WEIGHTS))
         return _finish(case, plan, RunFolder(Path(parallel.once(prepare))), source, began)
 
 
@@ -159,6 +170,10 @@ def _training_keys(config: Config) -> list[str]:
         if not any(path.is_absolute() and not path.exists() for path in paths):
             keys.append(f"data.{period}")
     return keys
+
+
+def _noted(case: Case, notes: list[str]) -> Case:
+    return dataclasses.replace(case, notes=(*case.notes, *notes))
 
 
 def _plan(case: Case) -> Plan:

@@ -13,6 +13,7 @@ from flax import nnx
 from dopf.errors import InputError, InputWarning, listing
 from dopf.grid.branches import Branches
 from dopf.learn.archives import fill, named_leaves, read_archive, save_tree
+from dopf.learn.fingerprint import running
 from dopf.pytree import Array
 from dopf.sim.policy import P, Policy
 from dopf.sim.task import Task
@@ -65,9 +66,29 @@ def check_feeder(path: Path, then: dict[str, Any], now: dict[str, Any]) -> None:
         warnings.warn(message, InputWarning, stacklevel=3)
 
 
+def _code_of(policy: Policy) -> dict[str, str]:
+    """The fingerprints of the user's classes among a policy and its parts, by their names."""
+    kinds = {type(part) for _, part in nnx.iter_graph(policy) if isinstance(part, nnx.Module)}
+    found = {
+        kind.__qualname__: running(kind.__module__, kind.__qualname__.partition(".")[0], kind)
+        for kind in sorted(kinds, key=repr)
+        if not kind.__module__.startswith("flax.")
+    }
+    return {name: digest for name, digest in found.items() if digest is not None}
+
+
 def save_policy(path: str | os.PathLike[str], policy: Policy, task: Task) -> None:
-    """Store a policy's arrays, with the nodes and devices of the task it was made for."""
-    save_tree(Path(path), _arrays_of(nnx.state(policy)), {"feeder": feeder_of(task)}, compress=True)
+    """Store a policy's arrays, with the nodes and devices of the task it was made for.
+
+    For a class of your own, a fingerprint of its code is stored too.
+    """
+    write_policy(Path(path), policy, task, _code_of(policy))
+
+
+def write_policy(path: Path, policy: Policy, task: Task, code: dict[str, str]) -> None:
+    """`save_policy`, with the fingerprints of the code that the arrays were fitted with."""
+    about = {"feeder": feeder_of(task)} | ({"code": code} if code else {})
+    save_tree(path, _arrays_of(nnx.state(policy)), about, compress=True)
 
 
 def load_policy(path: str | os.PathLike[str], like: P, task: Task) -> P:
@@ -75,14 +96,24 @@ def load_policy(path: str | os.PathLike[str], like: P, task: Task) -> P:
 
     From a training checkpoint it takes the parameters alone, so build ``like`` on the same data.
     A ``task`` with other nodes or devices is refused, and one with other lines gets a warning.
+    So does a class of your own whose code has changed since `save_policy`.
     """
-    path = Path(path)
+    policy, then = read_policy(Path(path), like, task)
+    now = _code_of(like) if then else {}
+    if edited := [name for name, digest in now.items() if then.get(name, digest) != digest]:
+        message = f"the code of {listing(edited)} has changed since these weights were stored"
+        warnings.warn(f"{path}: {message}", InputWarning, stacklevel=2)
+    return policy
+
+
+def read_policy(path: Path, like: P, task: Task) -> tuple[P, dict[str, str]]:
+    """`load_policy`, which returns the stored fingerprints instead of checking them."""
     arrays, about = read_archive(path)
     # A checkpoint knows no feeder if its loss was given no task.
     if "feeder" in about:
         check_feeder(path, about["feeder"], feeder_of(task))
     if "history" in about:
-        return _from_checkpoint(like, arrays, path)
+        return _from_checkpoint(like, arrays, path), {}
     graph, state = nnx.split(nnx.clone(like))
     own = nnx.to_pure_dict(state)
     stored = fill(_arrays_of(state), arrays, path)
@@ -90,7 +121,7 @@ def load_policy(path: str | os.PathLike[str], like: P, task: Task) -> P:
         lambda a, b: jax.random.wrap_key_data(b) if _is_key(a) else b, own, stored
     )
     nnx.replace_by_pure_dict(state, stored)
-    return nnx.merge(graph, state)
+    return nnx.merge(graph, state), about.get("code", {})
 
 
 def _from_checkpoint(like: P, arrays: dict[str, Any], path: Path) -> P:

@@ -14,7 +14,7 @@ import numpy as np
 
 from dopf import parallel
 from dopf.errors import InputWarning
-from dopf.learn.storage import load_policy, save_policy
+from dopf.learn.storage import read_policy, save_policy, write_policy
 from dopf.progress import side_by_side
 from dopf.sim.evaluation import Evaluation, evaluate
 from dopf.sim.policy import Policy
@@ -22,6 +22,7 @@ from dopf.sim.timing import decision_timer
 from dopf.studies.case import Case
 from dopf.studies.folder import RunFolder
 from dopf.studies.plan import Findings, Job, Plan
+from dopf.studies.slack import slack_notes
 from dopf.studies.statistics import over_seeds, regret_share
 
 
@@ -74,14 +75,15 @@ class _Trials:
         if entry.fit is None:
             return policy
         if parallel.once(lambda: "stored" if stored.exists() else None):
-            return load_policy(stored, policy, task)
+            return read_policy(stored, policy, task)[0]
         if self.source is not None:
-            policy = load_policy(self.source.policy(name, repeat), policy, task)
-        else:
-            others = functools.partial(self.fitted, repeat=repeat)
-            job = Job(self.label(name, repeat), seed, self.folder.checkpoint(name, repeat), others)
-            policy = entry.fit(policy, job)
-            self.training += [(began, time.monotonic())] if entry.learned else []
+            policy, code = read_policy(self.source.policy(name, repeat), policy, task)
+            parallel.once(lambda: write_policy(stored, policy, task, code))
+            return policy
+        others = functools.partial(self.fitted, repeat=repeat)
+        job = Job(self.label(name, repeat), seed, self.folder.checkpoint(name, repeat), others)
+        policy = entry.fit(policy, job)
+        self.training += [(began, time.monotonic())] if entry.learned else []
         parallel.once(lambda: save_policy(stored, policy, task))
         return policy
 
@@ -129,6 +131,7 @@ def compare(
             notes.append(f"{name}: {entry.describe(policies[name])}")
     if plan.reference is not None and not case.test.episodic:
         notes += _infeasible(case, plan.reference, evaluations[plan.reference])
+    notes += slack_notes(case, {n: [t.evaluation for t in each] for n, each in trials.items()})
     histories = {name: records for name in trials if (records := (source or folder).history(name))}
     notes += found.notes
     return Comparison(

@@ -142,6 +142,23 @@ class RunFolder:
                 f"{self.path}: cannot resume: the content of {listing(changed)} has changed"
             )
 
+    def code(self) -> dict[str, str]:
+        """The fingerprints of the user's code that the run used, by config key, if it has any."""
+        path = self.path / "code.json"
+        return _json(read_text(path), path) if path.exists() else {}
+
+    def record_code(self, code: dict[str, str]) -> None:
+        """Store fingerprints, but for those of code that has already left weights in the folder."""
+
+        def used(key: str) -> bool:
+            if not key.startswith("policies."):
+                return any(self.path.glob("training/*.npz"))
+            name = key.removeprefix("policies.").removesuffix(".class")
+            return self.policy(name).exists() or self.checkpoint(name).exists()
+
+        if not self.finished and (fresh := {k: x for k, x in code.items() if not used(k)}):
+            write_atomically(self.path / "code.json", json.dumps(self.code() | fresh, indent=2))
+
     def read_results(self) -> dict[str, Any]:
         if not self.config.is_file():
             cause = "has no config.toml, so it is not a run folder"

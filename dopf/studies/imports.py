@@ -14,6 +14,11 @@ from dopf.io.files import check_file
 
 def import_named(reference: str, key: str) -> Any:
     """The object behind ``package.module:name`` or ``path/file.py:name``."""
+    return getattr(*module_named(reference, key))
+
+
+def module_named(reference: str, key: str) -> tuple[ModuleType, str]:
+    """The imported module of such a reference, and the name in it."""
     where, _, name = reference.rpartition(":" if ":" in reference else ".")
     if not where or not name:
         raise InputError(f"{key}: write '{reference}' as 'module:name' or 'file.py:name'")
@@ -23,7 +28,7 @@ def import_named(reference: str, key: str) -> Any:
         raise InputError(f"{key}: cannot import '{where}': {error}") from None
     if not hasattr(module, name):
         raise InputError(f"{key}: '{where}' has no '{name}'")
-    return getattr(module, name)
+    return module, name
 
 
 def _from_name(name: str, folder: Path) -> ModuleType:
