@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+NICE :=
 PYTEST := $(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: run test test-slow lint docs wheel
+.PHONY: run test test-slow test-all lint docs wheel check
 
 run: .venv/.installed
 	$(BIN)/dopf run local-feedback
@@ -13,18 +14,25 @@ test: .venv/.installed-dev
 test-slow: .venv/.installed-dev
 	$(PYTEST) -m slow
 
+test-all: test
+	$(MAKE) test-slow
+
 lint: .venv/.installed-dev
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(NICE) $(BIN)/ruff check .
+	$(NICE) $(BIN)/ruff format --check .
+	$(NICE) $(BIN)/mypy
+	$(NICE) $(BIN)/lint-imports
 
 docs: .venv/.installed-dev
-	$(BIN)/mkdocs build --quiet
-	$(BIN)/python docs/tools/examples.py
+	$(NICE) $(BIN)/mkdocs build --quiet
+	$(NICE) $(BIN)/python docs/tools/examples.py
 
 wheel:
-	$(PYTHON) .ci/check_wheel.py
+	$(NICE) $(PYTHON) .ci/check_wheel.py
+
+# All at once, so that no core is ever idle. The tests have priority, and the rest fill their gaps.
+check:
+	$(MAKE) --jobs --keep-going NICE="nice -n 19" test-all lint docs wheel
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
