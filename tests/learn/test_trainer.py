@@ -11,6 +11,7 @@ from dopf.learn.sampling import Sampler
 from dopf.learn.trainer import Lagrangian
 from tests import feeder
 from tests.compiles import compilations
+from tests.contraction import measured_contraction
 
 CONSTRAINT = dopf.ChanceConstraint(beta=0.1, lambda_=1e-3)
 
@@ -37,7 +38,11 @@ def test_training_meets_the_chance_constraint_near_the_optimal_cost():
     assert dopf.evaluate(task, dopf.Uncontrolled(), unseen).violation.mean() > 0.02
     assert np.mean(learned.violation[10:] > 0) <= 0.1
     assert learned.cost[rows].sum() < 1.1 * best.sum()
-    assert max(record["factor"] for record in training.history) <= 0.9
+    measured = measured_contraction(task, training.policy, feeder.data())
+    assert training.history[-1]["factor"] == pytest.approx(measured, rel=1e-3)
+    # Had training gone on to far larger gains, the loop would still contract.
+    training.policy.log_gain[...] += 1.0
+    assert measured < measured_contraction(task, training.policy, feeder.data()) <= 0.9
 
 
 def test_the_seed_decides_the_result():

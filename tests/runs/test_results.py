@@ -11,6 +11,7 @@ import pytest
 
 import dopf
 from tests import cuda, feeder
+from tests.contraction import measured_contraction
 from tests.runs import study
 
 CONFIG = study.CONFIG + 'policies.fixed = { class = "mine:Fixed", options = { q = 0.25 } }'
@@ -73,7 +74,8 @@ def test_the_results_have_every_policy_and_metric(run):
     assert all(common <= set(metrics) for metrics in policies.values())
     learned = policies["local-feedback"]
     assert learned["violation"] < 0.05 * policies["none"]["violation"]
-    assert learned["contraction"] < 1
+    measured = measured_contraction(*run.load("local-feedback"), feeder.data())
+    assert learned["contraction"] == pytest.approx(measured, rel=1e-3) and measured < 1
     assert learned["tracking_error"] <= learned["tracking_bound"]
     assert policies["fixed"]["cost"] == pytest.approx(2 * 0.25**2)
     assert policies["optimum"]["max_violation"] < 1e-6

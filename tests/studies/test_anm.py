@@ -31,6 +31,25 @@ def measured(folder):
     return frame, folder.parent / "measured.csv"
 
 
+def discounted_by_hand(table, runs):
+    """Each run's discounted cost and penalty, from its dispatch file and a power flow in NumPy."""
+    given, ybus = runs[runs.episodes], bed.admittance()
+    power = (table["p_mw"] + 1j * table["q_mvar"]).to_numpy().reshape(2, 8, 3)
+    injected = power @ np.eye(4)[table["bus"][:3] - 1] - given.load_p - 1j * given.load_q
+    v = np.full((2, 8, 4), bed.SLACK, complex)
+    for _ in range(50):
+        current = np.conj(injected / bed.BASE / v)[..., 1:] - ybus[1:, 0] * bed.SLACK
+        v[..., 1:] = current @ np.linalg.inv(ybus[1:, 1:]).T
+    losses = bed.BASE * np.sum(v * np.conj(v @ ybus.T), axis=-1).real
+    curtailed = 8 * given.availability[..., 0] - power[..., 0].real
+    fees = np.isclose(power[..., 1:].real, [signal[0] for signal in bed.SIGNALS]) @ bed.FEES
+    cost = given.signals["curtailment_price"][..., 0] * (curtailed + losses) / 4 + fees
+    excess = np.abs(abs(v) - np.clip(abs(v), bed.LOW, bed.HIGH)).sum(axis=-1)
+    for ends, rating, matrix in bed.two_ports():
+        excess += np.maximum(abs(v[..., ends] @ matrix.T).max(axis=-1) - rating, 0)
+    return np.stack([cost, 1e4 * excess]) @ 0.99 ** np.arange(8)
+
+
 def test_a_run_from_end_to_end(tmp_path):
     folder = bed.write(tmp_path / "four", gmm_wind=("0.95", "0.2"))  # gusts, so that foresight pays
     settings = {"network": folder, "lookahead.horizon": 3, "training": TRAINING | {"hidden": [8]}}
@@ -39,9 +58,14 @@ def test_a_run_from_end_to_end(tmp_path):
     assert {"training NeuralManagement", "rollout NeuralManagement"} <= seen
     found = run.results["policies"]
     assert list(found) == ["none", "lookahead-1", "lookahead-3", "learned", "perfect-forecast"]
+    runs = dopf.load_case("anm", settings | bed.SMALL).test
+    assert found["none"]["return_penalty"] > 0
     for name, row in found.items():
-        assert row["return"] == pytest.approx(-row["return_cost"] - row["return_penalty"])
-        assert row["return_se"] == pytest.approx(np.ptp(row["returns"]) / 2)
+        cost, penalty = discounted_by_hand(pd.read_csv(run.folder / f"dispatch/{name}.csv"), runs)
+        np.testing.assert_allclose(row["returns"], -cost - penalty, rtol=1e-5)
+        reported = [row[key] for key in ("return", "return_cost", "return_penalty", "return_se")]
+        parts = -np.mean(cost + penalty), cost.mean(), penalty.mean(), np.ptp(cost + penalty) / 2
+        np.testing.assert_allclose(reported, parts, rtol=1e-5, atol=1e-4)
         assert name == "none" or row["ahead_of"]["none"]["mean"] > 0
     best = found["perfect-forecast"]
     assert best["return_penalty"] == 0 and best["solves"] > 0 and best["fallbacks"] == 0

@@ -80,7 +80,10 @@ def test_a_run_has_every_policy_and_metric(finished):
     folder = finished[0].folder
     found = json.loads((folder / "results.json").read_text())["policies"]
     assert list(found) == [*CAUSAL, "hindsight"]
-    assert found["myopic"]["regret_share"] == 1 and found["hindsight"]["regret_share"] == 0
+    best, myopic = found["hindsight"]["cost"], found["myopic"]["cost"]
+    for name in set(CAUSAL) - {"myopic"}:
+        share = (found[name]["cost"] - best) / (myopic - best)
+        assert found[name]["regret_share"] == pytest.approx(share)
     assert found["network-blind"]["violating_days"] > 0
     assert found["dual-gnn-tuned"]["device_violation"] < 1e-7
     for name in set(CAUSAL) - {"network-blind", "direct"}:
@@ -88,6 +91,16 @@ def test_a_run_has_every_policy_and_metric(finished):
         assert found[name]["cost"] > found["hindsight"]["cost"]
     assert "Predicted against true prices" in (folder / "report.html").read_text()
     assert len(list(folder.rglob("hindsight-*.npz"))) == 2
+
+
+def test_hindsight_bounds_each_day_and_is_attained_at_positive_prices(finished):
+    """The bound is the cone program's cost, and every other cost is the simulator's."""
+    found = finished[1].evaluations
+    bound = found["hindsight"]
+    replayed = bound.per_episode(bound.records).sum(axis=1)
+    assert bound.totals[0] == pytest.approx(replayed[0], rel=1e-5)
+    for name in set(CAUSAL) - {"network-blind", "direct"}:
+        assert (found[name].totals > bound.totals).all()
 
 
 @pytest.mark.parametrize("name", CAUSAL)
