@@ -91,3 +91,8 @@ def digest(tree: Any) -> str:
         if not any(getattr(key, "name", "").startswith("_") for key in path)
     )
     return hashlib.sha256(content).hexdigest()
+
+
+def traced(*arrays: Array) -> bool:
+    """Whether a transformation hides the values of any of the arrays."""
+    return any(isinstance(array, jax.core.Tracer) for array in arrays)

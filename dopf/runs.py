@@ -16,14 +16,14 @@ import numpy as np
 
 import dopf
 from dopf import parallel
-from dopf.errors import InputError, InputWarning, listing
+from dopf.errors import InputError, InputWarning, listing, reopening
 from dopf.learn.archives import FORMAT, write_atomically
 from dopf.learn.storage import read_policy
 from dopf.report.page import render_report
 from dopf.report.table import as_text
 from dopf.sim.policy import Policy
 from dopf.sim.task import Task
-from dopf.studies.case import Case, read_case
+from dopf.studies.case import Case, compared_with_training, read_case
 from dopf.studies.cluster import runtime
 from dopf.studies.comparison import compare
 from dopf.studies.config import load_config, study_module
@@ -52,6 +52,7 @@ class Run:
     def __repr__(self) -> str:
         return f"{as_text(self.results['policies'])}\n\nReport: {RunFolder(self.folder).report}"
 
+    @reopening()
     def load(
         self, name: str, settings: Mapping[str, Any] | None = None, *, seed: int | None = None
     ) -> tuple[Task, Policy]:
@@ -98,7 +99,8 @@ def run(
         resume: Continue the run in ``out``, or else the config's newest unfinished one.
     """
     began, name = time.perf_counter(), Path(config).stem
-    checked = load_config(config, settings)
+    with reopening(resume):
+        checked = load_config(config, settings)
     checked.check()
 
     def prepare() -> str:
@@ -108,7 +110,7 @@ def run(
         named.record_code(code)
         return str(named.path)
 
-    with runtime(checked.parallel), contextlib.ExitStack() as claim:
+    with runtime(checked.parallel), reopening(resume), contextlib.ExitStack() as claim:
         parallel.once(
             lambda: None if out is None or resume else RunFolder(Path(out)).check_unused()
         )
@@ -132,14 +134,14 @@ def evaluate_run(
     began, source = time.perf_counter(), RunFolder(Path(folder))
     source.read_results()
     settings = dict(settings or {})
-    ignored = tuple(f"{key}." for key in _training_keys(source.read_config()))
+    with reopening():
+        ignored = tuple(f"{key}." for key in _training_keys(source.read_config()))
     if fixed := [key for key in settings if f"{key}.".startswith(ignored)]:
         message = f"{listing(fixed)}: ignored, because nothing is trained here"
         warnings.warn(message, InputWarning, stacklevel=2)
-    config = source.read_config({k: v for k, v in settings.items() if k not in fixed})
-    if config.tests_on_fitted_data:
-        message = "test rows also occur in the training data, so the results are optimistic"
-        warnings.warn(f"{config.data.test.series}: {message}", InputWarning, stacklevel=2)
+    settings = {key: value for key, value in settings.items() if key not in fixed}
+    with reopening(not any(key.startswith("voltage") for key in settings)):
+        config = source.read_config(settings)
 
     def prepare() -> str:
         named = (
@@ -152,7 +154,8 @@ def evaluate_run(
 
     with runtime(config.parallel), contextlib.ExitStack() as claim:
         parallel.once(lambda: None if out is None else RunFolder(Path(out)).check_unused())
-        case = read_case(config, training=False)
+        with reopening(not any(key.startswith("data") for key in settings)):
+            case = compared_with_training(read_case(config, training=False))
         plan = _plan(case)
         for name, entry in plan.entries.items():
             if entry.fit is not None:

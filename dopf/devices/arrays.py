@@ -31,8 +31,11 @@ def as_array(name: str, value: Any) -> Any:
         raise InputError(f"{name} is not an array of numbers: {error}") from None
 
 
-def check_share(name: str, value: Any, of: str) -> None:
-    """Refuse a share in percent or below zero. Values that are being traced cannot be seen."""
+def check_share(name: str, value: Any, of: str, signed: bool = False) -> None:
+    """Refuse a share in percent or below zero. Values that are being traced cannot be seen.
+
+    A ``signed`` one may be a change of a share, so down to -1 it only gets a warning.
+    """
     if isinstance(value, jax.Array):
         if isinstance(value, jax.core.Tracer) or not value.is_fully_addressable:
             return
@@ -43,7 +46,7 @@ def check_share(name: str, value: Any, of: str) -> None:
         return
     if not (doubtful := (values < LEAST_SHARE) | (values > MOST_SHARE)).any():
         return
-    wrong = doubtful & ((values < 0) | (values > OVERRATED))
+    wrong = doubtful & ((values < (-1 if signed else 0)) | (values > OVERRATED))
     at = tuple(np.argwhere(wrong if wrong.any() else doubtful)[0].tolist())
     message = f"{name}{list(at) if at else ''} is {values[at]:g}, but it is {of}, from 0 to 1"
     if wrong.any():

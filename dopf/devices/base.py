@@ -37,7 +37,7 @@ class Conditions(PyTree):
             vars(self)["signals"] = signals
         # Without loads, this is a description of conditions, such as the axes for `jax.vmap`.
         if hasattr(self.load_p, "shape"):
-            check_share("availability", self.availability, "a share of p_max")
+            check_share("availability", self.availability, "a share of p_max", signed=True)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""

@@ -24,7 +24,7 @@ from dopf.flow.refinement import (
 )
 from dopf.flow.sweep import Sweep
 from dopf.grid import Network, radial_tree
-from dopf.grid.validation import check_powers, warn_of_islands
+from dopf.grid.validation import check_is_network, check_powers, warn_of_islands
 from dopf.pytree import Array, PyTree, static
 
 Method = Literal["auto", "sweep", "zbus", "newton", "lindistflow", "linear", "dc"]
@@ -175,14 +175,14 @@ def power_flow(
         load_q: Mvar, likewise.
         method: ``"sweep"``, ``"zbus"`` and ``"newton"`` solve the AC equations, and ``"auto"``
             picks among them. ``"lindistflow"``, ``"linear"`` and ``"dc"`` are linear models.
-        tolerance: The largest voltage step, in p.u., at which the iteration stops: by default
-            1e-8 in float64 and 1e-5 in float32.
+        tolerance: The largest error of a voltage, in p.u., at which the iteration stops: by
+            default 1e-8 in float64 and 1e-5 in float32.
         fallback: Whether Newton's method takes over the samples that ``"sweep"`` or ``"zbus"``
             cannot settle, such as those close to voltage collapse. Without it they count as not
             converged, and the flow compiles in about half the time.
     """
-    powers = _powers(network, p, q, load_p, load_q)
-    return _prepare_and_run(network, _Settings.of(network, method, tolerance, fallback), *powers)
+    settings = _Settings.of(network, method, tolerance, fallback)
+    return _prepare_and_run(network, settings, *_powers(network, p, q, load_p, load_q))
 
 
 def _choose(network: Network, method: str) -> str:
@@ -218,6 +218,7 @@ class _Settings(NamedTuple):
     def of(
         cls, network: Network, method: str, tolerance: float | None, fallback: bool
     ) -> "_Settings":
+        check_is_network(network)
         default, least = (1e-5, 1e-6) if single_precision() else (1e-8, 1e-15)
         tolerance = default if tolerance is None else tolerance
         if not 0 < tolerance < 1:

@@ -20,7 +20,7 @@ from dopf.flow import admittance
 from dopf.flow.impedance import Impedance, respond
 from dopf.flow.implicit import solve_linear
 from dopf.grid import CoupledBranches, Network
-from dopf.pytree import Array, PyTree
+from dopf.pytree import Array, PyTree, traced
 
 #: The voltage error, in p.u., that rounded admittances may cause before no flow counts as solved.
 _MOST_ERROR = 2e-5
@@ -39,15 +39,11 @@ def needs_refinement(network: Network) -> bool:
     branches = network.branches
     if not single_precision():
         return False
-    if isinstance(branches, CoupledBranches) or _traced(branches.r, branches.x):
+    if isinstance(branches, CoupledBranches) or traced(branches.r, branches.x):
         return True
     least = np.hypot(np.asarray(branches.r), np.asarray(branches.x)).min(initial=np.inf)
-    load = 0.0 if _traced(network.load_p) else np.abs(np.asarray(network.load_p)).sum()
+    load = 0.0 if traced(network.load_p) else np.abs(np.asarray(network.load_p)).sum()
     return bool(least < max(1e-5, 1e-4 * network.base_mva / (load or network.base_mva)))
-
-
-def _traced(*arrays: Array) -> bool:
-    return any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
 def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:

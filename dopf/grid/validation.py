@@ -4,14 +4,13 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-import jax
 import numpy as np
 
 from dopf.errors import InputError, InputWarning, listing
 from dopf.grid.branches import PiBranches
 from dopf.grid.network import Network
 from dopf.grid.topology import unsupplied_nodes
-from dopf.pytree import Array
+from dopf.pytree import Array, traced
 
 MAX_NODES = 500_000
 #: A branch with this impedance, in p.u., is meant to be open.
@@ -40,17 +39,21 @@ def validate(network: Network, origin: str | None = None) -> Network:
     return network
 
 
+def check_is_network(network: object) -> None:
+    if not isinstance(network, Network):
+        given = repr(network) if isinstance(network, str) else type(network).__name__
+        raise InputError(f"network must be a Network, from read_network, not {given}")
+
+
 def warn_of_islands(network: Network) -> None:
     """Name the nodes that edited branches have cut off: removed, or opened by their impedance."""
     branches = network.branches
-    balanced = isinstance(branches, PiBranches)
-    values = (
-        (branches.r, branches.x) if isinstance(branches, PiBranches) else (branches.g, branches.b)
-    )
     conducting: Array = slice(None)
-    if not any(isinstance(x, jax.core.Tracer) for x in values):
-        size = np.hypot(*map(np.asarray, values))
-        conducting = np.tile(size < _OPEN, 4) if balanced else size > 0
+    if isinstance(branches, PiBranches):
+        if not traced(branches.r, branches.x):
+            conducting = np.tile(np.hypot(np.asarray(branches.r), branches.x) < _OPEN, 4)
+    elif not traced(branches.g, branches.b):
+        conducting = np.hypot(np.asarray(branches.g), branches.b) > 0
     if len(cut := unsupplied_nodes(network, conducting)):
         warnings.warn(
             f"{network.name}: bus {listing([network.node_names[node] for node in cut])} is in an "

@@ -11,6 +11,7 @@ from dopf.learn.constraints import total_violation
 from dopf.learn.sampling import Sampler
 from dopf.policies.economics import scales
 from dopf.progress import track
+from dopf.sim.arguments import as_dataset
 from dopf.sim.batches import score_all
 from dopf.sim.compiled import compiled_drive, compiled_reset
 from dopf.sim.dataset import Dataset
@@ -36,6 +37,9 @@ def tune(
     """
     if not candidates:
         raise InputError("there are no candidates to tune among")
+    if hasattr(candidates, "act"):
+        raise InputError("candidates must be a list of policies, such as policy.candidates(task)")
+    data = as_dataset(task, candidates[0], data)
     rows, weights = Sampler.of(task, data)(np.random.default_rng(0), _TRAJECTORIES, _SCORED)
     # Each trajectory first holds its start, so that the set-points can get there from zero.
     # A whole episode does not: its devices would then be out of step with its clock.

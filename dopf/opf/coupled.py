@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Chargers, Conditions, Devices, Dispatch, Fleet, Inverters, Vehicles
+from dopf.devices.operation import check_nodes
 from dopf.errors import InputError, NoSolutionError, listing
 from dopf.flow import Flow
 from dopf.grid import Limits, Network
@@ -136,6 +137,7 @@ class CoupledProblem(PyTree):
         The devices are one group of `Inverters`, one of `Chargers`, or a `Fleet` of the two in
         that order. The conditions need the signal ``price``.
         """
+        check_nodes(network, devices)
         generators, chargers = owners(devices)
         conditions, steps = jax.device_get(conditions), conditions.shape[0]
         units = network.generators.take(np.flatnonzero(network.generators.slack))

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from dopf.devices import Conditions, Devices, Dispatch, Fleet, Inverters
+from dopf.devices.operation import check_nodes
 from dopf.errors import InputError
 from dopf.grid import Cost, Network
 from dopf.opf import problems
@@ -73,6 +74,7 @@ class HorizonSolver:
     """
 
     def __init__(self, network: Network, devices: Devices) -> None:
+        check_nodes(network, devices)
         network, devices = jax.device_get((network, devices))
         program = _Period(nominal_inputs(network, devices))
         model = Model(network, devices, program, BranchFlow, problems.DISPATCH)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch, at_nodes
+from dopf.devices.operation import check_nodes
 from dopf.flow import FlowModel
 from dopf.grid import Network
 from dopf.opf import problems
@@ -16,7 +17,7 @@ from dopf.opf.formulations.ac import AC
 from dopf.opf.model import Model, nominal_inputs, operating_point
 from dopf.opf.nonlinear import NonlinearProgram
 from dopf.opf.program import Answer, Elastic, Inputs
-from dopf.opf.samples import flatten, leading_axes
+from dopf.opf.samples import flatten, flatten_state, leading_axes
 from dopf.opf.solution import Solution, Status
 from dopf.pytree import Array
 
@@ -27,7 +28,7 @@ class IpoptSolver:
     """Projection and single-period optimal power flow on the AC equations, by Ipopt.
 
     It solves one sample after another on the host, so not under ``jit`` or ``grad``. Leading axes
-    of the inputs are a batch, and the devices are in their initial state.
+    of the inputs are a batch. ``state`` is the devices' state, by default their initial one.
 
     The optimum is a local one. Where Ipopt finds no feasible point, a second problem minimises the
     worst excess. Objective, violation and status come from dopf's own AC flow. Prices are zero
@@ -39,18 +40,19 @@ class IpoptSolver:
     """
 
     def __init__(self, network: Network, devices: Devices) -> None:
+        check_nodes(network, devices)
         self.network, self.devices = jax.tree.map(np.asarray, (network, devices))
         self._flow = FlowModel.of(self.network)
         self._around = operating_point(self._flow.without_fallback())
         self._stated: dict[tuple[bool, Elastic], _Stated] = {}
 
-    def solve(self, conditions: Conditions) -> Solution:
+    def solve(self, conditions: Conditions, *, state: Any = None) -> Solution:
         """The cheapest dispatch within every limit."""
-        return self._run(conditions, None)
+        return self._run(conditions, None, state)
 
-    def project(self, target: Dispatch, conditions: Conditions) -> Solution:
+    def project(self, target: Dispatch, conditions: Conditions, *, state: Any = None) -> Solution:
         """The dispatch within every limit that is nearest to ``target``."""
-        return self._run(conditions, target)
+        return self._run(conditions, target, state)
 
     def _state(self, projecting: bool, elastic: Elastic) -> _Stated:
         if (projecting, elastic) not in self._stated:
@@ -60,13 +62,15 @@ class IpoptSolver:
             self._stated[projecting, elastic] = model, program, jax.jit(program.numbers)
         return self._stated[projecting, elastic]
 
-    def _run(self, conditions: Conditions, target: Dispatch | None) -> Solution:
+    def _run(self, conditions: Conditions, target: Dispatch | None, state: Any) -> Solution:
         shape = leading_axes(self.network, self.devices, conditions, target)
         aim = self._failure().dispatch if target is None else target
         conditions, aim = flatten(jax.device_get((conditions, aim)), shape)
-        state, solutions = self.devices.initial_state(), []
+        state = self.devices.initial_state() if state is None else state
+        states, solutions = jax.device_get(flatten_state(self.devices, state, shape)), []
         for k in range(len(aim.p)):
             own = jax.tree.map(lambda leaf, k=k: leaf[k : k + 1], (conditions, aim))
+            state = jax.tree.map(lambda leaf, k=k: leaf[k], states)
             solutions.append(self._sample(Inputs(own[0], own[1], state, {}), target is not None))
 
         def gather(blank: Array, *leaves: Array) -> Array:

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
-from dopf.opf.program import Inputs
 from dopf.opf.samples import flatten_state
 from dopf.opf.solution import Solution, Status
 from dopf.policies.uncontrolled import own_choice
@@ -37,7 +36,7 @@ class Optimum(Policy):
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
         shape, given = observation.conditions.shape, jax.device_get(observation.conditions)
         if not shape:
-            return _by_ipopt(task, given, jax.device_get(observation.devices)).dispatch
+            return _ipopt(task).solve(given, state=observation.devices).dispatch
         steps = jax.tree.map(lambda x: x.reshape(np.prod(shape), x.shape[-1]), given)
         states = jax.device_get(flatten_state(task.devices, observation.devices, shape))
         p, q, status = _unconstrained(task, steps, states)
@@ -54,7 +53,7 @@ class Optimum(Policy):
         for row in track(remaining, "optimum, Ipopt" if len(remaining) > 20 else None):
             if status[row] == Status.INFEASIBLE and vain >= _PATIENCE:
                 continue
-            answer = _by_ipopt(task, *take((steps, states), row))
+            answer: Solution = _ipopt(task).solve(steps[row], state=take(states, row))
             if status[row] == Status.INFEASIBLE:
                 vain = 0 if answer.feasible else vain + 1
             if answer.status < status[row]:
@@ -84,14 +83,6 @@ def _unconstrained(task: Task, steps: Conditions, states: Any) -> tuple[Array, A
 def _native(task: Task, conditions: Conditions, states: Any) -> tuple[Array, Array, Array]:
     solution = task.layer().solve(conditions, state=states)
     return solution.dispatch.p, solution.dispatch.q, solution.status
-
-
-def _by_ipopt(task: Task, conditions: Conditions, state: Any) -> Solution:
-    """The optimum of one step."""
-    if state is None:
-        return _ipopt(task).solve(conditions)
-    idle = Dispatch(*np.zeros((2, 1, task.devices.size)))
-    return _ipopt(task)._sample(Inputs(conditions[None], idle, state, {}), False)
 
 
 @functools.lru_cache(maxsize=2)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dopf.devices.arrays import LEAST_SHARE, MOST_SHARE, OVERRATED
-from dopf.errors import InputError, listing
+from dopf.errors import listing, refuse_implausible
 from dopf.pytree import Array, Index
 
 _NINES = 10.0 ** np.arange(2, 11)
@@ -68,8 +68,9 @@ def screen(frame: pd.DataFrame, quantities: Mapping[str, Quantity], origin: str)
             f"{values[row]:.10g}{others} {cause}"
         )
         if certain:
-            raise InputError(message)
-        doubts[name] = f"{message}."
+            refuse_implausible(message)
+        else:
+            doubts[name] = f"{message}."
     # One bad row can be in every column.
     rest = list(doubts)[_NAMED:]
     more = [f"{origin}: there are such cells in {listing(rest)} too."] if rest else []

@@ -14,6 +14,7 @@ from dopf.extremes import largest
 from dopf.flow import Flow, FlowModel, Method, branch_flows, voltage_excess
 from dopf.flow.model import AC_METHODS
 from dopf.grid import Network
+from dopf.grid.validation import check_is_network
 from dopf.layers.native import ACLayer
 from dopf.layers.native.ratings import Ratings
 from dopf.pytree import Array, Index, PyTree
@@ -55,6 +56,7 @@ class Task(PyTree):
     @classmethod
     def of(cls, network: Network, devices: Devices | None = None, method: Method = "auto") -> Self:
         """Without ``devices``, the network's non-slack generators become the devices."""
+        check_is_network(network)
         if devices is None:
             network, devices = take_over_generators(network)
         check_nodes(network, devices)

@@ -1,5 +1,6 @@
 """From a name or a TOML file, and some overrides, to a checked config."""
 
+import copy
 import functools
 import importlib
 import os
@@ -73,7 +74,9 @@ def load_config(
     tree = own if whole else _merged(_read(builtin[study]), own)
     _anchor(tree, path.parent, schema.path_keys)
     for key, value in (settings or {}).items():
-        _set(tree, key, os.fspath(value) if isinstance(value, os.PathLike) else value)
+        _set(
+            tree, key, os.fspath(value) if isinstance(value, os.PathLike) else copy.deepcopy(value)
+        )
     _anchor(tree, Path.cwd(), schema.path_keys)
     try:
         return schema.model_validate(tree)

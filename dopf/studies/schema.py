@@ -9,7 +9,7 @@ import pydantic
 import tomli_w
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from dopf.errors import InputError, listing
+from dopf.errors import InputError, listing, refuse_implausible
 from dopf.io.series import SeriesOptions
 
 #: The name of a policy is also the name of its files.
@@ -21,7 +21,7 @@ _IN_PER_UNIT = "should be a voltage in p.u., such as 0.95 or 1.05"
 
 def _per_unit(value: float) -> float:
     if value > 2:
-        raise ValueError(_IN_PER_UNIT)
+        refuse_implausible(_IN_PER_UNIT, f"The stored config's {value:g} ")
     return value
 
 
@@ -107,7 +107,7 @@ class Voltage(Section):
     def _upper(cls, value: float | None) -> float | None:
         # Other large values, such as 10 or 999, may be meant to lift the limit, and get a warning.
         if value is not None and (value < 0.5 or 100 < value < 999):
-            raise ValueError(_IN_PER_UNIT)
+            refuse_implausible(_IN_PER_UNIT, f"The stored config's {value:g} ")
         return value
 
 
@@ -224,10 +224,6 @@ class Config(Section):
             raise InputError(
                 f"training: {self.study} reads it only for your own `policies`, and there are none"
             )
-
-    @property
-    def tests_on_fitted_data(self) -> bool:
-        return self.data.test in (self.data.train, self.data.validation)
 
     def plain(self) -> dict[str, Any]:
         """As nested dictionaries, for TOML and JSON."""

@@ -135,3 +135,18 @@ def test_export_is_only_noted_on_a_built_in_feeder(home):
     renamed = case.config.model_copy(update={"network": "case33bw"})
     (note,) = slack_notes(dataclasses.replace(case, config=renamed), evaluations)
     assert note.startswith("The feeder exports power")
+
+
+def test_a_stored_run_opens_with_values_that_a_new_one_refuses(home):
+    dopf.run("study.toml", out="run")
+    stored = home / "run" / "config.toml"
+    stored.write_text(stored.read_text().replace("[voltage]", "[voltage]\nmax = 105.0"))
+    feeder.frame(seed=1).assign(load=[1.0] * 239 + [-999]).to_csv(home / "test.csv")
+    with pytest.raises(dopf.InputError, match="-999 looks like a missing-value marker"):
+        dopf.load_case("study.toml")
+    with pytest.raises(dopf.InputError, match=r"voltage\.max: should be a voltage in p\.u\."):
+        dopf.load_case("study.toml", {"voltage.max": 105})
+    with pytest.warns(dopf.InputWarning) as warned:
+        task, _ = dopf.open_run("run").load("none")
+    assert task.network.v_max[-1] == 105
+    assert all(any(value in str(w.message) for w in warned) for value in ("105", "-999"))

@@ -146,11 +146,17 @@ def test_constant_series_and_ramps_are_no_copies():
 
 @pytest.mark.parametrize("share", [80, -0.05])
 def test_an_availability_is_a_share(share):
+    def objection(match):
+        """A negative one may be that of a tangent."""
+        if share < 0:
+            return pytest.warns(dopf.InputWarning, match=match)
+        return pytest.raises(dopf.InputError, match=match)
+
     now = feeder.data()[0]
     for given in ([1, share], np.array([1, share]), jax.device_put(np.array([1, share])), share):
-        with pytest.raises(dopf.InputError, match=f"availability.* is {share}, but"):
+        with objection(match=f"availability.* is {share}, but"):
             dopf.Conditions(now.load_p, now.load_q, given)
-    with pytest.raises(dopf.InputError, match="availability"):
+    with objection(match="availability"):
         now.replace(availability=[1, share])
     mapped = jax.tree.map(lambda x: 0 * x + share, feeder.data()[np.zeros((1, 2), int)])
     with pytest.raises(dopf.InputError, match="availability"):

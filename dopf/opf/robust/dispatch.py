@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch
+from dopf.devices.operation import check_nodes
 from dopf.errors import InputError
 from dopf.grid import Network
 from dopf.opf.robust import generation
@@ -57,6 +58,7 @@ class RobustOPF:
             raise InputError(f"memory counts the present period, so it is at least 1, not {memory}")
         if not jax.config.read("jax_enable_x64"):
             raise InputError('robust dispatch needs jax.config.update("jax_enable_x64", True)')
+        check_nodes(network, devices)
         network, self.devices = jax.device_get((network, devices))
         self.farms, self.model = wind_farms(self.devices), choose_model(network, model)
         self.form, self.rho, self.memory = form, rho or 0.0, memory

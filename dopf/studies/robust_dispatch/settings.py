@@ -105,10 +105,6 @@ class Settings(Config):
     experiments: Experiments = Experiments()
 
     @property
-    def tests_on_fitted_data(self) -> bool:
-        return not self.alternate_weeks and super().tests_on_fitted_data
-
-    @property
     def one_way(self) -> list[tuple[str, str]]:
         return [(line.from_, line.to) for line in self.lines if line.one_way]
 
