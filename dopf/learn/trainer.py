@@ -10,7 +10,7 @@ import numpy as np
 from flax import nnx
 
 from dopf.devices import Conditions
-from dopf.errors import InputError
+from dopf.errors import InputError, NoSolutionError
 from dopf.learn.checkpoint import Record
 from dopf.learn.constraints import BOUNDS, ChanceConstraint, Constraint, Penalty
 from dopf.learn.descent import Diverged, Dual, Training, check_count, check_number, minimise
@@ -118,8 +118,19 @@ def train(
         rows, weights = sample(rng, batch, length)
         return sample.conditions(rng, rows, jitter), weights
 
+    solved = False
+
     def adapt(fixed: Any, record: Record) -> Any:
         """Newton's fallback, which is slow to compile, comes in once flows fail without it."""
+        nonlocal solved
+        solved |= record["failed"] < 1
+        if not solved and fixed[0] is thorough:
+            raise NoSolutionError(
+                f"{label}: {task.network.name} has no power flow under the first dispatches of "
+                f"{type(policy).__name__}, so there is no gradient to follow. A transmission grid "
+                "has none with idle generators, from which feedback controllers start; `Projected` "
+                "finds one"
+            )
         if record["failed"] == 1 and fixed[0] is thorough:
             raise Diverged("no flow converges")
         return (thorough, cost_scale) if record["failed"] else fixed
