@@ -58,10 +58,11 @@ class PyTree:
         leaves = [field.name for field in fields if field.name not in fixed]
 
         def flatten(tree: Any) -> tuple[list[Any], Structure]:
+            # An object that an earlier release pickled takes its newer fields from the class.
             held = vars(tree)
             if "_structure" not in held:
-                held["_structure"] = Structure(*(held[name] for name in fixed))
-            return [held[name] for name in leaves], held["_structure"]
+                held["_structure"] = Structure(*(getattr(tree, name) for name in fixed))
+            return [getattr(tree, name) for name in leaves], held["_structure"]
 
         def flatten_with_keys(tree: Any) -> tuple[list[Any], Structure]:
             children, structure = flatten(tree)

@@ -38,6 +38,7 @@ class ACSolver(PyTree):
     fallback: bool = static(default=True)  #: whether Newton's method backs the iteration up
     from_file: bool = static(default=False)  #: see `dopf.flow.operable`
     refinement: Refinement | None = None  #: for float32, where that is too coarse by itself
+    own_point: operable.OwnPoint | None = None  #: where generators have become devices
 
     def __call__(self, network: Network, injection: Injection) -> tuple[Array, Array]:
         """Complex voltages, and which samples converged. The others hold ``start``."""
@@ -91,7 +92,11 @@ class ACSolver(PyTree):
         start = _spread(self.start, injection)
 
         def by_newton(attempt: Attempt) -> Attempt:
-            solve = operable.from_file if self.from_file else operable.from_no_load
+            solve: Callable[..., tuple[Array, Array]] = operable.from_no_load
+            if self.own_point is not None:
+                solve = functools.partial(operable.from_set_points, self.own_point)
+            elif self.from_file:
+                solve = operable.from_file
             earlier, settled = attempt
             voltage, solved = solve(network, injection, start.joined(), ~settled, self.tolerance)
             return Planar.of(voltage).where(solved, earlier), settled | solved
@@ -110,7 +115,7 @@ class ACSolver(PyTree):
     def _iterate(
         self, network: Network, injection: Injection, first: Planar | None = None
     ) -> Attempt:
-        stop, start = Stop(self.tolerance, 40), Planar.of(self.start)
+        stop, start = Stop(self.tolerance, 50), Planar.of(self.start)
         if isinstance(self.impedance, Sweep):
             referred, settled = self.impedance.voltage(Planar.of(injection.power), stop)
             return referred.where(settled, 1.0) * start, settled

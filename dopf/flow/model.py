@@ -16,6 +16,7 @@ from dopf.flow.ac import SOLUTION, ACSolver
 from dopf.flow.angle import angle
 from dopf.flow.impedance import Impedance, factorise, no_load_voltage
 from dopf.flow.injection import Injection, squared
+from dopf.flow.operable import OwnPoint
 from dopf.flow.planar import Planar
 from dopf.flow.refinement import (
     Refinement,
@@ -259,7 +260,9 @@ def _prepare(network: Network, settings: _Settings) -> tuple[ACSolver, linear.Ex
     else:
         impedance, start = factorised(fixed)
     iterating = None if method == "newton" else impedance
-    solver = ACSolver(iterating, start, tolerance, fallback, from_file, refinement)
+    released = from_file and network._released is not None
+    own_point = OwnPoint.of(fixed, start, tolerance) if released else None
+    solver = ACSolver(iterating, start, tolerance, fallback, from_file, refinement, own_point)
     if method not in ("lindistflow", "linear"):
         return solver, None
     return solver, linear.Expansion.of(network, solver, loaded=method == "linear")

@@ -20,11 +20,12 @@ class VoltageSetPoints(PyTree):
     vm: Array  #: p.u.
 
     @classmethod
-    def of(cls, units: Generators) -> "VoltageSetPoints":
+    def of(cls, *groups: Generators | None) -> "VoltageSetPoints":
         """Of several regulating generators at a node, the last one counts."""
-        rows = np.flatnonzero(units.regulating)[::-1]
-        node, first = np.unique(units.node[rows], return_index=True)
-        return cls(node, units.v_set[rows[first]])
+        given = [units for units in groups if units is not None]
+        rows = np.flatnonzero(np.concatenate([units.regulating for units in given]))[::-1]
+        node, first = np.unique(np.hstack([units.node for units in given])[rows], return_index=True)
+        return cls(node, jnp.concatenate([units.v_set for units in given])[rows[first]])
 
 
 def residual(
@@ -32,13 +33,11 @@ def residual(
     injection: Injection,
     voltage: Array,
     held: VoltageSetPoints | None = None,
-    holding: Array = True,
 ) -> Array:
     """Zero at a solution: the current mismatch of each free node, (nodes, samples).
 
     At a PV node the real part is the active mismatch and the imaginary part the voltage error.
-    The PV nodes are the network's own, or else those of ``held`` wherever the mask ``holding``,
-    (held nodes, samples), is true.
+    The PV nodes are the network's own, or else those of ``held``.
     """
     voltage = admittance.with_slack(network, voltage)
     mismatch = _mismatch(network, injection, voltage)
@@ -48,8 +47,7 @@ def residual(
     magnitude = jnp.abs(voltage[nodes])
     active = (voltage[nodes].conj() * mismatch[nodes]).real / magnitude
     error = _stiffness(network, nodes) * (magnitude - held.vm[:, None])
-    rows = jnp.where(holding, jax.lax.complex(active, error), mismatch[nodes])
-    return mismatch.at[nodes].set(rows)
+    return mismatch.at[nodes].set(jax.lax.complex(active, error))
 
 
 def _mismatch(network: Network, injection: Injection, voltage: Array) -> Array:
@@ -68,7 +66,6 @@ def jacobian(
     injection: Injection,
     voltage: Array,
     held: VoltageSetPoints | None = None,
-    holding: Array = True,
 ) -> sparse.Factors:
     """The factorised derivative of `residual`, with the identity at the slack nodes.
 
@@ -93,8 +90,6 @@ def jacobian(
         direction = voltage / jnp.abs(voltage)
         along = jnp.stack([direction.conj(), direction], axis=1) / 2
         active = sparse.compose(along[rows], blocks)
-        at_node = jnp.zeros(voltage.shape, bool).at[nodes].set(holding)
-        blocks = jnp.where(at_node[rows, None], active, blocks)
-        error = 1j * _stiffness(network, nodes)[..., None] * along[nodes]
-        blocks = blocks.at[nodes].add(jnp.where(at_node[nodes, None], error, 0))
+        blocks = jnp.where(np.isin(rows, nodes)[:, None, None], active, blocks)
+        blocks = blocks.at[nodes].add(1j * _stiffness(network, nodes)[..., None] * along[nodes])
     return sparse.Factors.of(network.size, rows, columns, blocks)

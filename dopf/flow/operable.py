@@ -6,177 +6,228 @@ A transmission grid depends on its generators' voltage control, and may have no 
 load. Its operable solution is the one on the same side of voltage collapse as the file's own point.
 
 Passing a nose changes the sign of a pivot in the Jacobian's LU factors, so the test costs nothing.
+Voltages are (nodes, samples). Each search returns them, and which ``wanted`` samples converged.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from dopf.flow import loops, newton
+from dopf.flow import admittance, loops, newton
 from dopf.flow.injection import Injection, squared
 from dopf.flow.newton import VoltageSetPoints
 from dopf.grid import Network, PiBranches
-from dopf.pytree import Array
+from dopf.pytree import Array, PyTree
 
-#: Newton steps per sample: over the whole continuation, and per stage from the file's voltages.
-_CONTINUATION_STEPS, _STAGE_STEPS = 120, 30
-#: The continuation gives up when the load factor cannot rise by this much: the nose is in the way.
+#: Newton steps per sample: over a whole continuation, and from the file's voltages.
+_CONTINUATION_STEPS, _DIRECT_STEPS = 120, 30
+#: A continuation gives up when it cannot advance by this share of its way: a nose is in the way.
 _LEAST_RISE = 1 / 256
 #: A point on the way only has to give the next one a start, so a step of this many p.u. will do.
 _ROUGHLY = 1e-3
-#: A generator further than this from its set-point, in p.u., is not at an operating point.
-_OFF_SET_POINT = 0.5
+#: No voltage control would hold a generator further than this from its set-point, in p.u.
+_OFF_SET_POINT = 0.3
 
 
-class _Path(NamedTuple):
-    """The state of `from_no_load`, with the samples on the last axis."""
+class OwnPoint(PyTree):
+    """The file's power flow, of a network whose PV generators have become devices."""
 
-    voltage: Array
-    factor: Array  #: the share of the injections that is being solved for
-    solved_voltage: Array  #: at the last point that was accepted
-    solved_factor: Array
-    size: Array  #: the last step, squared
-    steps: Array  #: at this factor
-    grounded: Array  #: the pivots whose sign has a meaning
-    running: Array
-    converged: Array
+    voltage: Array  #: (nodes, 1)
+    #: Whether it is the high-voltage solution for the generators' P and Q too, as on a feeder.
+    #: A heavily loaded grid is beyond that nose, and stable only through voltage control. It is
+    #: one or zero, since `jax.grad` takes no model that has a flag among its leaves.
+    upper: Array
+
+    @classmethod
+    def of(cls, network: Network, start: Array, tolerance: float) -> "OwnPoint":
+        """``start`` holds the file's voltages."""
+        machines = network._released
+        assert machines is not None
+        output = jnp.zeros(network.size, complex).at[machines.node].add(machines.p)
+        load = network.load_p + 1j * network.load_q
+        injection, wanted = Injection.of(network, output[:, None], load[:, None]), jnp.ones(1, bool)
+        voltage, solved = from_file(network, injection, start, wanted, tolerance)
+        free = VoltageSetPoints.of(network.generators)
+        pivots = newton.jacobian(network, injection, voltage, free).pivot_determinants(network.size)
+        return cls(voltage, (solved.all() & (pivots > 0).all()).astype(float))
 
 
 def from_no_load(
     network: Network, injection: Injection, start: Array, wanted: Array, tolerance: float
 ) -> tuple[Array, Array]:
-    """Continuation in the load factor, for networks without PV nodes.
+    """Continuation in the load factor, for networks without PV nodes."""
 
-    The first step solves the linear circuit at no load. The whole injection is tried next, and
-    wherever a step goes beyond the nose, half the rise from the last solved point. Rectangular
-    steps on the current mismatch hold for floating delta windings and for neutrals near zero volts.
+    def at(factor: Array) -> Injection:
+        return jax.tree.map(lambda power: power * factor, injection)
 
-    Returns the voltages (nodes, samples), and which of the ``wanted`` samples converged.
-    """
-    total = sum(jnp.sqrt(squared(power)).sum(0) for power in jax.tree.leaves(injection))
-
-    def advance(state: tuple[_Path, Array]) -> tuple[_Path, Array]:
-        path, count = state
-        partial = jax.tree.map(lambda power: power * path.factor, injection)
-        factors = newton.jacobian(network, partial, path.voltage)
-        step = -factors.solve(newton.residual(network, partial, path.voltage))
-        size, pivots = loops.sample_max(squared(step)), factors.pivot_determinants(network.size)
-        # A floating star point or winding takes its voltage from its loads, whatever their size.
-        grounded = jnp.where(count == 0, pivots > (1e-3 * total) ** 2, path.grounded)
-        upper = _same_side(network, jnp.sum(grounded & (pivots <= 0), axis=0), 0)
-        circling = (path.steps >= 8) & (size >= path.size)
-        accepted = (count == 0) | (upper & ~circling & (size < 1.0))
-        whole = path.factor == 1
-        close = size <= jnp.where(whole, _last_step(tolerance), _ROUGHLY) ** 2
-        arrived = (count == 0) | (accepted & close)
-
-        rise = jnp.where(count == 0, 1.0, path.factor - path.solved_factor)
-        factor = jnp.where(arrived, jnp.minimum(path.factor + 2 * rise, 1.0), path.factor)
-        voltage = jnp.where(accepted, path.voltage + step, path.solved_voltage)
-        ahead = _Path(
-            voltage=voltage,
-            factor=jnp.where(accepted, factor, path.solved_factor + rise / 2),
-            solved_voltage=jnp.where(arrived, voltage, path.solved_voltage),
-            solved_factor=jnp.where(arrived, path.factor, path.solved_factor),
-            size=size,
-            steps=jnp.where(accepted & ~arrived, path.steps + 1, 0),
-            grounded=grounded,
-            running=jnp.where(accepted, ~(arrived & whole), rise > _LEAST_RISE),
-            converged=arrived & whole,
-        )
-        return jax.tree.map(lambda *x: jnp.where(path.running, *x), ahead, path), count + 1
-
-    def unfinished(state: tuple[_Path, Array]) -> Array:
-        return state[0].running.any() & (state[1] < _CONTINUATION_STEPS)
-
-    zero, no = jnp.zeros(wanted.shape), jnp.zeros_like(wanted)
-    running, anywhere = wanted & _finite(injection), jnp.zeros(start.shape, bool)
-    first = _Path(start, zero, start, zero, zero, no.astype("int32"), anywhere, running, no)
-    end = jax.lax.while_loop(unfinished, advance, (first, 0))[0]
-    return end.voltage, end.converged
-
-
-#: The stages of `from_file`.
-_HOLDING, _SOLVING, _CHECKING, _CONVERGED, _FAILED = np.arange(5, dtype=np.int32)
-
-
-class _Search(NamedTuple):
-    """The state of `from_file`, with the samples on the last axis."""
-
-    voltage: Array
-    stage: Array
-    steps: Array  #: in this stage
-    usual: Array  #: how many pivots are negative at the start
+    return _continue(network, at, start, wanted & _finite(injection), tolerance, polar=False)
 
 
 def from_file(
     network: Network, injection: Injection, start: Array, wanted: Array, tolerance: float
 ) -> tuple[Array, Array]:
-    """Polar steps on the power mismatch from ``start``, which is taken to be operable.
+    """Plain Newton from ``start``, which is taken to be operable.
 
-    Generators that have become devices give their buses' P and Q, and that leaves several solutions
-    which voltage control could hold. So the flow is first solved with those buses at their voltage
-    set-points, and from there with their reactive power as given. The side of voltage collapse is
-    that of the Jacobian with the voltages held.
-
-    Returns the voltages (nodes, samples), and which of the ``wanted`` samples converged.
+    Every PV node, and every former one, is held at its set-point.
     """
-    own, released = VoltageSetPoints.of(network.generators), network._released
-    held, always = own, np.ones((len(own.node), 1), bool)
-    if released is not None:
-        former = VoltageSetPoints.of(released)
-        extra = np.flatnonzero(~np.isin(former.node, own.node))
-        held = VoltageSetPoints(
-            np.concatenate([own.node, former.node[extra]]),
-            jnp.concatenate([own.vm, former.vm[extra]]),
-        )
-        always = np.pad(always, ((0, len(extra)), (0, 0)))
+    held = VoltageSetPoints.of(network.generators, network._released)
+    small = _last_step(tolerance) ** 2
 
-    def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
-        (voltage, stage, steps, usual), count = state
-        holding = always | (stage != _SOLVING)
-        factors = newton.jacobian(network, injection, voltage, held, holding)
-        step = -factors.solve(newton.residual(network, injection, voltage, held, holding))
-        size, relative = loops.sample_max(squared(step)), step / voltage
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        voltage, size, before, usual, count = state
+        moved, step, pivots = _step(network, injection, voltage, held)
+        negative, going = jnp.sum(pivots <= 0, axis=0, dtype="int32"), size > small
+        return (
+            jnp.where(going, moved, voltage),
+            jnp.where(going, step, size),
+            jnp.where(going, negative, before),
+            jnp.where(count == 0, negative, usual),
+            count + 1,
+        )
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return jnp.any(state[1] > small) & (state[4] < _DIRECT_STEPS)
+
+    size, none = jnp.where(wanted & _finite(injection), jnp.inf, jnp.nan), wanted.astype("int32")
+    first = start, size.astype(start.real.dtype), none, none, jnp.zeros((), "int32")
+    voltage, size, negative, usual, _ = jax.lax.while_loop(unfinished, advance, first)
+    # A flat start can have negative pivots that the solution lacks.
+    return voltage, (size <= small) & ((negative < usual) | _same_side(network, negative, usual))
+
+
+def from_set_points(
+    own: OwnPoint,
+    network: Network,
+    injection: Injection,
+    start: Array,
+    wanted: Array,
+    tolerance: float,
+) -> tuple[Array, Array]:
+    """For generators that have become devices, and so give their buses' P and Q.
+
+    If the file's own point is the high-voltage solution, a continuation leads from there. If not,
+    there are several solutions that voltage control could hold. The flow is then solved with the
+    generators at their set-points first, and the continuation leads from there to the given Q.
+    """
+    assert network._released is not None
+    upper, wanted = own.upper > 0, wanted & _finite(injection)
+    held, found = from_file(network, injection, start, wanted & ~upper, _ROUGHLY)
+    base = jnp.where(upper, own.voltage, jnp.where(found, held, start))
+    lacking = base * (admittance.outflow(network, base) - injection.current(network, base)).conj()
+    lacking = jnp.where(admittance.free_nodes(network), lacking, 0)
+
+    def at(share: Array) -> Injection:
+        return injection.replace(power=injection.power + (1 - share) * lacking)
+
+    voltage, converged = _continue(network, at, base, wanted, tolerance, polar=True)
+    machines = VoltageSetPoints.of(network._released)
+    off = jnp.abs(jnp.abs(voltage[machines.node]) - machines.vm[:, None]) > _OFF_SET_POINT
+    return voltage, converged & (upper | ~off.any(0))
+
+
+def _step(
+    network: Network, injection: Injection, voltage: Array, held: VoltageSetPoints | None
+) -> tuple[Array, Array, Array]:
+    """The next voltages, the squared size of the step, and the determinants of the pivots.
+
+    With ``held``, which may be empty, the step is polar and on the power mismatch, which converges
+    from further away on transmission grids. Without, it is rectangular and on the current mismatch,
+    which holds for floating delta windings and for neutrals near zero volts.
+    """
+    factors = newton.jacobian(network, injection, voltage, held)
+    step = -factors.solve(newton.residual(network, injection, voltage, held))
+    if held is None:
+        moved = voltage + step
+    else:
+        relative = step / voltage
         moved = voltage * (1 + relative.real) * jnp.exp(1j * relative.imag)
-        negative = jnp.sum(factors.pivot_determinants(network.size) <= 0, axis=0, dtype="int32")
-        usual = jnp.where(count == 0, negative, usual)
-        off = jnp.abs(jnp.abs(voltage[held.node]) - held.vm[:, None]) > _OFF_SET_POINT
-        operable = _same_side(network, negative, usual) & ~off.any(0)
-        verdict = jnp.where(operable, _CONVERGED, _FAILED)
+    return moved, loops.sample_max(squared(step)), factors.pivot_determinants(network.size)
 
-        close = size <= jnp.where(stage == _HOLDING, _ROUGHLY, _last_step(tolerance)) ** 2
-        lost = ~close & (~(size < jnp.inf) | (steps + 1 >= _STAGE_STEPS))
-        solved = verdict if released is None else _CHECKING
-        after = jnp.select(
-            [(stage == _HOLDING) & (close | lost), (stage == _SOLVING) & (close | lost)],
-            [_SOLVING, jnp.where(close, solved, _FAILED)],
-            jnp.where(stage == _CHECKING, verdict, stage),
+
+class _Path(NamedTuple):
+    """The state of `_continue`, with the samples on the last axis."""
+
+    voltage: Array
+    share: Array  #: of the way, at the point that is being solved for
+    solved_voltage: Array  #: at the last point that was accepted
+    solved_share: Array
+    size: Array  #: the last step, squared
+    steps: Array  #: at this point
+    grounded: Array  #: the pivots whose sign has a meaning
+    usual: Array  #: how many of those are negative at the start
+    running: Array
+    converged: Array
+
+
+def _continue(
+    network: Network,
+    at: Callable[[Array], Injection],
+    start: Array,
+    wanted: Array,
+    tolerance: float,
+    polar: bool,
+) -> tuple[Array, Array]:
+    """Follow the solution of ``at(share)`` from a share of 0 to 1, without passing a nose.
+
+    One step from ``start`` must solve it at 0. The whole way is tried next, and wherever a step
+    goes beyond a nose or does not shrink, half the rise from the last solved point.
+    """
+    held = VoltageSetPoints.of(network.generators) if polar else None
+    total = sum(jnp.sqrt(squared(power)).sum(0) for power in jax.tree.leaves(at(1.0)))
+    # A floating star point or winding takes its voltage from its loads, whatever their size. Its
+    # pivot is tiny at no load and may have either sign, and its first steps need not shrink.
+    least_pivot, patience = (-jnp.inf, 1) if polar else ((1e-3 * total) ** 2, 8)
+
+    def advance(state: tuple[_Path, Array]) -> tuple[_Path, Array]:
+        path, first = state[0], state[1] == 0
+        moved, size, pivots = _step(network, at(path.share), path.voltage, held)
+        grounded = jnp.where(first, pivots > least_pivot, path.grounded)
+        negative = jnp.sum(grounded & (pivots <= 0), axis=0, dtype="int32")
+        usual, whole = jnp.where(first, negative, path.usual), path.share == 1
+        close = size <= jnp.where(whole, _last_step(tolerance), _ROUGHLY) ** 2
+        shrinking = close | (path.steps < patience) | (size < path.size)
+        accepted = first | (_same_side(network, negative, usual) & shrinking & (size < 1.0))
+        arrived = first | (accepted & close)
+
+        rise = jnp.where(first, 1.0, path.share - path.solved_share)
+        share = jnp.where(arrived, jnp.minimum(path.share + 2 * rise, 1.0), path.share)
+        voltage = jnp.where(accepted, moved, path.solved_voltage)
+        ahead = _Path(
+            voltage=voltage,
+            share=jnp.where(accepted, share, path.solved_share + rise / 2),
+            solved_voltage=jnp.where(arrived, voltage, path.solved_voltage),
+            solved_share=jnp.where(arrived, path.share, path.solved_share),
+            size=size,
+            steps=jnp.where(accepted & ~arrived, path.steps + 1, 0),
+            grounded=grounded,
+            usual=usual,
+            running=jnp.where(accepted, ~(arrived & whole), rise > _LEAST_RISE),
+            converged=arrived & whole,
         )
-        # Where the set-points cannot be held, the given reactive power may still have a flow.
-        moved = jnp.where((stage == _HOLDING) & (lost | (close & ~operable)), start, moved)
-        voltage = jnp.where(stage <= _SOLVING, moved, voltage)
-        return _Search(voltage, after, jnp.where(after == stage, steps + 1, 0), usual), count + 1
+        return jax.tree.map(lambda *x: jnp.where(path.running, *x), ahead, path), state[1] + 1
 
-    first = _SOLVING if released is None else _HOLDING
-    stage = jnp.where(wanted & _finite(injection), first, _FAILED)
-    search = _Search(start, stage, jnp.zeros_like(stage), jnp.zeros_like(stage))
-    end = jax.lax.while_loop(lambda x: jnp.any(x[0].stage < _CONVERGED), advance, (search, 0))[0]
-    return end.voltage, end.stage == _CONVERGED
+    def unfinished(state: tuple[_Path, Array]) -> Array:
+        return state[0].running.any() & (state[1] < _CONTINUATION_STEPS)
+
+    no = jnp.zeros_like(wanted)
+    zero, none, nowhere = no.astype(float), no.astype("int32"), jnp.zeros_like(start, bool)
+    path = _Path(start, zero, start, zero, zero, none, nowhere, none, wanted, no)
+    end = jax.lax.while_loop(unfinished, advance, (path, 0))[0]
+    return end.voltage, end.converged
 
 
 def _same_side(network: Network, negative: Array, usual: Array) -> Array:
     """Whether no nose lies between two states, given how many negative pivots each has.
 
-    Behind a negative reactance, such as a series capacitor, pivots also change sign in pairs with
-    no nose passed. There only the sign of the whole determinant tells.
+    Behind a negative reactance, such as a series capacitor, and beyond a nose, pivots also change
+    sign in pairs with no nose passed. There only the sign of the whole determinant tells.
     """
     branches = network.branches
     compensated = jnp.any(branches.x < 0) if isinstance(branches, PiBranches) else False
-    return (negative <= usual) | (compensated & ((negative - usual) % 2 == 0))
+    return (negative == usual) | ((compensated | (usual > 0)) & ((negative - usual) % 2 == 0))
 
 
 def _last_step(tolerance: float) -> float:
