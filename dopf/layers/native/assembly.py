@@ -123,7 +123,8 @@ class Assembly:
         self, point: Point, dual: Rows, weight: Rows, slope: Array, bend: plane.Form
     ) -> Array:
         """The stored triangle. ``slope`` and ``bend`` are the cost's derivatives in the supply."""
-        problem, network = self.problem, self.problem.network
+        problem = self.problem.rounded(point.excess)
+        network = problem.network
         voltage, injection = problem.voltage(point), problem.injection(point)
         diagonal = self._nodes(point, voltage, injection, dual, weight)
         spare = (0, len(self.constant) - len(diagonal))

@@ -1,6 +1,7 @@
 """Derivatives of what a search found, from the optimality conditions at that point."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,13 +14,13 @@ from dopf.layers.native.assembly import Assembly
 from dopf.layers.native.interior import Iterate
 from dopf.layers.native.newton import NewtonSystem
 from dopf.layers.native.packing import pack, unpack
-from dopf.layers.native.problem import VOLTAGE_UNIT, Point, Problem, Samples
+from dopf.layers.native.problem import VOLTAGE_UNIT, Point, Problem, Samples, select
 from dopf.layers.native.search import Found, Search
 from dopf.opf.solution import Solution, Status
 from dopf.pytree import Array
 
 #: Solves per derivative. All but the first remove what damping and rounding left.
-_PASSES = 3
+_PASSES, _ELASTIC_PASSES = 3, 8
 
 
 class ACSolution(Solution):
@@ -86,21 +87,43 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     def packed(numbers: Array, problem: Problem) -> Array:
         return pack(residual(unpack(numbers, point), problem))
 
-    def solve(right: Array, _: bool) -> Array:
-        """The matrix is symmetric, so its transpose needs nothing else."""
+    def solve(right: Array, transposed: bool) -> Array:
         fixed, at = jax.lax.stop_gradient((problem, iterate))
-        size = interior.magnitude(fixed, at.point)
-        yielding = interior.yielding(fixed, at, size)
-        system = NewtonSystem(Assembly(fixed), at.point, yielding, interior.least_damping(size))
         product = jax.linearize(lambda x: packed(x, fixed), pack(at.point))[1]
-
-        x, _, _ = system.solves(
-            _PASSES,
-            lambda x: unpack(right - product(x), point),
-            lambda x, step: (x + pack(step), None),
-            jnp.zeros_like(right),
-            None,
-        )
+        pull = jax.linear_transpose(product, right)
+        x = _refine(fixed, at, (lambda x: pull(x)[0]) if transposed else product, right)
         return jnp.where(stationary, x, 0.0)
 
     return point, unpack(implicit_tangent(packed, pack(point), problem, tangents[2], solve), point)
+
+
+def _refine(
+    problem: Problem, at: Iterate, product: Callable[[Array], Array], right: Array
+) -> Array:
+    """Solve ``product(x) = right`` by iterative refinement on the symmetric Newton system.
+
+    An elastic sample for which that does not converge gets zero.
+    """
+    size = interior.magnitude(problem, at.point)
+    damping = interior.least_damping(problem, size)
+    system = NewtonSystem(
+        Assembly(problem), at.point, interior.yielding(problem, at, size), damping
+    )
+    passes = jnp.where(problem.elastic, _ELASTIC_PASSES, _PASSES)
+
+    def length(step: Point) -> Array:
+        primal = step.nodal[:, :2] / VOLTAGE_UNIT, step.power / problem.units.size, step.excess
+        return jnp.abs(pack(primal)).sum(0)
+
+    def correct(state: tuple[Array, Array], step: Point) -> tuple[tuple[Array, Array], Array]:
+        x, left = state
+        return select(left > 0, (x + pack(step), left - 1), state), length(step)
+
+    (x, _), last, _ = system.solves(
+        passes.max(),
+        lambda state: unpack(right - product(state[0]), at.point),
+        correct,
+        (jnp.zeros_like(right), passes),
+        size,
+    )
+    return jnp.where(~problem.elastic | (last <= 0.1 * length(unpack(x, at.point))), x, 0.0)

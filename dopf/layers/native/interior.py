@@ -16,6 +16,8 @@ _LONGEST = 0.3
 _DIVERGED = 1e3
 #: After this many steps the damping grows, so that a search that circles a kink comes to rest.
 _PATIENCE = 60
+#: Further steps for elastic samples, whose tolerances are relative to large multipliers.
+_POLISH = 2
 
 
 class Iterate(PyTree):
@@ -28,6 +30,7 @@ class _State(PyTree):
     damping: Array  #: what has been needed to make the Newton system convex
     running: Array
     converged: Array
+    passed: Array  #: how many steps have passed the test of convergence
     steps: Array
 
 
@@ -36,26 +39,27 @@ def magnitude(problem: Problem, point: Point) -> Array:
     return jnp.max(problem.of_network() * jnp.abs(point.dual), axis=0, initial=1.0)
 
 
-def least_damping(size: Array) -> Array:
+def least_damping(problem: Problem, size: Array) -> Array:
     """What is always added to the curvature of the powers, for multipliers of this ``size``."""
-    return precision().inertia + precision().damping * size
+    share = jnp.where(problem.elastic, precision().elastic_inertia, precision().damping)
+    return precision().inertia + share * size
 
 
 def yielding(problem: Problem, iterate: Iterate, size: Array, extra: Array = 0.0) -> Array:
     """How far each row moves per unit of its multiplier, in the Newton system."""
     damping = (problem.damping() + problem.of_network() * extra) * (1 / size)
     own = jnp.where(iterate.slack > 0, iterate.slack / iterate.point.dual, 0.0)
-    return own + problem.softness() + damping
+    return own + problem.softness(iterate.point) + damping
 
 
 def minimise(
-    problem: Problem, start: Iterate, wanted: Array, barrier: Array, most: Array, caution: Array
+    problem: Problem, start: Iterate, wanted: Array, most: Array, caution: Array
 ) -> tuple[Iterate, Array, Array]:
-    """Follow the central path to ``barrier``. Returns the end, who reached it, and in what steps.
+    """Follow the central path to the barrier. Returns the end, who reached it, and in what steps.
 
     ``caution`` is the least share of the gap that a step aims to leave.
     """
-    assembly, tolerance = Assembly(problem), precision()
+    assembly, tolerance, barrier = Assembly(problem), precision(), problem.barrier
     bounded = ~problem.equalities()
     count = bounded.sum(0)
 
@@ -64,7 +68,7 @@ def minimise(
         size, gap = magnitude(problem, point), jnp.sum(slack * point.dual, 0) / count
         goal = jnp.maximum(barrier, 0.01 * tolerance.gap * size)
         # While the gap is wide, damping stands in for the barrier of a power with no bounds.
-        damping = state.damping + least_damping(size) + 0.1 * jnp.maximum(gap - goal, 0.0)
+        damping = state.damping + least_damping(problem, size) + 0.1 * jnp.maximum(gap - goal, 0.0)
         # Rounding can make a convex system look otherwise, so the rows are damped with the powers.
         extra = jnp.minimum(state.damping / size, tolerance.damping**0.5)
         system = NewtonSystem(
@@ -110,18 +114,25 @@ def minimise(
         # A multiplier that falls far behind the others takes its row's curvature with it.
         lowest = 1e-3 * products.sum(0) / count
         duals = jnp.where(bounded & (products < lowest), lowest / slack, duals)
-        ahead = Iterate(point.plus(primal, step).replace(dual=duals), slack)
+        reached = point.plus(primal, step).replace(dual=duals)
+        # A step takes the price of excess as fixed, and the multipliers then follow its change.
+        growth = problem.penalty(reached.excess) / problem.penalty(point.excess)
+        ahead = Iterate(reached.with_multipliers_times(growth), slack)
 
         # The equations' error after a step is of second order in it, or what was left of it.
         length = jnp.maximum(moved / VOLTAGE_UNIT, shifted)
         error = length * jnp.maximum(length, 1 - jnp.minimum(primal, dual))
         error = jnp.maximum(error, damping / size * shifted)
+        error = jnp.maximum(error, 0.1 * jnp.abs(growth - 1))
         given = (problem.damping() + extra) * problem.of_network() * jnp.abs(step.dual) / size
         allowed = tolerance.gap * size + tolerance.residual**0.75 * barrier
         met = (1 - primal) * unmet + given <= tolerance.residual
         met &= ~bounded | (jnp.abs(products - barrier) <= allowed)
         taken = state.running & convex & (moved < jnp.inf) & jnp.isfinite(lowest)
         converged = taken & met.all(0) & (error <= tolerance.residual)
+
+        passed = state.passed + converged
+        done = converged & (passed > _POLISH * problem.elastic)
 
         steps = state.steps + state.running
         raised = jnp.maximum(10 * damping, jnp.sqrt(0.1 * size * damping))
@@ -130,12 +141,14 @@ def minimise(
         return _State(
             select(taken, ahead, state.iterate),
             jnp.maximum(jnp.where(taken, state.damping / 4, raised), resting),
-            state.running & ~converged & ~hopeless & (steps < most),
-            state.converged | converged,
+            state.running & ~done & ~hopeless & (steps < most),
+            jnp.where(taken, converged, state.converged),
+            passed,
             steps,
         )
 
     nothing = jnp.zeros(wanted.shape)
-    state = _State(start, nothing, wanted, nothing.astype(bool), nothing.astype("int32"))
+    never = nothing.astype("int32")
+    state = _State(start, nothing, wanted, nothing.astype(bool), never, never)
     state = jax.lax.while_loop(lambda state: state.running.any(), advance, state)
     return state.iterate, state.converged, state.steps

@@ -27,6 +27,16 @@ def apply(matrix: Array, vector: Array) -> Array:
     return sum(matrix[..., k, :] * vector[..., None, k, :] for k in range(vector.shape[-2]))
 
 
+def unfused(product: Array) -> Array:
+    """``product`` with its last bit rounded off, so that no fused multiply-add can absorb it.
+
+    XLA computes a cheap expression anew wherever it is used, with or without a fused multiply-add.
+    A difference that cancels a huge term must have the same value in all those places.
+    """
+    kind = jnp.finfo(product.dtype)
+    return jax.lax.reduce_precision(product, kind.nexp, kind.nmant - 1)
+
+
 def _take(array: Array, at: Array, axis: int = 0) -> Array:
     index = (slice(None),) * axis + (at,)
     return array.at[index].get(mode="clip", wrap_negative_indices=False)
@@ -59,7 +69,7 @@ def _exchanged(matrix: Array, axis: int, mask: int) -> Array:
 
 
 def _sheared(shear: Array, matrix: Array) -> Array:
-    return matrix - shear[:, :, None] * _exchanged(matrix, 1, 1)
+    return matrix - unfused(shear[:, :, None] * _exchanged(matrix, 1, 1))
 
 
 def _invert(block: Array) -> tuple[Array, Array]:

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from dopf.layers.native.assembly import Assembly
-from dopf.layers.native.ldl import Factors, apply, times, transpose
-from dopf.layers.native.problem import Point
+from dopf.layers.native.ldl import Factors, apply, times, transpose, unfused
+from dopf.layers.native.problem import Point, select
 from dopf.pytree import Array
 
 
@@ -30,11 +30,12 @@ class NewtonSystem:
         blocks = assembly.blocks(point, dual, weight, slope, bend)
         if len(units.node):
             hessian += units.hessian(point.power, dual.units, weight.units)
+        damping = damping + problem.tie_break(point.excess)
         a, d = (hessian[:, k, k] + damping / units.size**2 for k in (0, 1))
         b = hessian[:, 0, 1]
         # Each unit's two by two is factorised, since its inverse would lose an active cut's digits.
         self.shear = b / a
-        rest = d - self.shear * b * (1 - 8 * jnp.finfo(b.dtype).eps)
+        rest = d - unfused(self.shear * b * (1 - 8 * jnp.finfo(b.dtype).eps))
         self.inverse = 1 / jnp.stack([a, rest], axis=1)
         by_p, by_q = jnp.unstack(assembly.coupling(point), axis=2)
         coupling = jnp.stack([by_p, by_q - self.shear[:, None] * by_p], axis=2)
@@ -47,12 +48,12 @@ class NewtonSystem:
 
     def solves(
         self,
-        count: int,
-        right_of: Callable[[Array], Point],
-        follow: Callable[[Array, Point], tuple[Array, Any]],
-        given: Array,
+        count: Array,
+        right_of: Callable[[Any], Point],
+        follow: Callable[[Any, Point], tuple[Any, Any]],
+        given: Any,
         result: Any,
-    ) -> tuple[Array, Any, Array]:
+    ) -> tuple[Any, Any, Array]:
         """``count`` times: solve for ``right_of(given)``; ``given, result = follow(given, step)``.
 
         Returns the last of each, and which samples' matrices pass for convex. A step of the others
@@ -73,7 +74,7 @@ class NewtonSystem:
             pull = jnp.sum(give * step.dual, 0)
             ahead, result = follow(given, step.replace(excess=excess))
             return (
-                jnp.where(probing | sizing, given, ahead),
+                select(probing | sizing, given, ahead),
                 result,
                 jnp.where(probing & elastic, -pull, stiffness),
                 jnp.where(sizing & elastic, (right.excess + pull) / stiffness, 0.0),

@@ -30,6 +30,7 @@ class Objective(PyTree):
     slopes: Array  #: (pieces, curves, 1)
     intercepts: Array
     unit: Array  #: (samples,): a typical change of the objective, by which it is divided
+    spread: Array  #: (samples,): about how much it varies within the devices' limits, in that unit
 
     @classmethod
     def of(
@@ -65,8 +66,12 @@ class Objective(PyTree):
             lines("slopes"),
             lines("intercepts"),
             jnp.ones(conditions.shape),
+            jnp.ones(conditions.shape),
         )
-        return objective.replace(unit=_typical(*jax.lax.stop_gradient((objective, units))))
+        changes = _changes(objective, units)
+        most = jax.lax.stop_gradient(changes).max(0)
+        unit = jnp.where(most > 0, most, 1.0)
+        return objective.replace(unit=unit, spread=jnp.where(most > 0, changes.sum(0) / unit, 1.0))
 
     @property
     def pieces(self) -> int:
@@ -153,17 +158,16 @@ def _unbend(owner: Any, place: Index, stride: int, found: list[tuple[Index, Cost
     return owner
 
 
-def _typical(objective: Objective, units: Units) -> Array:
-    """The most that a typical change of one power changes the objective."""
+def _changes(objective: Objective, units: Units) -> Array:
+    """How a typical change of power changes the cost of each unit, source and curve."""
     conditions, sources = objective.conditions, len(objective.network.source.node)
     load = jax.lax.complex(conditions.load_p, conditions.load_q).sum(-1) / sources
     power = units.inside(jnp.zeros_like(units.low), 0.25)
     own, source, by_p, by_q = objective._expand(power, jnp.broadcast_to(load, (sources, len(load))))
-    largest = units.size.max(0, initial=0.0)
+    largest = units.span.max(0, initial=0.0)
     changes = [
-        jnp.abs(own).max(0) * units.size + jnp.abs(by_p[0] + by_q[0]).max(0) * units.size**2,
+        jnp.abs(own).max(0) * units.span + jnp.abs(by_p[0] + by_q[0]).max(0) * units.span**2,
         jnp.abs(source).max(0) * largest + jnp.abs(by_p[1] + by_q[1]).max(0) * largest**2,
         jnp.abs(objective.slopes).max(0, initial=0.0) * largest,
     ]
-    most = jnp.concatenate(changes).max(0)
-    return jnp.where(most > 0, most, 1.0)
+    return jnp.concatenate(changes)

@@ -14,7 +14,11 @@ class Precision(NamedTuple):
     damping: float  #: the least that is added to the diagonal of the Newton system
     inertia: float  #: added for the powers besides; one with no curvature would amplify rounding
     gauge: float  #: a rating that would need more damping than this gets a gauge instead
-    penalty: float  #: the price of excess, where the network's limits are elastic
+    #: A relative change of the excess costs this many times the spread of the objective.
+    tradeoff: float
+    penalty: float  #: the highest price of excess, in such spreads; it is reached at zero excess
+    elastic_damping: float  #: replaces ``damping`` for the network's limits where they are elastic
+    elastic_inertia: float  #: and for the powers
 
 
 def precision() -> Precision:
@@ -26,8 +30,20 @@ def precision() -> Precision:
             damping=1e-9,
             inertia=1e-7,
             gauge=1e-6,
-            penalty=1e5,
+            tradeoff=100.0,
+            penalty=5e4,
+            elastic_damping=1e-6,
+            elastic_inertia=1e-7,
         )
     return Precision(
-        gap=1e-6, residual=1e-4, softness=1e-5, damping=1e-4, inertia=3e-4, gauge=1e-3, penalty=1e2
+        gap=1e-6,
+        residual=1e-4,
+        softness=1e-5,
+        damping=1e-4,
+        inertia=3e-4,
+        gauge=1e-3,
+        tradeoff=10.0,
+        penalty=1e2,
+        elastic_damping=1e-4,
+        elastic_inertia=1e-4,
     )

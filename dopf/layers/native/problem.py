@@ -21,6 +21,7 @@ from dopf.flow import admittance
 from dopf.flow.injection import Injection, squared
 from dopf.grid import Network
 from dopf.layers.native import plane
+from dopf.layers.native.kinks import rounded
 from dopf.layers.native.objective import Objective
 from dopf.layers.native.precision import precision
 from dopf.layers.native.ratings import Ratings
@@ -29,6 +30,10 @@ from dopf.pytree import Array, Index, PyTree
 
 #: The unit of the voltage limits and of the excess, in p.u.
 VOLTAGE_UNIT = 0.05
+#: The kinks of load models are rounded over this share of the excess, and at most these p.u.
+_ROUNDING, _WIDEST = 0.1, 0.01
+#: The full strength of `Problem.tie_break`, and the excess at which it has half of that.
+_TIE_BREAK, _ONSET = 0.01, 1e-3
 
 
 class Samples(PyTree):
@@ -42,7 +47,7 @@ class Samples(PyTree):
 class Mode(PyTree):
     """How the problem is restated for a sample that was not solved as it stands."""
 
-    elastic: Array  #: whether the network's limits give way, at a high price
+    elastic: Array  #: whether the network's limits give way, at the price of `Problem.penalty`
     tether: Array  #: see `Units.of`; infinite for none
 
 
@@ -57,6 +62,10 @@ class Point(PyTree):
 
     def plus(self, length: Array, step: "Point") -> "Point":
         return jax.tree.map(lambda here, change: here + length * change, self, step)
+
+    def with_multipliers_times(self, factor: Array) -> "Point":
+        nodal = self.nodal * jnp.where(np.arange(4)[:, None] < 2, 1.0, factor)
+        return self.replace(nodal=nodal, dual=self.dual * factor)
 
     @property
     def unknown(self) -> Array:
@@ -97,16 +106,24 @@ class Problem(PyTree):
     objective: Objective
     load: Array  #: (nodes, samples), complex MVA
     elastic: Array  #: (samples,)
+    barrier: Array  #: (samples,): the smoothing, in the objective's unit
 
     @classmethod
     def of(
-        cls, network: Network, devices: Devices, ratings: Ratings, samples: Samples, mode: Mode
+        cls,
+        network: Network,
+        devices: Devices,
+        ratings: Ratings,
+        smoothing: Array,
+        samples: Samples,
+        mode: Mode,
     ) -> "Problem":
         conditions = samples.conditions
         units = Units.of(network, devices, conditions, samples.state, mode.tether)
         objective = Objective.of(network, devices, units, conditions, samples.state, samples.target)
         load = jax.lax.complex(conditions.load_p, conditions.load_q).T
-        return cls(network, ratings, units, objective, load, mode.elastic)
+        barrier = jax.lax.stop_gradient(smoothing) / objective.unit
+        return cls(network, ratings, units, objective, load, mode.elastic, barrier)
 
     @property
     def slots(self) -> int:
@@ -114,10 +131,29 @@ class Problem(PyTree):
             max(self.network.size, int(meter_slots(self.network).max()) + 1) + self.ratings.gauges
         )
 
-    @property
-    def penalty(self) -> Array:
-        """The size to expect of the multipliers."""
-        return jnp.where(self.elastic, precision().penalty, 1.0)
+    def penalty(self, excess: Array) -> Array:
+        """The price of ``excess``, or one if not elastic: the size to expect of the multipliers.
+
+        It is the slope of a logarithm. Near zero it is high enough to be an exact penalty, and
+        further out low enough for the objective to settle what the worst limits leave open.
+        """
+        tradeoff, highest = precision().tradeoff, precision().penalty
+        spread = self.objective.spread + sum(self._counts()) * self.barrier
+        price = spread / (1 / highest + jnp.where(excess > 0, excess, 0.0) / tradeoff)
+        return jnp.where(self.elastic, price, 1.0)
+
+    def tie_break(self, excess: Array) -> Array:
+        """A curvature of the scaled powers, for costs that are linear. It vanishes with ``excess``."""
+        if self.objective.target is not None:
+            return jnp.zeros_like(excess)
+        excess = VOLTAGE_UNIT * jnp.where(self.elastic & (excess > 0), excess, 0.0)
+        mean = self.objective.spread / max(len(self.units.node), 1)
+        return _TIE_BREAK * mean * excess / (excess + _ONSET)
+
+    def rounded(self, excess: Array) -> "Problem":
+        """With the loads' kinks rounded over a width that vanishes with the ``excess``."""
+        width = jnp.clip(_ROUNDING * VOLTAGE_UNIT * excess, 0.0, _WIDEST)
+        return self.replace(network=rounded(self.network, jnp.where(self.elastic, width, 0.0)))
 
     def voltage(self, point: Point) -> Array:
         return admittance.with_slack(self.network, point.unknown[: self.network.size])
@@ -230,24 +266,28 @@ class Problem(PyTree):
 
     def damping(self) -> Array:
         """The least yielding of each row in the Newton system. It does not move the solution."""
-        least = precision().damping
+        least = jnp.where(self.elastic, precision().elastic_damping, precision().damping)[None]
         return self._per_row(Rows(least, least, least + self.ratings.damping, 0.0, 0.0, 0.0))
 
-    def softness(self) -> Array:
+    def softness(self, point: Point) -> Array:
         """A device's limits yield a little, so that a set with no interior has multipliers too."""
         soft = np.repeat(Rows(0.0, 0.0, 0.0, 0.0, 1.0, 0.0), self._counts())[:, None]
-        return soft * precision().softness / self.penalty
+        return soft * precision().softness / jax.lax.stop_gradient(self.penalty(point.excess))
 
     def lagrangian(self, point: Point) -> Array:
-        """Summed over the samples. Its gradient is the residual of the optimality conditions."""
+        """Summed over the samples. `residual` adds the penalty and the tie-break."""
         cost = self.objective.smooth(point.power, self.supply(point)) + point.height.sum(0)
-        cost += jnp.where(self.elastic, precision().penalty * point.excess, 0.0)
         balance = (point.multiplier.conj() * self.mismatch(point)).real
-        limits = point.dual * (self.rows(point) - self.softness() * point.dual / 2)
+        limits = point.dual * (self.rows(point) - self.softness(point) * point.dual / 2)
         return cost.sum() + balance.sum() + limits.sum()
 
     def residual(self, point: Point) -> Point:
-        return jax.grad(self.lagrangian)(point)
+        """Of the optimality conditions."""
+        slope = jax.grad(self.rounded(point.excess).lagrangian)(point)
+        return slope.replace(
+            excess=slope.excess + self.elastic * self.penalty(point.excess),
+            power=slope.power + self.tie_break(point.excess) * point.power / self.units.span**2,
+        )
 
     def prices(self, point: Point) -> tuple[Array, Array]:
         """The objective's rise per MW and per Mvar of load, each (nodes, samples)."""

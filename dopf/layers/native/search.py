@@ -54,7 +54,9 @@ class Verdict(PyTree):
 
     def beats(self, other: "Verdict") -> Array:
         def score(verdict: Verdict) -> Array:
-            excess = verdict.violation - feasibility_tolerance() * verdict.stationary
+            # The least-violating point gives up a little excess, and must win all the same.
+            excess = verdict.violation
+            excess = jnp.where(verdict.stationary, 0.9 * excess - feasibility_tolerance(), excess)
             return jnp.where(verdict.status == Status.INFEASIBLE, excess, verdict.objective)
 
         tied = self.status == other.status
@@ -79,7 +81,8 @@ class Search(PyTree):
     ratings: Ratings
 
     def problem(self, samples: Samples, mode: Mode) -> Problem:
-        return Problem.of(self.model.network, self.devices, self.ratings, samples, mode)
+        network = self.model.network
+        return Problem.of(network, self.devices, self.ratings, self.smoothing, samples, mode)
 
     def chunk(self, count: int) -> int:
         """On a CPU, about as many samples as keep the Newton system in the second-level cache."""
@@ -137,7 +140,6 @@ class Search(PyTree):
             problem,
             start.begin(problem, self.model.solver.start, hint),
             usable & searching,
-            self.smoothing / problem.objective.unit,
             plan.steps,
             plan.caution,
         )

@@ -47,7 +47,7 @@ def begin(problem: Problem, voltage: Array, hint: Hint | None) -> Iterate:
     lead = jnp.maximum(give * excess - rows, 0.0) - jnp.abs(point.dual)
     larger = (jnp.abs(lead) + jnp.sqrt(lead**2 + 4 * width**2)) / 2
     slack, equal = jnp.where(lead > 0, larger, width**2 / larger), problem.equalities()
-    dual = jnp.where(equal, point.dual, barrier * problem.penalty / slack)
+    dual = jnp.where(equal, point.dual, barrier * problem.penalty(excess) / slack)
     return Iterate(point.replace(excess=excess, dual=dual), jnp.where(equal, 0.0, slack))
 
 

@@ -23,7 +23,7 @@ class Units(PyTree):
     node: Index = static()
     low: Array
     high: Array
-    size: Array  #: (units, samples): a typical change of power; carries no derivative
+    span: Array  #: (units, samples): a typical change of power
     curvature: Array | None  #: one over the radius of the circle; zero where there is none
     cuts: Array | None  #: (3, cuts, units, samples): ``a p + b q <= c``, scaled by ``size``
 
@@ -41,8 +41,9 @@ class Units(PyTree):
 
         low = jnp.stack([column(limits.p_min, 0.0), column(limits.q_min, -np.inf)])
         high = jnp.stack([column(limits.p_max, 0.0), column(limits.q_max, np.inf)])
-        reach = jax.lax.stop_gradient(_reach(network, conditions))
-        far = jnp.where(np.arange(low.shape[1])[:, None] < devices.size, tether * reach, np.inf)
+        reach = _reach(network, conditions)
+        far = tether * jax.lax.stop_gradient(reach)
+        far = jnp.where(np.arange(low.shape[1])[:, None] < devices.size, far, np.inf)
         low, high = (
             jnp.where(low < -far, jnp.minimum(-far, high), low),
             jnp.where(high > far, jnp.maximum(far, low), high),
@@ -53,13 +54,19 @@ class Units(PyTree):
             low, high = (jnp.where(radius > 0, bound, 0.0) for bound in (low, high))
             width = jnp.minimum(width, 2 * radius)
             curvature = 1 / jnp.where(radius > 0, radius, jnp.inf)
-        size = jax.lax.stop_gradient(jnp.clip(width, 1e-3 * reach, reach))
+        span = jnp.clip(width, 1e-3 * reach, reach)
         if limits.cuts is not None:
             given = jnp.broadcast_to(limits.cuts, (*shape, *limits.cuts.shape[-2:])).T
-            cuts = _normalised(jnp.pad(given, ((0, 0), (0, 0), (0, len(held)), (0, 0))), size)
+            given = jnp.pad(given, ((0, 0), (0, 0), (0, len(held)), (0, 0)))
+            cuts = _normalised(given, jax.lax.stop_gradient(span))
         return cls(
-            np.concatenate([devices.node, held]).astype(int), low, high, size, curvature, cuts
+            np.concatenate([devices.node, held]).astype(int), low, high, span, curvature, cuts
         )
+
+    @property
+    def size(self) -> Array:
+        """The ``span`` as a scale of rows and steps, on which no solution depends."""
+        return jax.lax.stop_gradient(self.span)
 
     @property
     def row_count(self) -> int:
@@ -116,7 +123,7 @@ class Units(PyTree):
 
     def inside(self, power: Array, margin: Array) -> Array:
         """``power`` moved into the box and the circle by a share ``margin`` of their width."""
-        margin = margin * jnp.minimum(self.high - self.low, self.size)
+        margin = margin * jnp.minimum(self.high - self.low, self.span)
         if self.curvature is not None:
             loading = self.curvature * jnp.sqrt(squared(jax.lax.complex(*power)))
             power = power / jnp.maximum(1.0, loading / (1 - margin.max(0) * self.curvature))

@@ -49,6 +49,18 @@ def test_three_phase_projections_agree_with_ipopt():
     )
 
 
+def test_infeasible_samples_do_not_jump_at_the_kinks_of_load_models():
+    case = cases.three_phase()._replace(load=(1.3, 2.2))
+    layer, (target, conditions) = ACLayer.of(case.network, case.devices), case.draw(64)
+    found, moved = (
+        layer.project(target, conditions.replace(load_p=level * conditions.load_p))
+        for level in (1.0, 1 + 1e-5)
+    )
+    jump = np.abs(found.dispatch.q - moved.dispatch.q).max(1)[found.status == Status.INFEASIBLE]
+    # A sample with two local minima may end in either.
+    assert len(jump) > 20 and (jump > 1e-3).sum() <= 1
+
+
 @pytest.mark.slow
 def test_current_limits_in_float32():
     """In a process of its own, because JAX's caches mix up the two precisions."""

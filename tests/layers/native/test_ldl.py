@@ -13,8 +13,17 @@ def test_a_tree_has_no_fill_in():
     assert len(schedule(network.size, *entries(network)[:2]).stored) == 2 * network.size - 1
 
 
-@pytest.mark.parametrize("stiffness", [0.0, 1e10])
-def test_solves_like_lapack_even_with_huge_terms_of_rank_one(stiffness):
+OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+UNFUSED = {"xla_disable_hlo_passes": "fusion", "xla_cpu_use_fusion_emitters": True}
+
+
+@pytest.mark.parametrize(
+    ("stiffness", "options"),
+    [(0.0, {}), (1e10, {}), (1e10, OPTIMISED), (1e10, UNFUSED)],
+    ids=["soft", "unoptimised", "optimised", "unfused"],
+)
+def test_solves_like_lapack_even_with_huge_terms_of_rank_one(stiffness, options):
+    """Each way of compiling puts fused multiply-adds in other places."""
     network, random = networks.meshed(size=15, loops=5), np.random.default_rng(0)
     size, (rows, columns, _) = network.size, entries(network)
     matrix = np.zeros((size, 4, size, 4))
@@ -29,8 +38,6 @@ def test_solves_like_lapack_even_with_huge_terms_of_rank_one(stiffness):
         matrix += stiffness * np.outer(gradient, gradient)
     plan, right = schedule(size, rows, columns), random.normal(size=(size, 4, 1))
     blocks = np.array([matrix.reshape(size, 4, size, 4)[i, :, j] for i, j in plan.stored])
-    # Compiled as for users: the huge terms do not cancel in the tests' unoptimised code.
-    usual = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
-    solve = jax.jit(lambda blocks: Factors.of(plan, blocks).solve(right), compiler_options=usual)
+    solve = jax.jit(lambda blocks: Factors.of(plan, blocks).solve(right), compiler_options=options)
     found = solve(blocks[..., None])
     np.testing.assert_allclose(np.ravel(found), np.linalg.solve(matrix, right.ravel()), atol=1e-6)

@@ -167,6 +167,68 @@ def test_gradients_match_finite_differences(name, field, smoothing):
     assert slope == pytest.approx(difference[found.feasible].sum(), rel=1e-4, abs=1e-4)
 
 
+def scaled(level):
+    """With each sample's load multiplied."""
+    level = np.reshape(level, (-1, 1))
+    return CONDITIONS.replace(load_p=level * CONDITIONS.load_p, load_q=level * CONDITIONS.load_q)
+
+
+#: Too narrow for many samples, which then have a voltage beyond each end of it.
+NARROW = cases.banded(NETWORK, 0.995, 1.001)
+
+
+def test_gradients_of_infeasible_samples_match_finite_differences():
+    found, gradient = run(network=NARROW)
+    bad = found.status == Status.INFEASIBLE
+    assert bad.sum() > 10
+    for name, field in (("conditions", lambda x: x.load_p), ("target", lambda x: x.p)):
+        (up, direction), (down, _) = nudged(name, field, 1e-6), nudged(name, field, -1e-6)
+        ahead, behind = (score(run(network=NARROW, **moved)[0]) for moved in (up, down))
+        pairs = zip(jax.tree.leaves(gradient[name]), direction, strict=True)
+        slope = sum((leaf * change).sum(-1) for leaf, change in pairs)
+        np.testing.assert_allclose(slope[bad], (ahead - behind)[bad] / 2e-6, 1e-3, 1e-4)
+
+
+def test_the_least_violating_point_is_ipopts_projection_on_the_widened_limits():
+    found, _ = run(network=NARROW)
+    asked = np.flatnonzero(found.status == Status.INFEASIBLE)[:6]
+    given = jax.tree.map(lambda leaf: leaf[asked], (TARGET, CONDITIONS))
+    least = IpoptSolver(NARROW, DEVICES).project(*given).violation
+    np.testing.assert_allclose(found.violation[asked], least, rtol=1e-3, atol=1e-7)
+    k = asked[np.argmax(found.violation[asked] - least)]
+    widened = cases.banded(NETWORK, 0.995 - found.violation[k], 1.001 + found.violation[k])
+    given = jax.tree.map(lambda leaf: leaf[k], (TARGET, CONDITIONS))
+    peer = IpoptSolver(widened, DEVICES).project(*given)
+    np.testing.assert_allclose(found.dispatch.p[k], peer.dispatch.p, atol=1e-3)
+    np.testing.assert_allclose(found.dispatch.q[k], peer.dispatch.q, atol=1e-3)
+
+
+def test_the_dispatch_is_continuous_across_the_border_of_feasibility():
+    """From the feasible side it moves with the square root of the distance to the border."""
+
+    def at(level):
+        return run(conditions=scaled(level))[0]
+
+    # The secant method, from the infeasible side.
+    levels = [x * NETWORK.load_p.sum() / CONDITIONS.load_p.sum(1) for x in (2.6, 2.5)]
+    found = [at(level) for level in levels]
+    for aim in (3e-3, 1e-4, 1e-5, 2e-6, -1e-7):
+        slope = (found[-1].violation - found[-2].violation) / (levels[-1] - levels[-2])
+        levels.append(levels[-1] + (aim - found[-1].violation) / np.maximum(slope, 1e-3))
+        found.append(at(levels[-1]))
+    outside, inside = found[-2:]
+    crossed = (outside.status == Status.INFEASIBLE) & (inside.violation < 1e-9)
+    print(
+        crossed.sum(),
+        inside.status,
+        inside.steps,
+        outside.steps,
+        np.abs(powers(inside.dispatch) - powers(outside.dispatch))[crossed].max((1, 2)),
+    )
+    assert crossed.sum() > 20
+    assert np.abs(powers(inside.dispatch) - powers(outside.dispatch))[crossed].max() < 0.01
+
+
 def test_smoothing_stays_feasible_and_leaves_no_gradient_flat():
     (exact, flat), (smooth, sloped) = run(), run(smoothing=1e-3)
     good = exact.feasible
