@@ -212,21 +212,17 @@ def test_the_dispatch_is_continuous_across_the_border_of_feasibility():
     # The secant method, from the infeasible side.
     levels = [x * NETWORK.load_p.sum() / CONDITIONS.load_p.sum(1) for x in (2.6, 2.5)]
     found = [at(level) for level in levels]
-    for aim in (3e-3, 1e-4, 1e-5, 2e-6, -1e-7):
-        slope = (found[-1].violation - found[-2].violation) / (levels[-1] - levels[-2])
-        levels.append(levels[-1] + (aim - found[-1].violation) / np.maximum(slope, 1e-3))
+    for aim in (3e-3, 1e-4, 1e-5, 2e-6, 1e-8, -1e-8):
+        with np.errstate(invalid="ignore"):
+            slope = (found[-1].violation - found[-2].violation) / (levels[-1] - levels[-2])
+            levels.append(levels[-1] + (aim - found[-1].violation) / np.maximum(slope, 1e-3))
         found.append(at(levels[-1]))
-    outside, inside = found[-2:]
-    crossed = (outside.status == Status.INFEASIBLE) & (inside.violation < 1e-9)
-    print(
-        crossed.sum(),
-        inside.status,
-        inside.steps,
-        outside.steps,
-        np.abs(powers(inside.dispatch) - powers(outside.dispatch))[crossed].max((1, 2)),
-    )
+    beyond, outside, inside = found[-3:]
+    crossed = (beyond.status == Status.INFEASIBLE) & (outside.violation > 5e-9)
+    crossed &= inside.violation < 1e-9
     assert crossed.sum() > 20
-    assert np.abs(powers(inside.dispatch) - powers(outside.dispatch))[crossed].max() < 0.01
+    gap = np.abs(powers(inside.dispatch) - powers(outside.dispatch))[crossed].max((1, 2))
+    assert gap.max() < 0.01 and np.median(gap) < 1e-4
 
 
 def test_smoothing_stays_feasible_and_leaves_no_gradient_flat():

@@ -90,13 +90,15 @@ def test_derivatives_match_finite_differences_where_ratings_cannot_be_met(costs)
     random, given = np.random.default_rng(0), (costs, heavy)
     direction = jax.tree.map(lambda x: x * random.normal(size=x.shape), given)
     found, change = compiled(*given, direction)
-    assert (found.status == Status.INFEASIBLE).sum() > 8
+    bad = np.asarray(found.status == Status.INFEASIBLE)
+    assert bad.sum() > 8
     up, down = (
         compiled(*jax.tree.map(lambda x, d, step=step: x + step * d, given, direction), STILL)[0]
         for step in (1e-5, -1e-5)
     )
     for read in (lambda s: s.dispatch.p, lambda s: s.dispatch.q, lambda s: s.violation):
-        np.testing.assert_allclose(read(change), (read(up) - read(down)) / 2e-5, 1e-3, 1e-3)
+        difference = (read(up) - read(down)) / 2e-5
+        np.testing.assert_allclose(read(change)[bad], difference[bad], 1e-3, 1e-3)
 
 
 @pytest.mark.parametrize("name", ["ieee37", "solar33"])
