@@ -21,7 +21,7 @@ from dopf.flow import admittance
 from dopf.flow.injection import Injection, squared
 from dopf.grid import Network
 from dopf.layers.native import plane
-from dopf.layers.native.kinks import rounded
+from dopf.layers.native.kinks import rounded, slope_jumps
 from dopf.layers.native.objective import Objective
 from dopf.layers.native.precision import precision
 from dopf.layers.native.ratings import Ratings
@@ -107,6 +107,7 @@ class Problem(PyTree):
     load: Array  #: (nodes, samples), complex MVA
     elastic: Array  #: (samples,)
     barrier: Array  #: (samples,): the smoothing, in the objective's unit
+    kinks: Array | None  #: the `slope_jumps` of the load models
 
     @classmethod
     def of(
@@ -123,7 +124,8 @@ class Problem(PyTree):
         objective = Objective.of(network, devices, units, conditions, samples.state, samples.target)
         load = jax.lax.complex(conditions.load_p, conditions.load_q).T
         barrier = jax.lax.stop_gradient(smoothing) / objective.unit
-        return cls(network, ratings, units, objective, load, mode.elastic, barrier)
+        kinks = slope_jumps(network.load_models)
+        return cls(network, ratings, units, objective, load, mode.elastic, barrier, kinks)
 
     @property
     def slots(self) -> int:
@@ -143,7 +145,7 @@ class Problem(PyTree):
         return jnp.where(self.elastic, price, 1.0)
 
     def tie_break(self, excess: Array) -> Array:
-        """A curvature of the scaled powers, for costs that are linear. It vanishes with ``excess``."""
+        """A curvature of the scaled powers, for linear costs. It vanishes with ``excess``."""
         if self.objective.target is not None:
             return jnp.zeros_like(excess)
         excess = VOLTAGE_UNIT * jnp.where(self.elastic & (excess > 0), excess, 0.0)
@@ -152,8 +154,8 @@ class Problem(PyTree):
 
     def rounded(self, excess: Array) -> "Problem":
         """With the loads' kinks rounded over a width that vanishes with the ``excess``."""
-        width = jnp.clip(_ROUNDING * VOLTAGE_UNIT * excess, 0.0, _WIDEST)
-        return self.replace(network=rounded(self.network, jnp.where(self.elastic, width, 0.0)))
+        width = self.elastic * jnp.clip(_ROUNDING * VOLTAGE_UNIT * excess, 0.0, _WIDEST)
+        return self.replace(network=rounded(self.network, self.kinks, width))
 
     def voltage(self, point: Point) -> Array:
         return admittance.with_slack(self.network, point.unknown[: self.network.size])
