@@ -3,8 +3,13 @@
 import contextlib
 import gc
 import os
+import re
 from importlib import metadata
 from pathlib import Path
+
+from dopf.errors import InputError
+
+_NEW_GENERATOR = "xla_cpu_use_fusion_emitters"
 
 
 def configure_jax() -> None:
@@ -48,7 +53,23 @@ def compile_quickly() -> None:
     gc.set_threshold(20_000)
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     # XLA's older CPU code generator takes half the time.
-    set_xla_flag("xla_cpu_use_fusion_emitters", "false")
+    if not _fusion_is_off():
+        set_xla_flag(_NEW_GENERATOR, "false")
+
+
+def _fusion_is_off() -> bool:
+    passes = re.findall(r"xla_disable_hlo_passes=(\S*)", os.environ.get("XLA_FLAGS", ""))
+    return any("fusion" in names.split(",") for names in passes)
+
+
+def check_xla_flags() -> None:
+    """Without fusion, XLA 0.10's older code generator gets even ``(2 * x).T.ravel()`` wrong."""
+    older = f"{_NEW_GENERATOR}=false" in os.environ.get("XLA_FLAGS", "")
+    if older and _fusion_is_off() and metadata.version("jaxlib").startswith("0.10."):
+        raise InputError(
+            f"XLA_FLAGS has both --xla_disable_hlo_passes=fusion and --{_NEW_GENERATOR}=false. "
+            "With the two, XLA 0.10 drops transposes and every result may be wrong; remove either"
+        )
 
 
 def set_xla_flag(name: str, value: str) -> None:

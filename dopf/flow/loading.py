@@ -1,5 +1,7 @@
 """Currents and powers in the branches, and how far a flow is outside the network's limits."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 
@@ -31,11 +33,16 @@ def branch_flows(network: Network, flow: Flow) -> BranchFlows:
         from ends, then all the to ends.
     """
     branches = network.branches
-    voltage = admittance.phasor(flow.vm, flow.va).reshape(-1, network.size).T
+    count = math.prod(flow.vm.shape[:-1])
+
+    def by_sample(leaf: Array) -> Array:
+        return leaf.reshape(count, leaf.shape[-1]).T
+
+    voltage = admittance.phasor(by_sample(flow.vm), by_sample(flow.va))
     if flow._currents is None:
         current = branches.currents(voltage)
     else:
-        current = flow._currents.joined().reshape(voltage.shape[1], len(branches.terminal_node)).T
+        current = jax.tree.map(by_sample, flow._currents).joined()
     power = network.base_mva * voltage[branches.terminal_node] * current.conj()
     # The floors keep the derivative of a branch that carries nothing finite.
     magnitude = jnp.sqrt(squared(current) + 1e-30)

@@ -27,6 +27,7 @@ from dopf.flow.sweep import Sweep
 from dopf.grid import Network, radial_tree
 from dopf.grid.validation import check_is_network, check_powers, warn_of_islands
 from dopf.pytree import Array, PyTree, static
+from dopf.startup import check_xla_flags
 
 Method = Literal["auto", "sweep", "zbus", "newton", "lindistflow", "linear", "dc"]
 AC_METHODS = ("sweep", "zbus", "newton")
@@ -220,6 +221,7 @@ class _Settings(NamedTuple):
         cls, network: Network, method: str, tolerance: float | None, fallback: bool
     ) -> "_Settings":
         check_is_network(network)
+        check_xla_flags()
         default, least = (1e-5, 1e-6) if single_precision() else (1e-8, 1e-15)
         tolerance = default if tolerance is None else tolerance
         if not 0 < tolerance < 1:

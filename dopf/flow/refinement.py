@@ -123,13 +123,16 @@ class Refinement(PyTree):
         """
         free, silent = admittance.free_nodes(network), admittance.without_source(network)
 
+        # Under `shard_map`, a linear solve needs what it closes over to vary as the samples do.
+        *fixed, _ = jax.lax.optimization_barrier(jax.lax.stop_gradient((self, silent, injected)))
+
         def tableau(unknown: Array) -> Array:
             voltage, current = jnp.split(unknown, [network.size])
             balance = jnp.where(free, admittance.outflow(silent, voltage, current), voltage)
             return jnp.concatenate([balance, current - silent.branches.currents(voltage)])
 
         def solve(right: Array, transposed: bool) -> Array:
-            return in_float64(functools.partial(_solve_tableau, transposed))(self, silent, right)
+            return in_float64(functools.partial(_solve_tableau, transposed))(*fixed, right)
 
         none = jnp.zeros((len(network.branches.terminal_node), injected.shape[1]), injected.dtype)
         injected -= admittance.outflow(network, jnp.zeros_like(injected), none)

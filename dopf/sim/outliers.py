@@ -92,6 +92,8 @@ def _finding(values: Array, quantity: Quantity) -> tuple[Index, bool, str] | Non
         cause = f"looks like a missing-value marker, and the column holds nothing else. {_REMEDY}"
         return (marked, False, cause) if (values < 0).any() or size.max() > 100 else None
     rest = values[~marked]
+    # What is either off or at its rating, such as 99 kW, has no measurements to stand apart from.
+    marked &= rest.any() | (values < 0) | (size >= _NINES[1] - 1)
     # A marker among measurements of its own size and sign is one of them.
     apart = marked & (size > 2 * np.where(values > 0, rest.max(), -rest.min()))
     if apart.any():
@@ -103,9 +105,11 @@ def _finding(values: Array, quantity: Quantity) -> tuple[Index, bool, str] | Non
         return (beyond, True, cause) if beyond.any() else (apart, False, cause)
     if size.max() <= quantity.harmless:
         return None
-    usual = np.quantile(size[size > 0], 0.9, method="lower")
+    # One value that marks many gaps would set the usual size itself.
+    others = size[(size > 0) & (size < size.max())]
+    usual = np.quantile(others if len(others) else size[size > 0], 0.9, method="lower")
     wild = size > np.maximum(usual * np.where(values < 0, *quantity.times), quantity.harmless)
-    cause = f"is an outlier, since nine tenths of the values are within {usual:.4g} of zero"
+    cause = f"is an outlier, since nine tenths of the other values are within {usual:.4g} of zero"
     return (wild, False, f"{cause}. It is used as it is") if wild.any() else None
 
 

@@ -1,14 +1,17 @@
 """`ACLayer`: the public face of the search and its derivatives."""
 
 import math
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch
-from dopf.errors import InputError
+from dopf.devices.operation import check_nodes
+from dopf.errors import InputError, InputWarning
 from dopf.flow import FlowModel
+from dopf.flow.refinement import single_precision
 from dopf.grid import Network
 from dopf.layers.native.derivatives import ACSolution, conclude
 from dopf.layers.native.packing import unpack
@@ -49,11 +52,7 @@ class ACLayer(PyTree):
         """
         if not isinstance(smoothing, jax.core.Tracer) and not 0 <= smoothing < math.inf:
             raise InputError(f"smoothing must be zero or a positive number, not {smoothing}")
-        for name, node in zip(devices.names, devices.node, strict=True):
-            if not 0 <= node < network.size:
-                raise InputError(
-                    f"device {name} is at node {node}, but {network.name} has {network.size} nodes"
-                )
+        check_nodes(network, devices)
         return cls(
             FlowModel.of(network), devices, jnp.asarray(smoothing, float), Ratings.of(network)
         )
@@ -99,6 +98,14 @@ def _hint(start: Solution | Dispatch | None) -> Hint | None:
 def _run(
     layer: ACLayer, conditions: Conditions, target: Dispatch | None, state: Any, hint: Hint | None
 ) -> ACSolution:
+    if single_precision() and not layer.network.balanced:
+        warnings.warn(
+            f"{layer.network.name}: float32 cannot hold a multiphase network's admittances in the "
+            "layer's search. What it calls feasible is so, but may be far from the optimum, and "
+            "INFEASIBLE may be wrong; turn on jax_enable_x64",
+            InputWarning,
+            stacklevel=2,
+        )
     shape, samples = _flatten(layer, conditions, target, state)
     if hint is not None:
         hint = _flatten_hint(layer, hint, shape)

@@ -122,7 +122,8 @@ class Problem(PyTree):
         conditions = samples.conditions
         units = Units.of(network, devices, conditions, samples.state, mode.tether)
         objective = Objective.of(network, devices, units, conditions, samples.state, samples.target)
-        load = jax.lax.complex(conditions.load_p, conditions.load_q).T
+        # Transposed in parts: without fusion, XLA 0.10 can lose a complex array's transpose.
+        load = jax.lax.complex(conditions.load_p.T, conditions.load_q.T)
         barrier = jax.lax.stop_gradient(smoothing) / objective.unit
         kinks = slope_jumps(network.load_models)
         return cls(network, ratings, units, objective, load, mode.elastic, barrier, kinks)
