@@ -11,14 +11,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from dopf.errors import InputError, listing, require
 from dopf.io import files
 from dopf.io.series import layout
 from dopf.io.series.delimited import read_delimited
 from dopf.io.series.options import TableOptions
+from dopf.io.series.parquet import read_parquet
 from dopf.io.series.table import Table, check_shape, quote
 
 _SHEET_ROWS = 1 << 20
@@ -44,7 +42,8 @@ def read_table(
     if content.startswith(b"PK\x03\x04"):
         return _read_workbook(path, content, options)
     if content.startswith(b"PAR1\x15") or content[:4] == content[-4:] == b"PAR1":
-        return _read_parquet(path, content)
+        with _damage(path, "Parquet file"):
+            return read_parquet(path, content, _cell)
     text, notes = files.decode(path, content, options.get("encoding"))
     table = read_delimited(path, text, options, verbatim=verbatim)
     table.notes[:0] = notes
@@ -61,34 +60,6 @@ def _damage(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(f"{path}: is a damaged {kind}: {error}") from None
-
-
-def _read_parquet(path: Path, content: bytes) -> Table:
-    parquet = require("pyarrow.parquet", "tables", f"{path}: reading Parquet")
-    with _damage(path, "Parquet file"):
-        file = parquet.ParquetFile(io.BytesIO(content))
-        meta = file.metadata
-        groups = [meta.row_group(index) for index in range(meta.num_row_groups)]
-        check_shape(path, meta.num_rows, meta.num_columns)
-        files.check_unpacked(path, sum(group.total_byte_size for group in groups))
-        frame = file.read().to_pandas()
-    if frame.empty:
-        raise InputError(f"{path}: has no rows of data")
-    if frame.index.names != [None] or frame.index.dtype.kind not in "iu":
-        frame = frame.reset_index(allow_duplicates=True)
-    columns: dict[str, Any] = {}
-    for label, column in frame.items():
-        name = " ".join(map(str, label if isinstance(label, tuple) else [label])).strip()
-        if name in columns:
-            raise InputError(f"{path}: two columns are named {quote(name)}")
-        if column.dtype.kind == "M":
-            columns[name] = pd.DatetimeIndex(column)
-        elif column.dtype.kind in "biuf":
-            columns[name] = column.to_numpy(float, na_value=np.nan)
-        else:
-            cells = column.astype(object).where(column.notna(), None)
-            columns[name] = np.fromiter(map(_cell, cells), object, len(cells))
-    return Table(path, columns, np.arange(1, len(frame) + 1), "row", decimal=".")
 
 
 def _read_workbook(path: Path, content: bytes, options: TableOptions) -> Table:
