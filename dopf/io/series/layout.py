@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from dopf.errors import InputError
+from dopf.io.series import units as unit_names
+from dopf.io.series.loads import is_load
 from dopf.io.series.numbers import is_missing, looks_numeric
 from dopf.io.series.stamps import looks_like_time
-from dopf.io.series.table import Table, as_name, as_text, check_shape, count, quote
+from dopf.io.series.table import Table, as_name, as_text, check_shape, count, quote, words
 
 Row = tuple[int, list[Any]]
 """A line number and the cells on that line."""
@@ -95,15 +97,27 @@ def find_header(path: Path, rows: list[Row], place: str, line: int | None) -> He
     if names:
         names[0] = re.sub(r"^[#%] *", "", names[0])
     if above and at >= 0 and _repeats(names):
-        names = _under_groups(names, above[-1][1])
+        grouped = _under_groups(names, above[-1][1])
+        names = names if _repeats(grouped) else grouped
     if repeats := _repeats(names):
-        raise InputError(f"{path}: {place} {lines[at]}: two columns are named {quote(repeats[0])}")
+        if (load := next(filter(is_load, repeats), "")) or len(set(names)) == 1:
+            cause = f"two columns are named {quote(load or repeats[0])}; rename one"
+            raise InputError(f"{path}: {place} {lines[at]}: {cause}")
+        names = _numbered(names, set(repeats))
+        notes.append(f"Numbered the columns that share a name, as in '{repeats[0]} (2)'.")
     seen: Counter[str] = Counter()
     for index, name in enumerate(names):
         # The hour that a clock change repeats may head two columns.
         names[index] = (name or f"column_{index + 1}") + " " * seen[name]
         seen[name] += bool(name)
-    title = "\n".join(" ".join(map(as_text, row)).strip() for _, row in above)
+    texts = [list(map(as_text, row)) for _, row in above]
+    remarks = [" ".join(row).strip() for row in texts] + unit_names.metadata(texts)
+    title = "\n".join(remarks)
+    if not units:
+        legend = unit_names.from_legend(remarks, names)
+        aligned = [row for row in texts if len(row) == len(names) > 2 and all(row[-2:])]
+        plain = [row for row in aligned if _is_units(row) and any(map(unit_names.scale, row))]
+        units = ["", *plain[-1][1:]] if plain else [legend.get(name, "") for name in names]
     return Header(names, cells, units, title, lines[end] if end >= 0 else 0, notes)
 
 
@@ -201,11 +215,24 @@ def _choose_heading(rows: list[Row], headings: list[int], first: int) -> tuple[i
 
 def _is_units(cells: list[Any]) -> bool:
     texts = [text for cell in cells if (text := as_text(cell))]
+    if len(texts) > 1 and unit_names.UNIT_WORD.fullmatch(words(texts[0])):
+        texts = texts[1:]
     return all(text == "-" or _UNIT.fullmatch(text) for text in texts)
 
 
 def _repeats(names: list[str]) -> list[str]:
     return [n for n, times in Counter(names).items() if n and times > 1 and not looks_like_time(n)]
+
+
+def _numbered(names: list[str], repeats: set[str]) -> list[str]:
+    """The names, with the second ``Status`` as ``Status (2)``."""
+    taken, seen, result = set(names), Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        while name in repeats and seen[name] > 1 and f"{name} ({seen[name]})" in taken:
+            seen[name] += 1
+        result.append(f"{name} ({seen[name]})" if name in repeats and seen[name] > 1 else name)
+    return result
 
 
 def _under_groups(names: list[str], groups: list[Any]) -> list[str]:
@@ -229,7 +256,8 @@ def build_table(path: Path, header: Header, rows: list[Row], place: str) -> Tabl
     """The table of the rows below a header."""
     width, notes = len(header.names), list(header.notes)
     check_shape(path, len(rows), width)
-    rows = _body([row for row in rows if row[0] > header.end], header, place, notes)
+    below = [row for row in rows if row[0] > header.end]
+    rows = _body(below, header, place, notes)
     if not rows:
         raise InputError(f"{path}: has no rows of data below the header")
     least = _fields_needed(header, rows)
@@ -244,7 +272,10 @@ def build_table(path: Path, header: Header, rows: list[Row], place: str) -> Tabl
             )
         grid[index, : len(cells)] = cells[:width]
     lines = np.array([number for number, _ in rows])
-    return new_table(path, header, list(grid.T), lines, place, notes)
+    table = new_table(path, header, list(grid.T), lines, place, notes)
+    footer = (" ".join(map(as_text, cells)) for number, cells in below if number > lines[-1])
+    table.units = unit_names.from_legend(footer, header.names) | table.units
+    return table
 
 
 def _body(rows: list[Row], header: Header, place: str, notes: list[str]) -> list[Row]:

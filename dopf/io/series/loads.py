@@ -4,17 +4,25 @@ import re
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 
 from dopf.errors import InputError, listing
+from dopf.io.series.stamps import HOUR
+from dopf.io.series.steps import durations, usual_step
 from dopf.io.series.table import Table, quote
+from dopf.io.series.units import is_energy, scale, spell
 
-_UNIT = r"[kMG]?(?:W|var)"
+_UNIT = r"[kMG]?(?:W|var)h?"
 _NAME = re.compile(
     rf"(?P<power>[pq])(?:(?:_|[ -](?=\d))(?!{_UNIT}$)(?P<bus>\S+?))??"
-    rf"(?:(?:[ _]+| ?[\[(])(?P<unit>{_UNIT})[\])]?)?",
+    rf"(?:(?:[ _]+(?:in )?| ?[\[(](?:in )?| ?/ ?)(?P<unit>{_UNIT})[\])]?)?",
     re.I,
 )
-_PER_MEGA = {"": 1e6, "k": 1e3, "m": 1.0, "g": 1e-3}
+
+
+def is_power(name: str) -> bool:
+    """Whether a column is a load, or is one given a bus: ``p_18``, ``Q [kvar]``."""
+    return _NAME.fullmatch(name) is not None
 
 
 def is_load(name: str) -> bool:
@@ -28,34 +36,63 @@ def standard_name(name: str) -> str:
     return f"{match['power'].lower()}_{match['bus']}" if match and match["bus"] else name
 
 
-def name_at_bus(table: Table, name: str, bus: str) -> str | None:
+def unit_in_name(name: str) -> str:
+    """The unit that a load's name ends in, if any."""
+    match = _NAME.fullmatch(name)
+    return spell(match["unit"] or "") if match else ""
+
+
+def name_at_bus(name: str, bus: str) -> str | None:
     """The name that a column ``P [kW]`` takes for one bus; None if it is no power."""
     match = _NAME.fullmatch(name)
     if not match or match["bus"]:
         return None
-    unit = _unit(table, match)
-    return f"{match['power']}_{bus}" + (f" [{unit}]" if unit else "")
+    return f"{match['power']}_{bus}" + (f" [{match['unit']}]" if match["unit"] else "")
 
 
-def standardise(table: Table, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The columns, with loads under their standard names and in MW or Mvar."""
+def standardise(
+    table: Table, columns: dict[str, np.ndarray], units: dict[str, str]
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The columns and their units, with loads under their standard names, in MW(h) or Mvar(h)."""
     names = {name: standard_name(name) for name in columns}
     if twice := [name for name, times in Counter(names.values()).items() if times > 1]:
         raise InputError(f"{table.path}: two columns stand for {quote(twice[0])}")
     if renamed := [f"{quote(old)} as {new}" for old, new in names.items() if old != new]:
         table.notes.append(f"Read {listing(renamed, 3)}.")
-    result, converted = {}, []
-    for name, values in columns.items():
-        match = _NAME.fullmatch(name)
-        unit = _unit(table, match) if match and match["bus"] else ""
-        scale = _PER_MEGA[re.sub("w|var", "", unit.lower())] if unit else 1
-        result[names[name]] = values if scale == 1 else values / scale
-        converted += [names[name]] if scale != 1 else []
+    result, new_units, converted = {}, {}, []
+    for old, new in names.items():
+        unit, result[new] = units.get(old, ""), columns[old]
+        if is_load(old) and (size := scale(unit or "MW")):
+            if "VA" in unit:
+                cause = "a load needs active or reactive power"
+                raise InputError(f"{table.path}: {quote(old)} is in {unit}, but {cause}")
+            unit = ("MW" if new[0] == "p" else "Mvar") + "h" * is_energy(unit)
+            if size[0] != 1:
+                result[new] = result[new] / size[0]
+                converted.append(new)
+        if unit:
+            new_units[new] = unit
     if converted:
         table.notes.append(f"Converted to MW or Mvar: {listing(converted)}.")
-    return result
+    return result, new_units
 
 
-def _unit(table: Table, match: re.Match[str]) -> str:
-    unit = match["unit"] or table.units.get(match[0], "").strip("[]() ").removeprefix("in ")
-    return unit if re.fullmatch(_UNIT, unit, re.I) else ""
+def to_power(table: Table, frame: pd.DataFrame, units: dict[str, str]) -> None:
+    """Divide the loads that are energies by the length of their steps, in place."""
+    energies = [name for name in frame if is_load(name) and is_energy(units.get(name, ""))]
+    if not energies:
+        return
+    if not isinstance(frame.index, pd.DatetimeIndex) or len(frame) < 2:
+        raise InputError(
+            f"{table.path}: {quote(energies[0])} holds energy, and without two times the length "
+            "of a step is not known; give the load as a power"
+        )
+    times = frame.index.asi8
+    usual = usual_step(times)
+    for name in energies:
+        values = frame[name].to_numpy(copy=True)
+        known = ~np.isnan(values)
+        values[known] /= durations(times[known], usual) / HOUR
+        frame.loc[:, name] = values
+        units[name] = units[name].removesuffix("h")
+    table.notes.append(f"Divided the energy by the length of each step: {listing(energies)}.")

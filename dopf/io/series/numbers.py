@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from dopf.io.series.options import TableOptions
 from dopf.io.series.table import Table, as_text, quote
@@ -69,14 +70,20 @@ def _proof(text: str, mark: str) -> re.Match[str] | None:
 
 @dataclass
 class _Text:
-    """The text cells of one column, a line each and empty where missing."""
+    """The text cells of one column, a line each and empty where missing.
+
+    Attributes:
+        codes: The line of each row, if equal cells share one.
+    """
 
     name: str
     lines: str
     unit: str = ""
+    codes: np.ndarray | None = None
 
     def row(self, match: re.Match[str]) -> int:
-        return self.lines.count("\n", 0, match.start())
+        line = self.lines.count("\n", 0, match.start())
+        return line if self.codes is None else int(np.argmax(self.codes == line))
 
 
 def read_numbers(
@@ -92,10 +99,14 @@ def read_numbers(
         if cells.dtype.kind in "biuf":
             numbers[name] = cells.astype(float)
             continue
+        codes = None
+        if isinstance(cells, pd.Categorical):
+            codes, cells = pd.factorize(cells)
         cells = np.asarray(cells, dtype=object)
         typed = np.array([isinstance(cell, int | float) for cell in cells.tolist()], dtype=bool)
         values = np.where(typed, cells, np.nan).astype(float)
         text = _tidy(name, np.where(typed, "", cells), missing)
+        text.codes = codes
         if name in required or _mostly_numbers(text, values):
             numbers[name] = values
             texts.append(text)
@@ -110,8 +121,11 @@ def read_numbers(
         mark = options.get("decimal") or _decimal_mark(table, text, proofs[text.name], proven)
         parsed = _parse(table, text, mark)
         numbers[text.name] = np.where(np.isnan(parsed), numbers[text.name], parsed)
+        if text.codes is not None:
+            numbers[text.name] = numbers[text.name][text.codes]
         if text.unit == "%":
             table.notes.append(f"Percentages in {quote(text.name)} were divided by 100.")
+            table.units[text.name] = "1"
         elif text.unit:
             table.units[text.name] = text.unit
 
@@ -148,8 +162,11 @@ def _tidy(name: str, cells: np.ndarray, missing: frozenset[str]) -> _Text:
 
 
 def _mostly_numbers(text: _Text, typed: np.ndarray) -> bool:
-    cells = [cell for cell in text.lines.split("\n") if cell]
-    known = np.count_nonzero(~np.isnan(typed))
+    cells = np.array(text.lines.split("\n"), dtype=object)
+    if text.codes is not None:
+        rows = text.codes[((cells != "") | ~np.isnan(typed))[text.codes]]
+        cells, typed = (column[rows[:: len(rows) // 5000 + 1]] for column in (cells, typed))
+    cells, known = cells[cells != ""], np.count_nonzero(~np.isnan(typed))
     sample = cells[:: len(cells) // 500 + 1]
     fits = sum(_is_number(_AFFIX.sub("", cell)) for cell in sample)
     return bool(known + len(cells) * fits / max(len(sample), 1) >= (known + len(cells)) / 2)

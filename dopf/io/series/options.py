@@ -41,11 +41,15 @@ class SeriesOptions(TableOptions, total=False):
     Attributes:
         time: The time column, or the columns of its parts; false to take rows as samples.
         columns: The columns to keep, in this order.
+        keys: The columns that say which series a row belongs to; empty for one series.
+        label: Whether a time is the start or the end of its step.
         duplicates: What to keep where one time has rows with different values.
     """
 
     time: str | list[str] | Literal[False]
     columns: list[str]
+    keys: str | list[str]
+    label: Literal["start", "end"]
     duplicates: Literal["first", "last", "mean"]
 
 

@@ -9,12 +9,14 @@ import pandas as pd
 
 from dopf.errors import InputError, listing
 from dopf.io import files
-from dopf.io.series import loads, timeline, wide
+from dopf.io.series import loads, timeline, units, wide
 from dopf.io.series.calendar import Calendar, content, has_time_name, read_calendar
+from dopf.io.series.keys import Keys, find_keys
 from dopf.io.series.numbers import read_numbers
 from dopf.io.series.options import SeriesOptions, check_options
 from dopf.io.series.sources import read_table
 from dopf.io.series.table import Table, count, find_column, quote
+from dopf.io.series.timeline import Columns
 
 
 def builtin_series() -> list[str]:
@@ -27,25 +29,31 @@ def read_series(source: str | Path, **options: Unpack[SeriesOptions]) -> pd.Data
 
     Args:
         source: A path, or the name of a built-in series.
-        options: ``time``, ``columns``, ``time_zone``, ``day_first``, ``duplicates``, ``missing``,
-            ``decimal``, ``separator``, ``encoding``, ``header`` and ``sheet``, as in
-            [the table of options](series-formats.md#options). A file rarely needs one, and the
-            error then names it.
+        options: ``time``, ``columns``, ``keys``, ``label``, ``time_zone``, ``day_first``,
+            ``duplicates``, ``missing``, ``decimal``, ``separator``, ``encoding``, ``header`` and
+            ``sheet``, as in [the table of options](series-formats.md#options). A file rarely needs
+            one, and the error then names it.
 
     Returns:
         A frame with sorted, unique times, or with a `RangeIndex` if the rows are independent
-        samples. Missing values are NaN. Columns ``p_<bus>`` and ``q_<bus>`` are in MW and Mvar, and
-        the others in the file's units. ``attrs["notes"]`` lists what was assumed or dropped, and
-        ``attrs["source"]`` names the file.
+        samples. A time is the start of its step, and missing values are NaN. Columns ``p_<bus>``
+        and ``q_<bus>`` are in MW and Mvar, and the others in the file's units. ``attrs["units"]``
+        maps each column whose unit is known to it, ``attrs["notes"]`` lists what was assumed or
+        dropped, and ``attrs["source"]`` names the file.
     """
     path = files.table_path(source, "series")
     check_options(path, options, SeriesOptions)
-    table = read_table(path, files.read_bytes(path), options)
+    table = read_table(path, files.read_bytes(path), options, verbatim=bool(options.get("keys")))
     _drop_row_numbers(table)
     calendar = _find_calendar(table, options)
-    frame = _samples(table, options) if calendar is None else _series(table, calendar, options)
+    frame, stated = _series(table, calendar, options) if calendar else _samples(table, options)
     frame = _select(table, frame, options.get("columns"))
-    frame.attrs = {"notes": list(dict.fromkeys(table.notes)), "source": str(source)}
+    loads.to_power(table, frame, stated)
+    frame.attrs = {
+        "notes": list(dict.fromkeys(table.notes)),
+        "source": str(source),
+        "units": {name: stated[name] for name in frame if name in stated},
+    }
     return frame
 
 
@@ -81,39 +89,79 @@ def _find_calendar(table: Table, options: SeriesOptions) -> Calendar | None:
     return None
 
 
-def _samples(table: Table, options: SeriesOptions) -> pd.DataFrame:
+def _samples(table: Table, options: SeriesOptions) -> tuple[pd.DataFrame, dict[str, str]]:
     first, cells = next(iter(table.columns.items()))
     if all(loads.is_load(str(cell)) for cell in cells[:5]):
         raise table.error(0, first, "loads in rows need times in the header; else turn the table")
-    return _frame(table, _values(table, list(table.columns), options, options.get("columns")))
+    if given := [name for name in ("keys", "label") if options.get(name)]:
+        raise InputError(f"{table.path}: the option `{given[0]}` needs times, and there are none")
+    names = list(table.columns)
+    values = _values(table, names, options, options.get("columns"))
+    stated = _units(table, names, values, Keys([], np.zeros(len(table.lines), dtype=int), [()]))
+    values, unit = loads.standardise(table, values, {name: stated[name][0] for name in values})
+    return _frame(values), unit
 
 
-def _series(table: Table, calendar: Calendar, options: SeriesOptions) -> pd.DataFrame:
+def _series(
+    table: Table, calendar: Calendar, options: SeriesOptions
+) -> tuple[pd.DataFrame, dict[str, str]]:
     if not calendar.stamps.dated:
         wide.add_date(table, calendar.stamps, options)
-    key = timeline.find_key(table, calendar)
-    keys = table.text(key) if key else np.zeros(len(table.lines), dtype=int)
-    index = timeline.instants(table, calendar, keys, options)
-    if calendar.unused:
-        used, unused = (listing(list(map(quote, n))) for n in (calendar.names, calendar.unused))
-        table.notes.append(f"Took the time from {used}, not {unused} (option `time`).")
-    taken = {*calendar.names, *calendar.unused, key}
+    keys = find_keys(table, calendar, options.get("keys"))
+    _note_unused_times(table, calendar, keys)
+    taken = {*calendar.names, *calendar.unused, *keys.names}
     names = [name for name in table.columns if name not in taken]
     if table.headings is not None:
         if ignored := [quote(name) for name in names if name != wide.VALUE]:
             table.notes.append(f"Dropped the columns beside the times: {listing(ignored)}.")
         names = [wide.VALUE]
-    values = _values(table, names, options, None if key else options.get("columns"))
-    frame = pd.DataFrame(values, index) if key else _frame(table, values, index)
-    frame, keys = timeline.arrange(table, frame, calendar, keys, options)
-    if key:
-        frame = _frame(table, *timeline.spread(table, frame, keys, key))
-    return timeline.order(table, frame)
+    values = _values(table, names, options, None if keys.names else options.get("columns"))
+    stated = _units(table, names, values, keys)
+    filled = np.any([~np.isnan(column) for column in values.values()], axis=0)
+    index = timeline.instants(table, calendar, keys.series, filled, options)
+    if not keys.names:
+        values, unit = loads.standardise(table, values, {name: stated[name][0] for name in values})
+    values, index = timeline.arrange(
+        table, values, index, calendar, keys, options.get("duplicates")
+    )
+    if keys.names:
+        values, unit = loads.standardise(table, *timeline.spread(table, values, stated, keys))
+    return timeline.order(table, _frame(values, index)), unit
+
+
+def _note_unused_times(table: Table, calendar: Calendar, keys: Keys) -> None:
+    """Name the columns of times that were passed over. A repeated one must agree with the first."""
+    for name in calendar.unused:
+        first = re.sub(r" \(\d+\)$", "", name)
+        if first != name and first in calendar.names:
+            own = table.text(name)
+            last = name == list(table.columns)[list(table.columns).index(first) + 1]
+            if not last and (differs := (own != table.text(first)) & (own != "")).any():
+                cause = f"has other times than {quote(first)}; save each series in its own file"
+                raise table.error(int(differs.argmax()), name, cause)
+    if unused := [quote(name) for name in calendar.unused if name not in keys.names]:
+        used = listing(list(map(quote, calendar.names)))
+        table.notes.append(f"Took the time from {used}, not {listing(unused)} (option `time`).")
+
+
+def _units(table: Table, names: list[str], values: Columns, keys: Keys) -> dict[str, list[str]]:
+    """The unit of each column of values in each series, or empty. Rows in others are converted."""
+    texts = [n for n in table.columns if n not in values and content(table, n) == "text"]
+    numbers = [name for name in names if name in values or content(table, name) == "number"]
+    powers = list(filter(loads.is_power, numbers))
+    stated, beside = units.of_columns(table, numbers, units.find_columns(table, texts), powers)
+    found = {}
+    for name, column in values.items():
+        found[name] = [loads.unit_in_name(name) or stated.get(name, "")] * len(keys.labels)
+        if name in beside:
+            found[name] = units.unify(table, beside[name], column, keys.series)
+            table.notes.append(f"Took the units from the column {quote(beside[name])}.")
+    return found
 
 
 def _values(
     table: Table, names: list[str], options: SeriesOptions, wanted: list[str] | None
-) -> dict[str, np.ndarray]:
+) -> Columns:
     """The columns that hold numbers. Only those wanted are read, so that others cannot fail."""
     required = names if table.headings is not None else list(filter(loads.is_load, names))
     if wanted is not None:
@@ -132,11 +180,8 @@ def _values(
     return numbers
 
 
-def _frame(
-    table: Table, columns: dict[str, np.ndarray], index: pd.Index | None = None
-) -> pd.DataFrame:
-    columns = loads.standardise(table, columns)
-    return pd.DataFrame(np.array(list(columns.values())).T, index, list(columns))
+def _frame(columns: Columns, index: pd.Index | None = None) -> pd.DataFrame:
+    return pd.DataFrame(np.vstack(list(columns.values())).T, index, list(columns), copy=False)
 
 
 def _select(table: Table, frame: pd.DataFrame, wanted: list[str] | None) -> pd.DataFrame:
@@ -144,7 +189,7 @@ def _select(table: Table, frame: pd.DataFrame, wanted: list[str] | None) -> pd.D
     missing = frame.isna().sum()
     if wanted is not None:
         names = [find_column(table.path, loads.standard_name(name), list(frame)) for name in wanted]
-        frame = frame[list(dict.fromkeys(names))]
+        frame = frame.reindex(columns=list(dict.fromkeys(names)))
     else:
         # An empty load stays, or the network's own load would take its place unnoticed.
         empty = [n for n in missing.index[missing == len(frame)] if not loads.is_load(n)]

@@ -61,16 +61,31 @@ class Stamps:
         zones: The offset or zone written with each time, or empty.
         dated: Whether there is a date, not just a time of day.
         of_day: Whether there is a time of day, not just a date.
+        label: "start" or "end", if the cells show which of them a time is of its step.
     """
 
     wall: np.ndarray
-    zones: np.ndarray
+    zones: pd.Categorical
     dated: bool = True
     of_day: bool = True
+    label: str = ""
 
     @classmethod
     def unzoned(cls, wall: np.ndarray, *, dated: bool = True, zone: str = "") -> "Stamps":
-        return cls(wall, np.full(len(wall), zone, dtype=object), dated, bool((wall % DAY).any()))
+        zones = pd.Categorical.from_codes(np.zeros(len(wall), dtype=np.int8), [zone])
+        return cls(wall, zones, dated, bool((wall % DAY).any()))
+
+    def add_zones(self, zones: pd.Categorical) -> None:
+        """Give these zones to the times that have none."""
+        if not any(self.zones.categories):
+            self.zones = zones
+        elif any(zones.categories):
+            self.zones = pd.Categorical(np.where(self.zones == "", zones, self.zones))
+
+
+def label_of(clock: np.ndarray) -> str:
+    """Times of day that have 24:00 in place of 00:00 are the ends of their steps."""
+    return "end" if clock.max() == DAY and clock.min() > 0 else ""
 
 
 def looks_like_time(text: str) -> bool:
@@ -99,15 +114,15 @@ def parse_stamps(table: Table, name: str, day_first: bool | None) -> Stamps:
     """The times in a column without empty cells. An interval stands for its start."""
     cells = table.columns[name]
     if isinstance(cells, pd.DatetimeIndex):
-        if cells.year.min() < 1700 or cells.year.max() > 2200:
+        if cells.min().year < 1700 or cells.max().year > 2200:
             raise table.error(0, name, "the years must be between 1700 and 2200")
         return Stamps.unzoned(cells.as_unit("ns").asi8, zone="UTC" if cells.tz else "")
-    texts = [str(cell).strip() for cell in cells.tolist()]
-    if stamps := _parse_iso(texts):
-        return stamps
-    codes, distinct = pd.factorize(table.text(name))
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    if stamps := _parse_iso([str(cell).strip() for cell in distinct.tolist()]):
+        return Stamps(stamps.wall[codes], stamps.zones[codes], of_day=stamps.of_day)
+    codes, distinct = table.codes(name)
 
-    parts = []
+    parts, ranges = [], False
     for code, text in enumerate(distinct):
         hours = HOUR_RANGE.fullmatch(text)
         if not (match := _match(f"{hours[1]}:00" if hours else text)):
@@ -119,28 +134,38 @@ def parse_stamps(table: Table, name: str, day_first: bool | None) -> Stamps:
             )
         date, clock = match["date"] or match["after"], match["clock"] or match["lone"]
         parts.append((date or "", clock or "", (match["zone"] or "").strip("()[] ")))
-    dates, clocks, zones = np.array(parts, dtype=object)[codes].T
-    # In 00:00-01:00 the second time is no offset if the next row starts with it.
-    ends = np.array([zone[1:] for zone in zones[:-1]], dtype=object)
-    if len(set(zones)) > 1 and np.mean((ends == clocks[1:]) & (ends != "")) >= 0.5:
-        zones = np.full(len(zones), "", dtype=object)
+        ranges |= bool(hours or match["end"])
+    dates, clocks, zones = np.array(parts, dtype=object).T
+    # In 00:00-01:00 the second time is no offset if another row starts with it.
+    ends = np.array([zone[1:] or None for zone in zones], dtype=object)
+    chained = np.sum(ends[:-1] == clocks[1:]) + np.sum(ends[1:] == clocks[:-1])
+    if len(set(zones)) > 1 and 2 * chained >= len(zones) - 1:
+        zones, ranges = np.full(len(zones), "", dtype=object), True
 
-    clock_codes, distinct = pd.factorize(clocks)
-    of_day = list(map(clock_time, distinct))
+    known = {clock: clock_time(clock) for clock in set(clocks)}
+    of_day = [known[clock] for clock in clocks]
     if None in of_day:
-        raise _error(table, name, clock_codes == of_day.index(None), "has no valid time of day")
-    wall = np.array(of_day, dtype=np.int64)[clock_codes]
-    if not any(dates):
-        return Stamps(wall, zones, dated=False)
-    wall = wall + _days(table, name, dates, day_first, several_a_day=len(set(of_day)) > 1) * DAY
-    return Stamps(wall, zones, of_day=bool((wall % DAY).any()))
+        raise _error(table, name, codes == of_day.index(None), "has no valid time of day")
+    wall = np.array(of_day, dtype=np.int64)
+    label = "start" if ranges else label_of(wall)
+    stamps = Stamps(wall[codes], pd.Categorical(zones)[codes], any(dates), label=label)
+    if stamps.dated:
+        several = len(set(of_day)) > 1
+        date_codes, dates = pd.factorize(dates)
+        stamps.wall += DAY * _days(table, name, date_codes[codes], dates, day_first, several)
+        stamps.of_day = bool((wall % DAY).any())
+    return stamps
 
 
 def _days(
-    table: Table, name: str, dates: np.ndarray, day_first: bool | None, *, several_a_day: bool
+    table: Table,
+    name: str,
+    date_codes: np.ndarray,
+    distinct: np.ndarray,
+    day_first: bool | None,
+    several_a_day: bool,
 ) -> np.ndarray:
     """Days since 1970, with one order of day and month for the whole column."""
-    date_codes, distinct = pd.factorize(dates)
     spelled = re.search(r"(dd|tt|mm)\W(dd|tt|mm)\W[yj]{2}", f"{name} {table.units.get(name)}", re.I)
     if day_first is None and spelled:
         day_first = spelled[1].lower() != "mm"
@@ -273,7 +298,9 @@ def stamps_from_numbers(table: Table, name: str, values: np.ndarray) -> Stamps |
             times = np.array([clock_time(f"{c:06}") for c in clocks], dtype=float)[clock_codes]
             invalid = np.isnan(days + times)
             if not invalid.any():
-                return Stamps.unzoned(days.astype(np.int64) * DAY + times.astype(np.int64))
+                stamps = Stamps.unzoned(days.astype(np.int64) * DAY + times.astype(np.int64))
+                stamps.label = label_of(times)
+                return stamps
             if invalid.mean() < 0.5:
                 row = int(invalid.argmax())
                 raise table.error(row, name, f"{quote(values[row])} is no valid date and time")
@@ -298,6 +325,8 @@ def empty_cells(table: Table, name: str) -> np.ndarray:
     cells = table.columns[name]
     if cells.dtype.kind != "O":
         return np.asarray(pd.isna(cells))
+    if isinstance(cells, pd.Categorical):
+        return np.array(list(map(is_missing, cells.categories)))[cells.codes]
     # What ends in a digit and is this long is a value; only the rest needs a look.
     sure = (isinstance(cell, str) and len(cell) > 9 and cell[-1] in "0123456789Z" for cell in cells)
     empty = ~np.fromiter(sure, bool, len(cells))

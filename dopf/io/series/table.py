@@ -16,14 +16,28 @@ MAX_ROWS = 40_000_000
 MAX_COLUMNS = 200_000
 MAX_CELLS = 200_000_000
 
+_KEY = re.compile(
+    r"(\w+ )?(bus|node|zone|meter|site|station|customer|client|consumer|household|house|home"
+    r"|building|account|device|sensor|plant|feeder|location|area|region|country|asset|turbine"
+    r"|kunden?|haushalt|anlage|zaehler|zahler|za?e?hlpunkt|mess(stelle|punkt|lokation)|knoten"
+    r"|marktlokation|malo|standort|compteur|contador|contatore|cliente|klant|aansluiting"
+    r"|ma+le(r|punkt)|matare|matpunkt|anlaggning|kayttopaikka|metering ?point"
+    r"|ean|prm|pdl|pod|cups|nmi|mpan|gsrn)s?"
+    r" ?(id|name|no|nr|number|nummer|numero|code|bezeichnung)?|(.* )?(id|identifi(er|ant))( .*)?"
+)
+_REMARK = re.compile(
+    r"stat(us|e|o|ut)\b|quali|kwalit|kvalit|calidad|flag|comment|remark|\bnote|source|version"
+    r"|tari[fe]|weather|season|day|week|month|year|\b(dst|row|record|reading|event|run|batch|file)\b"
+)
+
 
 @dataclass
 class Table:
     """A table on its way from a file to a frame.
 
     Attributes:
-        columns: By name, an array of numbers, an object array of text and numbers, or a
-            `DatetimeIndex`.
+        columns: By name, an array of numbers, an object array or a `Categorical` of text and
+            numbers, or a `DatetimeIndex`.
         lines: Where each row is in the file, counted from 1.
         place: What `lines` counts, for messages.
         title: The text above the header.
@@ -69,10 +83,17 @@ class Table:
             )
             self.keep(~rows)
 
+    def codes(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A column as positions among its distinct names, which are in the order of the rows."""
+        codes, distinct = pd.factorize(self.columns[name], use_na_sentinel=False)
+        cells = ("" if cell is pd.NaT else as_name(cell) for cell in distinct.tolist())
+        merged, names = pd.factorize(np.fromiter(cells, object, len(distinct)))
+        return merged.astype(np.int32)[codes], names
+
     def text(self, name: str) -> np.ndarray:
         """A column as names, empty where it has no value."""
-        codes, distinct = pd.factorize(self.columns[name])
-        return np.array([*map(as_name, distinct), ""], dtype=object)[codes]
+        codes, names = self.codes(name)
+        return names[codes]
 
 
 def as_text(cell: object) -> str:
@@ -95,7 +116,13 @@ def words(name: str) -> str:
 
 def is_key(name: str) -> bool:
     """Whether a column of this name says which series a row belongs to."""
-    return re.fullmatch(r"(bus|node|zone|meter|site|station)( ?id| name)?", words(name)) is not None
+    named = _KEY.fullmatch(words(name)) or re.search(r"[A-Z]{2}(id|Id)$|ID$", name)
+    return bool(named) and not is_remark(name) and words(name) not in ("grid", "valid", "time zone")
+
+
+def is_remark(name: str) -> bool:
+    """Whether a column of this name describes a reading, as a status or a weekday does."""
+    return _REMARK.search(words(name)) is not None
 
 
 def find_column(path: Path, name: str, among: list[str]) -> str:

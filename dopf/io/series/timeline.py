@@ -1,57 +1,38 @@
 """From rows with times to a frame with one row per time, in order."""
 
+import datetime as dt
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 
+from dopf.errors import InputError
 from dopf.io.series import loads, zones
 from dopf.io.series.calendar import Calendar, content
+from dopf.io.series.changes import Changes
+from dopf.io.series.keys import Keys, refine
 from dopf.io.series.options import SeriesOptions
-from dopf.io.series.stamps import DAY, HOUR, SECOND, Stamps
+from dopf.io.series.stamps import DAY, HOUR, Stamps
+from dopf.io.series.steps import join_typical_year, move_to_starts, spell, usual_step
 from dopf.io.series.table import Table, check_shape, count, is_key, quote
+from dopf.io.series.units import in_brackets
 
-_UNITS = (("d", DAY), ("h", HOUR), ("min", 60 * SECOND), ("s", SECOND), ("ms", 10**6), ("ns", 1))
+__all__ = ["arrange", "instants", "order", "spell", "spread", "usual_step"]
 
-
-def usual_step(times: np.ndarray) -> int:
-    """The median step between sorted times in nanoseconds, rounded if the times jitter."""
-    spans = np.diff(times)
-    step = int(np.partition(spans, middle := (len(spans) - 1) // 2)[middle])
-    if np.mean(spans == step) < 0.5:
-        for _, size in _UNITS:
-            if abs((rounded := round(step / size) * size) - step) <= 0.02 * step:
-                return rounded
-    return step
-
-
-def spell(duration: int) -> str:
-    """Nanoseconds in the largest unit that divides them."""
-    return next(f"{duration // size} {unit}" for unit, size in _UNITS if duration % size == 0)
-
-
-def find_key(table: Table, calendar: Calendar) -> str | None:
-    """The column that names each row's series, where several series share the times."""
-    wall = calendar.stamps.wall
-    times = len(pd.unique(wall))
-    if times > 0.75 * len(wall) and table.headings is None:
-        return None
-    best, most = None, 0 if table.headings is not None else 1.3 * times
-    for name in table.columns:
-        if name not in calendar.names and (is_key(name) or content(table, name) == "text"):
-            pairs = len(pd.MultiIndex.from_arrays([wall, table.text(name)]).unique())
-            if pairs > most:
-                best, most = name, pairs
-    return best
+Columns = dict[str, np.ndarray]
 
 
 def instants(
-    table: Table, calendar: Calendar, keys: np.ndarray, options: SeriesOptions
+    table: Table, calendar: Calendar, series: np.ndarray, filled: np.ndarray, options: SeriesOptions
 ) -> pd.DatetimeIndex:
-    """The instant of each row; NaT where a clock change skips its time."""
+    """The instant at which each row's step starts; NaT where a clock change skips its time."""
     stamps, column = calendar.stamps, calendar.names[-1]
+    lengths = move_to_starts(table, stamps, calendar.names, series, options.get("label"))
+    join_typical_year(table, stamps)
     chosen = zones.chosen_zone(table, options.get("time_zone"))
     stated = zones.stated_zone(table, calendar.names)
     if not stated and (name := zones.zone_column(table)) and content(table, name) == "text":
-        stamps.zones = np.where(stamps.zones == "", table.text(name), stamps.zones)
+        stamps.add_zones(pd.Categorical.from_codes(*table.codes(name)))
     counted = calendar.since_midnight
     if (
         counted is not None
@@ -63,10 +44,37 @@ def instants(
             if counted.max() >= DAY:
                 raise table.error(int(counted.argmax()), column, cause)
         else:
-            midnights = Stamps(stamps.wall - counted, stamps.zones)
+            midnights = Stamps(stamps.wall - counted, stamps.zones, of_day=False)
             index = zones.zoned_index(table, column, midnights, stated, chosen, None)
             return (index + pd.to_timedelta(counted)).rename("time")
-    return zones.zoned_index(table, column, stamps, stated, chosen, keys)
+    if stamps.dated and not any(stamps.zones.categories):
+        changes = Changes(stamps.wall, lengths, series, filled)
+        if zone := zones.chosen_zone(table, stated or None) or chosen:
+            changes.settle_ends(zone)
+        elif "duplicates" not in options and (found := changes.find_zone()):
+            calendar.zone_inferred = True
+            return _in_found_zone(table, stamps, series, *found)
+    return zones.zoned_index(table, column, stamps, stated, chosen, series)
+
+
+def _in_found_zone(
+    table: Table, stamps: Stamps, series: np.ndarray, name: str, certain: bool
+) -> pd.DatetimeIndex:
+    """The times in the zone that their clock changes show; on its standard time if others fit."""
+    zone = pd.Timestamp(0, tz=name).tz
+    index = pd.DatetimeIndex(zones.localise(stamps.wall, zone, series)[0], name="time")
+    reading = (
+        f"as the local time of {name}"
+        if certain
+        else "on standard time all year, with those in summer time moved back one hour"
+    )
+    table.notes.append(
+        "The file states no zone, but repeats the hour of a clock change. Its times were read in "
+        f"the order of the rows and {reading} (option `time_zone`)."
+    )
+    if certain:
+        return index.tz_localize("UTC").tz_convert(zone)
+    return index + zone.utcoffset(dt.datetime(2020, 1, 1))
 
 
 def _counts_on(days: np.ndarray, counted: np.ndarray) -> bool:
@@ -78,93 +86,156 @@ def _counts_on(days: np.ndarray, counted: np.ndarray) -> bool:
 
 def arrange(
     table: Table,
-    frame: pd.DataFrame,
+    values: Columns,
+    index: pd.DatetimeIndex,
     calendar: Calendar,
-    keys: np.ndarray,
-    options: SeriesOptions,
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """Leave one row per time and key, of a frame that has the table's rows."""
-    index, column = frame.index, calendar.names[-1]
-    empty = frame.isna().all(axis=1).to_numpy()
-    if (wrong := index.isna() & ~empty).any():
-        row = int(wrong.argmax())
-        raise table.error(
-            row,
-            column,
-            f"{pd.Timestamp(calendar.stamps.wall[row])} does not exist in {index.tz}, where the "
-            "clocks skip it; if the file has no summer time, set the option `time_zone` to an "
-            "offset such as '+01:00'",
-        )
-    keep = ~index.isna()
-    if not keep.all():
-        table.notes.append(f"Dropped {count(int((~keep).sum()), 'empty row')} in the skipped hour.")
-    pairs = pd.DataFrame({"time": index.asi8, "key": keys})
-    repeated = pairs.duplicated().to_numpy() & keep
-    if repeated.any():
-        rule = options.get("duplicates")
+    keys: Keys,
+    rule: str | None,
+) -> tuple[Columns, pd.DatetimeIndex]:
+    """Each column of values as an array of shape (series, times), and those times."""
+    skipped = index.isna()
+    for row in np.flatnonzero(skipped):
+        if not all(np.isnan(column[row]) for column in values.values()):
+            raise table.error(
+                row,
+                calendar.names[-1],
+                f"{pd.Timestamp(calendar.stamps.wall[row])} does not exist in {index.tz}, where "
+                "the clocks skip it; if the file has no summer time, set the option `time_zone` "
+                "to an offset such as '+01:00'",
+            )
+    if skipped.any():
+        table.notes.append(f"Dropped {count(int(skipped.sum()), 'empty row')} in the skipped hour.")
+    cells, times = pd.factorize(index)
+    shape = len(keys.labels), len(times)
+    check_shape(table.path, shape[1], shape[0] * len(values))
+    cells += keys.series * np.int64(shape[1])
+    cells[skipped] = -1  # They go to a spare cell at the end.
+    rows = np.arange(len(cells), dtype=np.int32)
+    first = np.full(shape[0] * shape[1] + 1, -1, dtype=np.int32)
+    first[cells[::-1]] = rows[::-1]
+    again = np.flatnonzero((first[cells] != rows) & ~skipped)
+    if len(again):
+        shared = np.union1d(again, first[cells[again]])
+        earlier = first[cells[shared]]
+        part = pd.DataFrame({name: column[shared] for name, column in values.items()})
+        merged = part.groupby(earlier).transform(rule or "first")
         if rule is None:
-            _refuse_conflicts(table, frame, pairs, repeated, column)
-        groups = frame.groupby([pairs["time"].to_numpy(), keys], sort=False)
-        frame = groups.transform(rule or "first")
+            differs = (np.abs(part - merged) > 0).any(axis=1).to_numpy()
+            _refuse_conflicts(table, index, calendar, keys, shared, earlier, differs)
+        for name, column in values.items():
+            column[shared] = merged[name]
         table.notes.append(
-            f"Merged {count(int(repeated.sum()), 'row')} with an earlier one of the same time "
-            f"(first at {table.where(int(repeated.argmax()))}), keeping the {rule or 'first'}."
+            f"Merged {count(len(again), 'row')} with an earlier one of the same time "
+            f"(first at {table.where(again[0])}), keeping the {rule or 'first'}."
         )
-    keep &= ~repeated
-    return (frame, keys) if keep.all() else (frame[keep], keys[keep])
+    first = first[:-1].reshape(shape)
+    grids = {name: np.where(first < 0, np.nan, column[first]) for name, column in values.items()}
+    return grids, times.rename("time")
 
 
 def _refuse_conflicts(
-    table: Table, frame: pd.DataFrame, pairs: pd.DataFrame, repeated: np.ndarray, column: str
+    table: Table,
+    index: pd.DatetimeIndex,
+    calendar: Calendar,
+    keys: Keys,
+    rows: np.ndarray,
+    earlier: np.ndarray,
+    differs: np.ndarray,
 ) -> None:
-    groups = pairs.groupby(["time", "key"], sort=False).ngroup().to_numpy()
-    earlier = np.unique(groups, return_index=True)[1][groups]
-    values = frame.to_numpy()
-    known = frame.groupby(groups).transform("first").to_numpy()
-    differs = (np.abs(values - known) > 0).any(axis=1)
-    at_change = zones.near_clock_change(frame.index.asi8) & repeated
-    if frame.index.tz is None and np.array_equal(at_change, repeated) and _is_hour(frame, repeated):
-        differs, hint = repeated, "if the clocks went back, set the option `time_zone`; else set"
-    elif frame.index.tz is None and (at_change & differs).any():
-        hint = "if the clocks went back, set the option `time_zone`; else set"
-    else:
-        hint = "the values differ, so set"
-    if differs.any():
-        row = int(differs.argmax())
-        raise table.error(
-            row,
-            column,
-            f"{frame.index[row]} is also at {table.where(earlier[row])}; {hint} "
-            "the option `duplicates` to 'first', 'last' or 'mean'",
+    """Refuse `rows` that share a time and differ, with the likeliest cause.
+
+    `duplicates` drops values, so it is named only where nothing else explains them.
+    """
+    again = rows != earlier
+    wall = index[rows].tz_localize(None).asi8
+    at_change = zones.near_clock_change(wall) & again
+    if index.tz is None and np.array_equal(at_change, again) and _is_hour(index, wall[again]):
+        differs = again
+    if not differs.any():
+        return
+    throughout = 3 * differs.sum() > len(index) and differs.sum() > 1
+    if (at_change & differs).any() and at_change[differs].mean() > 0.5:
+        differs = differs & at_change
+        hint = (
+            "if the clocks went back, set the option `time_zone` to the place's zone, such as "
+            "'Europe/Berlin', and `label` to 'end' if the times end their steps"
         )
+    elif name := _parting_column(table, calendar, keys, rows, earlier, throughout=throughout):
+        if content(table, name) == "time":
+            hint = f"the rows differ in {quote(name)}, so name that in the option `time` or `keys`"
+        else:
+            hint = (
+                f"the rows differ in {quote(name)}; for a column of each, set the option `keys` "
+                f"to {[*keys.names, name]}"
+            )
+    elif throughout:
+        hint = (
+            "so are many others, as if the file held several series or a part of the time were "
+            "missing; name the columns that tell the rows apart in the option `keys` or `time`"
+        )
+    else:
+        hint = "the values differ, so correct the file or choose with the option `duplicates`"
+        if calendar.zone_inferred or (index.tz is None and (at_change & differs).any()):
+            hint += ", and then set `time_zone` too, or the hour that the clocks repeat is merged"
+    at = int(differs.argmax())
+    cause = f"{index[rows[at]]} is also at {table.where(earlier[at])}; {hint}"
+    raise table.error(rows[at], calendar.names[-1], cause)
 
 
-def _is_hour(frame: pd.DataFrame, repeated: np.ndarray) -> bool:
+def _is_hour(index: pd.DatetimeIndex, repeated: np.ndarray) -> bool:
     """Whether the repeated times fill an hour after 01:00, as when the clocks go back."""
-    times, again = np.unique(frame.index.asi8), np.unique(frame.index.asi8[repeated])
-    autumn = frame.index[repeated].month != 3
+    times, again = np.unique(index.asi8), np.unique(repeated)
+    autumn = pd.DatetimeIndex(again).month != 3
     filled = len(times) > 1 and len(again) * usual_step(times) >= HOUR
     return filled and bool(autumn.all()) and bool((again % DAY >= HOUR).all())
 
 
+def _parting_column(
+    table: Table,
+    calendar: Calendar,
+    keys: Keys,
+    rows: np.ndarray,
+    earlier: np.ndarray,
+    *,
+    throughout: bool,
+) -> str | None:
+    """The column that best tells apart rows of one time, of those that may be no values."""
+    held = {n: content(table, n) for n in table.columns if n not in calendar.names + keys.names}
+    best, most = None, len(np.unique(earlier))
+    for name, kind in held.items():
+        codes, cells = table.codes(name)
+        if kind == "number":
+            whole = 2 * len(cells) <= len(codes) and all(map(str.isdigit, cells))
+            if not (whole and (throughout or is_key(name))) or [*held.values()].count(kind) < 2:
+                continue
+        if (parted := refine(earlier, codes[rows])[1]) > most:
+            best, most = name, parted
+    return best
+
+
 def spread(
-    table: Table, frame: pd.DataFrame, keys: np.ndarray, key: str
-) -> tuple[dict[str, np.ndarray], pd.Index]:
-    """One column per key, or per key and quantity: p and bus 18 make ``p_18``."""
-    codes, labels = pd.factorize(keys)
-    rows, index = pd.factorize(frame.index)
-    frame = frame.dropna(axis=1, how="all") if frame.notna().any(axis=None) else frame
-    check_shape(table.path, len(index), len(labels) * frame.shape[1])
-    columns = {}
-    for name in frame:
-        values = np.full((len(labels), len(index)), np.nan)
-        values[codes, rows] = frame[name].to_numpy()
-        for label, series in zip(labels, values, strict=True):
-            plain = label if frame.shape[1] == 1 else f"{name}_{label}"
-            columns[loads.name_at_bus(table, name, label) or plain or name] = series
-    if table.headings is None:
-        table.notes.append(f"Made a column of each {quote(key)}.")
-    return columns, index.rename("time")
+    table: Table, grids: Columns, units: dict[str, list[str]], keys: Keys
+) -> tuple[Columns, dict[str, str]]:
+    """One column per series, or per series and quantity: p and bus 18 make ``p_18``."""
+    grids = {name: grid for name, grid in grids.items() if not np.isnan(grid).all()} or grids
+    labels = ["_".join(filter(None, cells)) for cells in keys.labels]
+    names = [
+        loads.name_at_bus(name, label) or (label if len(grids) == 1 else f"{name}_{label}") or name
+        for name in grids
+        for label in labels
+    ]
+    if twice := [name for name, times in Counter(names).items() if times > 1]:
+        raise InputError(f"{table.path}: two series would be named {quote(twice[0])}; rename one")
+    stated = [
+        loads.unit_in_name(label) or in_brackets(label) or unit
+        for name in grids
+        for label, unit in zip(labels, units[name], strict=True)
+    ]
+    if table.headings is None or len(keys.names) > 1:
+        each = " and ".join(map(quote, keys.names))
+        table.notes.append(f"Made a column of each {each} (option `keys`).")
+    series = (row for grid in grids.values() for row in grid)
+    return dict(zip(names, series, strict=True)), dict(zip(names, stated, strict=True))
 
 
 def order(table: Table, frame: pd.DataFrame) -> pd.DataFrame:

@@ -3,14 +3,18 @@
 import re
 
 import numpy as np
+import pandas as pd
 
-from dopf.io.series.calendar import content, run_past_midnight
+from dopf.io.series.calendar import ACROSS, content, parts_of
 from dopf.io.series.options import TableOptions
 from dopf.io.series.stamps import Stamps, looks_like_time, parse_stamps
 from dopf.io.series.table import Table
 
 VALUE = "value"
-_HOUR = re.compile(r"(?:h|he|hr|hour)?[ _]?(\d\d?)", re.I)
+_NUMBERED = re.compile(
+    r"(h|he|hr|hour|hour ending|stunde|heure|hora|ora|uur|hh|qh|sp|period|interval)?[ _]?(\d{1,3})",
+    re.I,
+)
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}")
 _CAISO_TITLE = re.compile(r"(net )?demand|renewables|supply|batteries|imports|co2", re.I)
 
@@ -21,20 +25,31 @@ def stack(table: Table) -> None:
     if len(across) > 2 and _DATE.fullmatch(across[0]) and not _DATE.search(across[1]):
         across = across[1:]  # The corner holds the date.
     labels: list[object] = [name.strip() for name in across]
-    label = "time of column"
+    label = ACROSS
     if len(across) < 2 or 2 * len(across) < len(table.columns):
-        hours = {name: int(match[1]) for name in table.columns if (match := _HOUR.fullmatch(name))}
-        across, labels, label = list(hours), list(hours.values()), "hour"
-        whole_day = labels in (list(range(24)), list(range(1, 25)), list(range(1, 26)))
-        if not whole_day or not _has_days(table, across):
+        found = [match for name in table.columns if (match := _NUMBERED.fullmatch(name))]
+        across, numbers = [match[0] for match in found], [int(match[2]) for match in found]
+        worded = all(match[1] for match in found)  # Bare numbers may be those of buses.
+        sizes = (24, 25, 48, 50, 96, 100) if worded else (24, 24 + (numbers[:1] == [1]))
+        first = min([*numbers[:1], 1])
+        if len(numbers) not in sizes or numbers != list(range(first, first + len(numbers))):
+            return
+        if _has_days(table, across):
+            labels, label = list(numbers), "hour" if len(numbers) < 26 else "period"
+        elif worded and len(numbers) == 24 and _is_one_day(table, across):
+            labels = [f"{number:02}:00" for number in numbers]
+        else:
             return
     rows, width, stacked = len(table.lines), len(across), set(across)
     others = [name for name in table.columns if name not in stacked]
     cells = [table.columns[name] for name in across]
-    if any(column.dtype == object for column in cells):
-        cells = [column.astype(object) for column in cells]
-    table.columns = {name: table.columns[name].repeat(width) for name in others} | {
-        label: np.tile(np.array(labels, dtype=object), rows),
+    if any(column.dtype.kind == "O" for column in cells):
+        cells = [np.asarray(column, dtype=object) for column in cells]
+    codes, distinct = pd.factorize(np.array(labels, dtype=object))
+    table.columns = {
+        name + " " * (name in (label, VALUE)): table.columns[name].repeat(width) for name in others
+    } | {
+        label: pd.Categorical.from_codes(np.tile(codes, rows), pd.Index(distinct, dtype=object)),
         VALUE: np.column_stack(cells).ravel(),
     }
     table.lines = table.lines.repeat(width)
@@ -50,15 +65,18 @@ def _has_days(table: Table, across: list[str]) -> bool:
         return not any(
             re.search(r"[1-9]\d?:\d\d|:[1-9]", text) for n in dates for text in table.text(n)[:50]
         )
-    names = {name.lower() for name in others}
-    return {"year", "month", "day"} <= names and not names & {"hour", "period"}
+    parts = parts_of(others).keys()
+    return {"month", "day"} <= parts and not parts & {"hour", "period"}
+
+
+def _is_one_day(table: Table, across: list[str]) -> bool:
+    """Whether the rows are named series of the one day that the title states."""
+    held = {content(table, name) for name in table.columns if name not in across}
+    return "text" in held and "time" not in held and len(set(_DATE.findall(table.title))) == 1
 
 
 def add_date(table: Table, stamps: Stamps, options: TableOptions) -> None:
     """Date the times of day by the one date above the table or in its corner."""
-    if table.headings is not None:
-        width = int(np.sum(table.lines == table.lines[0]))
-        stamps.wall = np.tile(run_past_midnight(stamps.wall[:width]), len(stamps.wall) // width)
     corner = next(iter(table.columns))
     dates = set(_DATE.findall(corner) or _DATE.findall(table.title))
     if len(dates) != 1:

@@ -22,6 +22,9 @@ _REGIONS = (
     ("America/Chicago", -6, "CST", "CDT", "CT CPT"),
     ("America/Denver", -7, "MST", "MDT", "MT MPT"),
     ("America/Los_Angeles", -8, "PST", "PDT", "PT PPT"),
+    ("America/Anchorage", -9, "AKST", "AKDT", ""),
+    ("Pacific/Honolulu", -10, "HST", "", ""),
+    ("Australia/Perth", 8, "AWST", "", ""),
     ("Australia/Sydney", 10, "AEST", "AEDT", ""),
     ("Pacific/Auckland", 12, "NZST", "NZDT", ""),
     ("Asia/Tokyo", 9, "JST", "", ""),
@@ -31,6 +34,12 @@ _REGION = {name: row[0] for row in _REGIONS for name in " ".join(row[2:]).split(
 _STANDARD = {name: row[1] for row in _REGIONS for name in row[2].split()}
 _OFFSET = _STANDARD | {name: row[1] + 1 for row in _REGIONS for name in row[3].split()}
 _NUMERIC = re.compile(r"(?:UTC|GMT)? ?(?:([-+])(\d\d?):?(\d\d)?)?", re.I)
+_SPELLED_OUT = re.compile(r"\b(eastern|central|mountain|pacific) standard time", re.I)
+
+
+def is_zone(name: str) -> bool:
+    """Whether a column is named after a zone alone, as one of times may be."""
+    return name in _REGION or name in ("UTC", "GMT", "LST")
 
 
 def _fixed(name: str) -> dt.tzinfo | None:
@@ -75,17 +84,27 @@ def stated_zone(table: Table, names: list[str]) -> str:
         for region in re.findall(r"[A-Z][a-z]+/[A-Z][\w/]+", label):
             if _zone(region):
                 return region
+        if spelled := _SPELLED_OUT.search(words(label)):
+            return f"{spelled[1][0].upper()}ST"
         for word in words(label).upper().split():
             if word in ("UTC", "GMT"):
                 return "UTC"
             if word in _REGION and (word in label or word not in ("ET", "EST", "WEST", "WET")):
-                return word
+                summer = word.replace("ST", "DT")  # EST/EDT is local time.
+                return summer if summer in _REGION and summer in label else word
     if name_of_zones := zone_column(table):
         zones = set(table.text(name_of_zones)) - {""}
         if len(zones) == 1 and _zone(zone := zones.pop()):
             return zone
     stated = re.search(r"time ?zone[ :=]+([\w/:+-]+)", table.title, re.I)
-    return stated[1] if stated and _zone(stated[1]) else ""
+    if stated and _zone(stated[1]):
+        return stated[1]
+    for remark in re.findall(r"(?i)\b(?:times|hours|timestamps|time ?zone)\b(\D*)", table.title):
+        if (spelled := _SPELLED_OUT.search(remark)) and "australia" not in remark.lower():
+            return f"{spelled[1][0].upper()}ST"
+        if (short := re.search(r"\b[A-Z]+ST\b(?!/)", remark)) and short[0] in _STANDARD:
+            return short[0]
+    return ""
 
 
 def zoned_index(
@@ -107,8 +126,10 @@ def zoned_index(
     zone = _zone(stated) if stated else chosen
     if chosen and stated in _STANDARD and _is_meant(stated, chosen):
         zone = chosen
+        table.notes.append(f"Read {stated} as the local time of {zone}, as `time_zone` says.")
     instants = stamps.wall.copy()
     codes, labels = pd.factorize(stamps.zones)
+    codes = codes.astype(np.int32)
     bare = np.zeros(len(codes), dtype=bool)
     written = []
     for code, label in enumerate(labels):
@@ -131,10 +152,15 @@ def zoned_index(
         raise table.error(int(bare.argmax()), column, cause)
     if bare.any() and zone is not None:
         wall = stamps.wall[bare]
-        if stated in _STANDARD and zone is not chosen and _ignores_summer(table, wall, zone, bare):
+        # EST says "standard", while CET is also what people call the local time.
+        standard = stated.endswith("ST") and stamps.of_day
+        fixed = stated in _STANDARD and zone is not chosen
+        if fixed and _ignores_summer(table, wall, zone, bare, by_default=standard):
             zone = dt.timezone(dt.timedelta(hours=_STANDARD[stated]))
-            table.notes.append(f"The clock does not change, so {stated} was read as {zone}.")
-        elif stated in _REGION:
+            table.notes.append(
+                f"No clock change shows, so {stated} was read as {zone} (option `time_zone`)."
+            )
+        elif stated in _REGION and zone is not chosen:
             table.notes.append(f"Read {stated} as the local time of {zone} (option `time_zone`).")
         instants[bare] = _localise(table, wall, zone, None if keys is None else keys[bare])
     index = pd.DatetimeIndex(instants.view("datetime64[ns]"), name="time")
@@ -163,51 +189,63 @@ def _both_ways(wall: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarra
     return np.minimum(one, other), np.maximum(one, other)
 
 
-def _ignores_summer(table: Table, wall: np.ndarray, zone: dt.tzinfo, rows: np.ndarray) -> bool:
-    """Whether the times run evenly through the zone's clock changes."""
-    early, late = _both_ways(wall, zone)
+def _ignores_summer(
+    table: Table, wall: np.ndarray, zone: dt.tzinfo, rows: np.ndarray, *, by_default: bool
+) -> bool:
+    """Whether the times run evenly through the zone's clock changes; if unseen, `by_default`."""
+    codes, times = pd.factorize(wall, sort=True)
+    early, late = _both_ways(times, zone)
     repeated, skipped = early != late, early == pd.NaT.value
+    spans, offsets = np.diff(times), times - early
+    spring = np.diff(offsets) > 0
+    if by_default and len(spans):  # A longer gap, or a night without rows, shows no change.
+        spring &= (spans == np.median(spans) + HOUR) & (spans <= 2 * HOUR)
     if repeated.any():
-        _, times = np.unique(wall, return_counts=True)
-        _, again = np.unique(wall[repeated], return_counts=True)
-        spring_gap = not skipped.any() and _spans_spring(wall, early)
-        return again.max() <= np.median(times) and not spring_gap
+        counts = np.bincount(codes)
+        usual = np.median(counts)
+        return bool(counts[repeated].max() <= usual and (skipped.any() or not spring.any()))
+    if not skipped.any():
+        winter = min(zone.utcoffset(dt.datetime(2020, m, 1)) or dt.timedelta() for m in (1, 7))
+        return by_default and not spring.any() and bool(offsets.max() > pd.Timedelta(winter).value)
     # Some exports list the skipped hour, but leave it empty.
     lines = np.flatnonzero(rows)
     values = [table.columns[name] for name in table.columns]
-    return bool(skipped.any()) and not any(
-        is_missing(cells[lines[skipped][0]]) and not is_missing(cells[lines[0]]) for cells in values
-    )
-
-
-def _spans_spring(wall: np.ndarray, instants: np.ndarray) -> bool:
-    return bool((np.diff((wall - instants)[np.argsort(wall)]) > 0).any())
+    first = lines[skipped[codes]][0]
+    return not any(is_missing(cells[first]) and not is_missing(cells[lines[0]]) for cells in values)
 
 
 def _localise(
     table: Table, wall: np.ndarray, zone: dt.tzinfo, keys: np.ndarray | None
 ) -> np.ndarray:
-    instants, late = _both_ways(wall, zone)
-    repeated = np.flatnonzero(instants != late)
-    if keys is not None and np.sum(np.diff(wall) < 0) > np.sum(np.diff(wall) > 0):
+    instants, how = localise(wall, zone, keys)
+    if how:
+        table.notes.append(f"The hour that the clocks repeat in {zone} was read {how}.")
+    return instants
+
+
+def localise(wall: np.ndarray, zone: dt.tzinfo, keys: np.ndarray | None) -> tuple[np.ndarray, str]:
+    """The instants of times on a zone's clock, and how a repeated hour was read, if any."""
+    codes, times = pd.factorize(wall)
+    early, late = _both_ways(times, zone)
+    instants, repeated = early[codes], np.flatnonzero((early != late)[codes])
+    if not len(repeated):
+        return instants, ""
+    if keys is not None and np.sum(wall[1:] < wall[:-1]) > np.sum(wall[1:] > wall[:-1]):
         repeated = repeated[::-1]  # The newest row comes first.
     latest: dict[tuple[object, int], int] = {}
     second_runs = 0
     for row in repeated:
         run = (row if keys is None else keys[row], (wall[row] + DAY // 2) // DAY)
         if wall[row] <= latest.get(run, -DAY * 10**5):
-            instants[row] = late[row]
+            instants[row] = late[codes[row]]
             second_runs += 1
         else:
             latest[run] = wall[row]
-    if len(repeated):
-        how = "in the order of the rows" if second_runs else "as the first of its two runs"
-        table.notes.append(f"The hour that the clocks repeat in {zone} was read {how}.")
-    return instants
+    return instants, "in the order of the rows" if second_runs else "as the first of its two runs"
 
 
 def near_clock_change(wall: np.ndarray) -> np.ndarray:
     """Where a time is early on a Sunday of spring or autumn, when most clocks change."""
-    index = pd.DatetimeIndex(wall.view("datetime64[ns]"))
-    in_season = index.month.isin([3, 4, 9, 10, 11])
-    return (index.dayofweek == 6) & in_season & (wall % DAY <= 4 * HOUR)
+    near = (wall - 3 * DAY) % (7 * DAY) <= 4 * HOUR  # 1970 began on a Thursday.
+    near[near] = pd.DatetimeIndex(wall[near]).month.isin([3, 4, 9, 10, 11])
+    return near
