@@ -174,7 +174,8 @@ def _values(
             row = int(np.argmax(table.text(texts[-1]) != ""))
             cause = "is not a number, and no column holds numbers"
             raise table.error(row, texts[-1], f"{quote(table.columns[texts[-1]][row])} {cause}")
-        table.notes.append(f"Dropped the columns of text: {listing(list(map(quote, texts)))}.")
+        if unused := [name for name in texts if not units.find_columns(table, [name])]:
+            table.notes.append(f"Dropped the columns of text: {listing(list(map(quote, unused)))}.")
     if not numbers:
         raise InputError(f"{table.path}: has no column of values")
     return numbers

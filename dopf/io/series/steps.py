@@ -12,7 +12,7 @@ _UNITS = (("d", DAY), ("h", HOUR), ("min", 60 * SECOND), ("s", SECOND), ("ms", 1
 _END = re.compile(
     r"(\b|interval+|period|hour|time|date|zeit)(end|ending|ende)(\b|time|date|zeit|datum)"
     r"|\b(until|stop|bis|fin|fine|final|fim|hasta|he|einde?|koniec)\b"
-    r"|\b(eind|slutt?|til+)[a-z]*?(tijd|datum|dato|tid)|\b(slutt?|loppu\w*|paattym\w*)\b"
+    r"|\b(eind|slutt?|til+|tot) ?(tijd|datum|dato|tid)|\b(slutt?|loppu\w*|paattym\w*)\b"
     r"|(^|\w )(to|tot|til+)( (date|time|timestamp|utc|gmt|local|[a-z]{1,2}[se]t))*$"
 )
 _START = re.compile(r"start|begin|anfang|debut|ini[cz]io|\b(from|von|ab|van|fra|fran|desde)\b")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dopf.errors import InputError, listing
+from dopf.io.series.stamps import looks_like_time
 from dopf.io.series.table import Table, is_key, is_remark, quote, words
 
 UNIT_WORD = re.compile(
@@ -109,28 +110,33 @@ def metadata(rows: list[list[str]]) -> list[str]:
     ]
 
 
-def _in_title(title: str) -> list[str]:
-    """The units that a title gives to the table, unlike those of a number: ``Peak (kW): 30``."""
+def _in_line(line: str) -> list[str]:
+    """The units that a line of the title gives to the table. Not so ``Peak (kW): 30``."""
+    if re.match(r"\W*\w[\w ]* Units: ", line) and not re.match(r"(?i)\W*(data|value)", line):
+        return []  # That of one column
+    tokens = re.findall(r"[\[(][^\[\]()]*[\])]|[^\s,;:=\[(]+", line)
     found = []
+    for before, token, after in zip(["", *tokens], tokens, [*tokens[1:], ""], strict=False):
+        unit = spell(token) or spell(token.rstrip("."))
+        figure = re.fullmatch(r"(?!(19|20)\d\d$)-?\d[\d.,]*", after) and not looks_like_time(after)
+        figure = figure or (token[0] not in "[(" and re.fullmatch(r"-?\d+([.,]\d+)*", before))
+        captioned = UNIT_WORD.search(words(line)) and token == tokens[-1]
+        announced = before.lower() in ("in", "en", "em", "i") or token[0] in "[("
+        plain = len(unit) > 1 and any(map(scale, unit.split("/")))
+        if unit and not figure and (captioned or plain or (announced and unit == "W")):
+            found.append(unit)
+    return found
+
+
+def _in_title(title: str, names: list[str]) -> dict[str, list[str]]:
+    """The units in the title for each column. A line that names columns is for those alone."""
+    found: dict[str, list[str]] = {name: [] for name in names}
     for line in title.splitlines():
-        if re.match(r"\W*\w[\w ]* Units: ", line) and not re.match(r"(?i)\W*(data|value)", line):
-            continue  # That of one column
-        tokens = re.findall(r"[\[(][^\[\]()]*[\])]|[^\s,;:=\[(]+", line)
-        captioned = False
-        for before, token, after in zip(["", *tokens], tokens, [*tokens[1:], ""], strict=False):
-            unit = spell(token.rstrip(".")) or spell(token)
-            announced = captioned or before.lower() in ("in", "en", "em", "i") or token[0] in "[("
-            figure = re.fullmatch(r"-?\d+([.,]\d+)*", after if token != tokens[-1] else "")
-            if figure and re.fullmatch(r"(19|20)\d\d|\d+\.\d+\.\d{4}", after):
-                figure = None  # A year or a date
-            alone = len(unit) > 1 and scale(unit) and not re.search(r"\d$", before)
-            if unit and not figure and (captioned or alone or (announced and unit[-1] in "Wh2")):
-                found.append(unit)
-            captioned = bool(UNIT_WORD.fullmatch(words(token))) or (captioned and not after)
-            captioned |= before.lower() in ("of", "de", "di") and bool(
-                UNIT_WORD.search(words(line))
-            )
-    return list(dict.fromkeys(found))
+        if units := _in_line(line):
+            said = f" {words(line)} "
+            for name in [name for name in names if f" {words(name)} " in said] or names:
+                found[name] += [unit for unit in dict.fromkeys(units) if unit not in found[name]]
+    return found
 
 
 def find_columns(table: Table, texts: list[str]) -> list[str]:
@@ -172,9 +178,9 @@ def of_columns(
     ]
     beside = _beside(table, amounts, unit_columns, powers)
     beside = {name: beside[name] for name in unstated if name in beside}
-    titled = _in_title(table.title)
+    titled = _in_title(table.title, values)
     for name in [name for name in unstated if name in amounts and name not in beside]:
-        fitting = [unit for unit in titled if _suits(name, unit)]
+        fitting = [unit for unit in titled[name] if _suits(name, unit)]
         if name in powers:
             fitting = [unit for unit in fitting if scale(unit)]
             fitting = [u for u in fitting if ("var" in u) == (name[0] in "qQ")] or fitting

@@ -88,6 +88,8 @@ def test_errors_name_the_line_after_a_title_and_blank_lines(read, clean):
     [
         ("a,b\n", "no rows"),
         ("a,a\n1,2\n", "line 1: two columns are named 'a'"),
+        ("time,p_2,x,p_2\n2024-01-01,1,2,3\n", "line 1: two columns are named 'p_2'"),
+        ("t,a,t,b\n2024-01-01,1,2024-01-02,3\n", "line 2, column 't .2.': has other times"),
         ("a,b\n1.5,2\n3\n4,5\n", "line 3: has 1 field where the table has 2"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "line 2: has 4 fields .* decimal comma"),
         ('a,b\n1,2\n3,"4\n5,6\n', "line 3: a quote is never closed"),
@@ -125,6 +127,9 @@ def test_broken_tables_are_refused(read, text, message):
         ("p,q\n1,2\n3,4\n", {}, {"p": [1, 3], "q": [2, 4]}),
         ("Title,of it\nV,A\n1,2\n3,4\n", {"header": 2}, {"V": [1, 3], "A": [2, 4]}),
         ("a,b,note\n1,2,ok\n3,4\n", {}, {"a": [1, 3], "b": [2, 4]}),
+        ("Export\na;Qualität;b;Qualität\n1,5;L1;2;L2\n", {}, {"a": [1.5], "b": [2]}),
+        ("a,f,b,f\n1,0,2,9\n", {}, {"a": [1], "f": [0], "b": [2], "f (2)": [9]}),
+        ("t,a,t,b\n2024-01-01,1,2024-01-01,3\n", {}, {"a": [1], "b": [3]}),
         ("N,,S\nx,y,x\n1,2,3\n", {}, {"N x": [1], "y": [2], "S x": [3]}),
     ],
 )

@@ -164,11 +164,9 @@ def both_changes(zone, step="30min"):
 
 @pytest.mark.parametrize("zone", ["Europe/Brussels", "America/New_York", "Australia/Sydney"])
 class TestClockChanges:
-    def test_local_times_need_the_zone(self, read, zone):
+    def test_local_times_in_a_given_zone(self, read, zone):
         times = both_changes(zone)
         text = table("time", times.tz_localize(None))
-        with pytest.raises(InputError, match=r"is also at line \d+; .*`time_zone`"):
-            read(text)
         assert_times(read(text, time_zone=zone), times)
         header, *rows = text.splitlines()
         assert_times(read("\n".join([header, *rows[::-1]]), time_zone=zone), times)
@@ -215,6 +213,97 @@ def test_a_skipped_hour_may_be_listed_only_if_empty(read):
 def test_a_stated_zone_is_converted_not_replaced(read):
     frame = read(table("time_utc", TIMES), time_zone="Asia/Tokyo")
     assert_times(frame, TIMES.tz_localize("UTC").tz_convert("Asia/Tokyo"))
+
+
+def test_other_clock_changes_need_the_zone(read):
+    text = table("time", both_changes("Australia/Sydney").tz_localize(None))
+    with pytest.raises(InputError, match=r"is also at line \d+; .*`time_zone`") as error:
+        read(text)
+    assert "duplicates" not in str(error.value)
+
+
+def without_zone(times):
+    """What local times without a zone give: only in Europe does the hour tell the zone."""
+    if str(times.tz).startswith("Europe"):
+        return times
+    return times.tz_convert("UTC").tz_localize(None) + times[0].utcoffset() - times[0].dst()
+
+
+@pytest.mark.parametrize("step", ["15min", "1h"])
+@pytest.mark.parametrize(
+    "zone", ["Europe/Brussels", "Europe/London", "Europe/Athens", "America/Denver"]
+)
+class TestClockChangesWithoutZone:
+    @pytest.mark.parametrize("month", [1, 10], ids=["year", "autumn"])
+    @pytest.mark.parametrize("way", [1, -1])
+    def test_the_order_of_the_rows_tells(self, read, zone, step, month, way):
+        times = both_changes(zone, step)
+        times = times[times.month >= month]
+        header, *rows = table("Datum von", times.strftime("%d.%m.%Y %H:%M")).splitlines()
+        frame = read("\n".join([header, *rows[::way]]))
+        assert_times(frame, without_zone(times))
+        assert any("states no zone" in note for note in frame.attrs["notes"])
+
+    @pytest.mark.parametrize("by", ["meter", "x"])
+    @pytest.mark.parametrize("ascending", [True, False])
+    def test_long_form(self, read, zone, step, by, ascending):
+        times = both_changes(zone, step)
+        one = pd.DataFrame({"time": times.tz_localize(None), "x": range(len(times))})
+        rows = pd.concat([one.assign(meter=m) for m in "ABC"]).iloc[:: 1 if ascending else -1]
+        rows = rows.sort_values(by, ascending=ascending, kind="stable")
+        frame = read(rows.to_csv(index=False))
+        for meter in "ABC":
+            assert_times(frame[meter].to_frame("x"), without_zone(times))
+
+    @pytest.mark.parametrize("clock", ["old", "new"])
+    def test_ends_by_either_clock(self, read, zone, step, clock):
+        times, length = both_changes(zone, step), pd.Timedelta(step)
+        old, new = times.tz_localize(None) + length, (times + length).tz_localize(None)
+        text = table("Zeit bis", old if clock == "old" else new)
+        assert_times(read(text, time_zone=zone), times)
+        frame = read(text)
+        if frame.index.tz is None:  # Hourly ends fit two zones.
+            times = times.tz_convert("UTC").tz_localize(None) + times[0].utcoffset()
+        assert_times(frame, times)
+
+
+def test_a_repeated_hour_is_not_guessed_against_the_rows(read):
+    times = both_changes("Europe/Brussels", "15min").tz_localize(None)
+    no_spring = times.append(pd.DatetimeIndex(["2021-03-28 02:00"]))
+    shuffled = np.random.default_rng(0).permutation(times)
+    for cells in (no_spring, shuffled):
+        with pytest.raises(InputError, match="`time_zone`") as error:
+            read(table("time", cells))
+        assert "duplicates" not in str(error.value)
+
+
+def test_advice_on_a_real_repeat_spares_the_repeated_hour(read):
+    times = both_changes("Europe/Brussels").tz_localize(None)
+    with pytest.raises(InputError, match=r"`duplicates`.* `time_zone` too"):
+        read(table("time", times.append(times[-1:])))
+
+
+@pytest.mark.parametrize(
+    ("header", "form", "zone"),
+    [
+        ("DATE (MM/DD/YYYY);MST", "%m/%d/%Y;%H:%M", "-07:00"),
+        ("Year;DOY;PST", "%Y;%j;%H%M", "-08:00"),
+        ("Time (EST)", "%F %R", "-05:00"),
+        ("Central Standard Time", "%F %R", "-06:00"),
+        ("All times are in EST\ntime", "%F %R", "-05:00"),
+        ("Time (EST/EDT)", "%F %R", "America/New_York"),
+        ("MTU (CET)", "%F %R", "Europe/Brussels"),
+    ],
+)
+def test_standard_time_in_summer(read, header, form, zone):
+    times = pd.date_range("2022-07-14", periods=48, freq="30min", tz=zone, unit="ns")
+    assert_times(read(table(header, times.strftime(form))), times)
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "-05:00"])
+def test_a_spring_shows_whether_est_is_standard_time(read, zone):
+    times = pd.date_range("2022-03-12", periods=72, freq="h", tz=zone, unit="ns")
+    assert_times(read(table("time (EST)", times.tz_localize(None))), times)
 
 
 def test_repeated_times(read):
