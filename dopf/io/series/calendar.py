@@ -100,6 +100,15 @@ def content(table: Table, name: str) -> str:
     return "text" if kinds else ""
 
 
+def is_whole(table: Table, name: str) -> bool:
+    """Whether a column holds only whole numbers without a sign, where it holds anything."""
+    cells = table.columns[name]
+    spread = map(as_text, cells[:: len(cells) // 10 + 1])
+    if not all(cell.isdigit() or not cell for cell in spread):
+        return False
+    return all(cell.isdigit() or not cell for cell in table.codes(name)[1])
+
+
 def has_time_name(name: str) -> bool:
     return _TIME_NAME.search(words(name)) is not None
 
@@ -149,7 +158,8 @@ def _candidates(table: Table, among: list[str] | None) -> _Candidates:
         fixed = [name for name in dates if len(pd.unique(table.columns[name])) == 1]
         if any(name not in fixed and not names_end(name) for name in dates):
             dates.sort(key=fixed.__contains__)
-    numbers = [name for name in numbers if among or has_time_name(name) or is_zone(name)]
+    zoned = [name for name in numbers if is_zone(name) and is_whole(table, name)]
+    numbers = [name for name in numbers if among or has_time_name(name) or name in zoned]
     return _Candidates(dates, clocks, numbers, parts)
 
 

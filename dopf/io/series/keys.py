@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from dopf.io.series import loads
-from dopf.io.series.calendar import Calendar, content
-from dopf.io.series.table import Table, find_column, is_key, is_remark, words
+from dopf.io.series.calendar import Calendar, content, is_whole, parts_of
+from dopf.io.series.stamps import SECOND
+from dopf.io.series.table import Table, find_column, is_key, is_remark, quote, words
 from dopf.io.series.zones import near_clock_change, zone_column
 
 _PLACE = re.compile(r"(bus|node|zone|meter|site|station)( ?id| name)?")
 _NUMBERED = re.compile(r"(id|no|nr|number|nummer|numero|code)$|^(bus|node|customer|kunde|ean|prm)$")
 _KIND = re.compile(
     r"categor|kategor|channel|kanal|obis|register|direction|richtung|variable|quantity|parameter"
-    r"|phase|\b(type?|tipo|name)\b"
+    r"|phase|scenario|episode|\b(type?|tipo|name)\b"
 )
 
 
@@ -46,6 +47,22 @@ def find_keys(table: Table, calendar: Calendar, given: str | list[str] | None) -
     return Keys(names, series.astype(np.int32), labels)
 
 
+def attributes(
+    table: Table, keys: Keys, values: dict[str, np.ndarray], units: dict[str, list[str]]
+) -> list[str]:
+    """The columns of whole numbers without a unit that only number a series or count the hours."""
+    first = np.zeros(len(keys.labels), dtype=int)
+    first[keys.series] = np.arange(len(keys.series))
+    counters = set(parts_of(list(values)).values())
+    found = [
+        name
+        for name, column in values.items()
+        if not (any(units[name]) or loads.is_power(name)) and is_whole(table, name)
+        if name in counters or np.array_equal(column, column[first][keys.series])
+    ]
+    return found if len(found) < len(values) else []
+
+
 def refine(groups: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, int]:
     """Number the pairs of two arrays of small whole numbers; also, how many pairs there are."""
     pairs = groups.astype(np.int64)
@@ -66,11 +83,11 @@ def _choose(table: Table, calendar: Calendar) -> list[str]:
     held = {name: content(table, name) for name in table.columns if name not in taken}
     # Text and the plainest keys go first: of two that part the same rows, the first names them.
     plain = [n for n in held if held[n] == "text" or _PLACE.fullmatch(words(n))]
-    numbers = [n for n in held if held[n] == "number" and n not in plain]
+    numbers = [n for n in held if held[n] == "number" and not _PLACE.fullmatch(words(n))]
     coded = [n for n in numbers if is_key(n) or _KIND.search(words(n))]
     if len(coded) == len(numbers):  # One of them holds the values.
         coded = coded[:-1]
-    coded = [n for n in coded if all(cell.isdigit() for cell in table.codes(n)[1] if cell)]
+    coded = [n for n in coded if is_whole(table, n)]
     if not plain + coded:
         return []
     groups, times = pd.factorize(wall)
@@ -94,8 +111,12 @@ def _choose(table: Table, calendar: Calendar) -> list[str]:
         groups, size = refine(groups, codes[best])
     if not any(map(is_key, chosen)):
         wide = table.headings is not None and not chosen
-        apart = (n for n in named if n not in chosen and (wide or is_key(n)))
-        chosen += [n for n in apart if _follow_each_other(table, n, times, codes, chosen)][:1]
+        apart = [n for n in named if _follow_each_other(table, n, times, codes, chosen)]
+        if sure := [name for name in apart if wide or is_key(name)]:
+            chosen.append(sure[0])
+        elif apart and not chosen:
+            doubt = f"If {quote(apart[0])} names different series, set the option `keys` to it."
+            table.notes.append(doubt)
     if table.headings is not None and not chosen:  # A lone series has a name too.
         chosen = [name for name in plain if name in codes and not codes[name].any()][:1]
     return [name for name in table.columns if name in chosen]
@@ -124,10 +145,11 @@ def _follow_each_other(
     distinct = int(own.max()) + 1
     if distinct == 1 or any(refine(codes[key], own)[1] == codes[key].max() + 1 for key in chosen):
         return False
-    lines = len(pd.unique(table.lines))
+    lines = np.count_nonzero(np.diff(table.lines)) + 1
     if distinct >= lines > 2 or (content(table, name) != "text" and 2 * distinct > lines):
         return False
     runs = np.count_nonzero(np.diff(own)) + 1
     spans = np.diff(np.sort(times))
-    even = len(spans) and np.mean(spans == np.median(spans)) > 0.6
-    return bool(runs == distinct or not even or (runs == len(own) and distinct < 0.1 * runs))
+    step = np.median(spans) if len(spans) else 0
+    even = np.sum(spans == step) > 0.6 * len(spans) or np.gcd.reduce(spans) >= 300 * SECOND
+    return bool(runs == distinct or not even or (runs == len(own) and 2 * distinct <= runs))

@@ -11,7 +11,7 @@ from dopf.errors import InputError, listing
 from dopf.io import files
 from dopf.io.series import loads, timeline, units, wide
 from dopf.io.series.calendar import Calendar, content, has_time_name, read_calendar
-from dopf.io.series.keys import Keys, find_keys
+from dopf.io.series.keys import Keys, attributes, find_keys
 from dopf.io.series.numbers import read_numbers
 from dopf.io.series.options import SeriesOptions, check_options
 from dopf.io.series.sources import read_table
@@ -117,6 +117,10 @@ def _series(
         names = [wide.VALUE]
     values = _values(table, names, options, None if keys.names else options.get("columns"))
     stated = _units(table, names, values, keys)
+    if len(keys.names) > 1 and (described := attributes(table, keys, values, stated)):
+        values = {name: column for name, column in values.items() if name not in described}
+        names_of = listing(list(map(quote, described)))
+        table.notes.append(f"Dropped the columns that number the series or the hours: {names_of}.")
     filled = np.any([~np.isnan(column) for column in values.values()], axis=0)
     index = timeline.instants(table, calendar, keys.series, filled, options)
     if not keys.names:
@@ -135,8 +139,10 @@ def _note_unused_times(table: Table, calendar: Calendar, keys: Keys) -> None:
         first = re.sub(r" \(\d+\)$", "", name)
         if first != name and first in calendar.names:
             own = table.text(name)
-            last = name == list(table.columns)[list(table.columns).index(first) + 1]
-            if not last and (differs := (own != table.text(first)) & (own != "")).any():
+            order = list(table.columns)
+            between = order[order.index(first) : order.index(name)]
+            differs = (own != table.text(first)) & (own != "")
+            if differs.any() and any(content(table, other) == "number" for other in between):
                 cause = f"has other times than {quote(first)}; save each series in its own file"
                 raise table.error(int(differs.argmax()), name, cause)
     if unused := [quote(name) for name in calendar.unused if name not in keys.names]:
@@ -148,11 +154,11 @@ def _units(table: Table, names: list[str], values: Columns, keys: Keys) -> dict[
     """The unit of each column of values in each series, or empty. Rows in others are converted."""
     texts = [n for n in table.columns if n not in values and content(table, n) == "text"]
     numbers = [name for name in names if name in values or content(table, name) == "number"]
-    powers = list(filter(loads.is_power, numbers))
+    powers = {name: loads.unit_in_name(name) for name in filter(loads.is_power, numbers)}
     stated, beside = units.of_columns(table, numbers, units.find_columns(table, texts), powers)
     found = {}
     for name, column in values.items():
-        found[name] = [loads.unit_in_name(name) or stated.get(name, "")] * len(keys.labels)
+        found[name] = [stated.get(name, "")] * len(keys.labels)
         if name in beside:
             found[name] = units.unify(table, beside[name], column, keys.series)
             table.notes.append(f"Took the units from the column {quote(beside[name])}.")

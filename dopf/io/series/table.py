@@ -18,16 +18,19 @@ MAX_CELLS = 200_000_000
 
 _KEY = re.compile(
     r"(\w+ )?(bus|node|zone|meter|site|station|customer|client|consumer|household|house|home"
+    r"|dwelling|user|haus|gebaude|woning|vivienda|hogar|utenza|logement|kund"
     r"|building|account|device|sensor|plant|feeder|location|area|region|country|asset|turbine"
     r"|kunden?|haushalt|anlage|zaehler|zahler|za?e?hlpunkt|mess(stelle|punkt|lokation)|knoten"
     r"|marktlokation|malo|standort|compteur|contador|contatore|cliente|klant|aansluiting"
     r"|ma+le(r|punkt)|matare|matpunkt|anlaggning|kayttopaikka|metering ?point"
     r"|ean|prm|pdl|pod|cups|nmi|mpan|gsrn)s?"
     r" ?(id|name|no|nr|number|nummer|numero|code|bezeichnung)?|(.* )?(id|identifi(er|ant))( .*)?"
+    r"|name|naam|nom|nombre|nome|navn|namn|series"
 )
 _REMARK = re.compile(
     r"stat(us|e|o|ut)\b|quali|kwalit|kvalit|calidad|flag|comment|remark|\bnote|source|version"
-    r"|tari[fe]|weather|season|day|week|month|year|\b(dst|row|record|reading|event|run|batch|file)\b"
+    r"|tari[fe]|weather|season|day|week|month|year|scenario|episode|cluster|segment"
+    r"|\b(mode|dst|row|record|reading|event|run|batch|file)\b"
 )
 
 
@@ -116,8 +119,9 @@ def words(name: str) -> str:
 
 def is_key(name: str) -> bool:
     """Whether a column of this name says which series a row belongs to."""
-    named = _KEY.fullmatch(words(name)) or re.search(r"[A-Z]{2}(id|Id)$|ID$", name)
-    return bool(named) and not is_remark(name) and words(name) not in ("grid", "valid", "time zone")
+    joined = re.search(r"[A-Z]{2}(id|Id)$|(?<!GR|BR|AL|UM|OL|QU|PA)ID$", name)  # Not GRID or VALID
+    named = _KEY.fullmatch(words(name)) or joined
+    return bool(named) and not is_remark(name) and words(name) != "time zone"
 
 
 def is_remark(name: str) -> bool:

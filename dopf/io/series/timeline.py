@@ -8,7 +8,7 @@ import pandas as pd
 
 from dopf.errors import InputError
 from dopf.io.series import loads, zones
-from dopf.io.series.calendar import Calendar, content
+from dopf.io.series.calendar import Calendar, content, is_whole
 from dopf.io.series.changes import Changes
 from dopf.io.series.keys import Keys, refine
 from dopf.io.series.options import SeriesOptions
@@ -94,7 +94,7 @@ def arrange(
 ) -> tuple[Columns, pd.DatetimeIndex]:
     """Each column of values as an array of shape (series, times), and those times."""
     skipped = index.isna()
-    for row in np.flatnonzero(skipped):
+    for row in np.flatnonzero(skipped).tolist():
         if not all(np.isnan(column[row]) for column in values.values()):
             raise table.error(
                 row,
@@ -201,13 +201,13 @@ def _parting_column(
 ) -> str | None:
     """The column that best tells apart rows of one time, of those that may be no values."""
     held = {n: content(table, n) for n in table.columns if n not in calendar.names + keys.names}
-    best, most = None, len(np.unique(earlier))
+    best, most, numbers = None, len(np.unique(earlier)), [*held.values()].count("number")
     for name, kind in held.items():
+        if kind == "number" and not ((throughout or is_key(name)) and is_whole(table, name)):
+            continue
         codes, cells = table.codes(name)
-        if kind == "number":
-            whole = 2 * len(cells) <= len(codes) and all(map(str.isdigit, cells))
-            if not (whole and (throughout or is_key(name))) or [*held.values()].count(kind) < 2:
-                continue
+        if kind == "number" and (2 * len(cells) > len(codes) or numbers < 2):
+            continue
         if (parted := refine(earlier, codes[rows])[1]) > most:
             best, most = name, parted
     return best

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from dopf.errors import InputError, listing
-from dopf.io.series.stamps import looks_like_time
 from dopf.io.series.table import Table, is_key, is_remark, quote, words
 
 UNIT_WORD = re.compile(
@@ -23,6 +22,7 @@ _PLAIN = {unit.lower(): unit for unit in _SPELLED.split()} | {
 }
 _PRICE = re.compile(r"pri(ce|x|s|js)|preis|pre[cz]+[io]|hinta|cena|cost|kosten|tari[fe]|\blb?mp")
 _OTHER_QUANTITY = re.compile(r"temp|volt|spannung|tension|current|freq|factor|speed|humid|hour|hr$")
+_FIGURE = re.compile(r"-?\d+([.,]\d+)*")
 _PER_MEGA = {"": 1e6, "k": 1e3, "M": 1.0, "G": 1e-3}
 
 
@@ -77,7 +77,7 @@ def in_name(name: str) -> str:
         unit = spell(token)
         if unit.count("/") == 1 and len(token.partition("/")[0]) > 4 and not _PRICE.search(token):
             unit = spell(token.partition("/")[2]) or unit  # Power/kW
-        sure = len(unit) > 2 or unit in ("kW", "MW", "GW", "Wh", "Hz", "kV", "°C")
+        sure = "/" in unit or re.fullmatch(r"[kMG](W|var|VA)h?|Wh|Hz|kV|°C|hPa|EUR|USD", unit)
         if (sure or (unit == "W" and 0 < at == len(tokens) - 1)) and _suits(name, unit):
             return unit
     return ""
@@ -118,12 +118,13 @@ def _in_line(line: str) -> list[str]:
     found = []
     for before, token, after in zip(["", *tokens], tokens, [*tokens[1:], ""], strict=False):
         unit = spell(token) or spell(token.rstrip("."))
-        figure = re.fullmatch(r"(?!(19|20)\d\d$)-?\d[\d.,]*", after) and not looks_like_time(after)
-        figure = figure or (token[0] not in "[(" and re.fullmatch(r"-?\d+([.,]\d+)*", before))
+        figure = _FIGURE.fullmatch(after) and not re.fullmatch(r"(19|20)\d\d|.*\.\d+\.\d{4}", after)
+        quantity = figure or (token[0] not in "[(" and _FIGURE.fullmatch(before))
         captioned = UNIT_WORD.search(words(line)) and token == tokens[-1]
         announced = before.lower() in ("in", "en", "em", "i") or token[0] in "[("
-        plain = len(unit) > 1 and any(map(scale, unit.split("/")))
-        if unit and not figure and (captioned or plain or (announced and unit == "W")):
+        plain = unit != "W" and "VA" not in unit and any(map(scale, unit.split("/")))
+        plain = plain and before.lower() not in ("from", "a")
+        if unit and not quantity and (captioned or plain or (announced and unit == "W")):
             found.append(unit)
     return found
 
@@ -152,7 +153,7 @@ def find_columns(table: Table, texts: list[str]) -> list[str]:
 
 
 def of_columns(
-    table: Table, values: list[str], unit_columns: list[str], powers: list[str]
+    table: Table, values: list[str], unit_columns: list[str], powers: dict[str, str]
 ) -> tuple[dict[str, str], dict[str, str]]:
     """The unit of each column of values that has one, and the column of units of the others.
 
@@ -160,14 +161,14 @@ def of_columns(
     units beside it, and last the title.
 
     Args:
-        powers: Those of the `values` that are loads.
+        powers: Those of the `values` that are loads, each with the unit in its name, if any.
     """
-    priced = any(_PRICE.search(words(name)) for name in table.columns if name not in values)
+    priced = any(_PRICE.search(words(name)) for name in table.columns.keys() - values)
     stated = {}
     for name in values:
         below = table.units.get(name, "")
         named = "" if below == "1" or (priced and name == "MW") else in_name(name)
-        stated[name] = named or spell(below) or below.strip("[]()- ")
+        stated[name] = powers.get(name, named) or spell(below) or below.strip("[]()- ")
     unstated = [name for name in values if not stated[name]]
     amounts = [
         name
@@ -179,7 +180,8 @@ def of_columns(
     beside = _beside(table, amounts, unit_columns, powers)
     beside = {name: beside[name] for name in unstated if name in beside}
     titled = _in_title(table.title, values)
-    for name in [name for name in unstated if name in amounts and name not in beside]:
+    named_price = any(_PRICE.search(words(name)) for name in values)
+    for name in [name for name in amounts if not stated[name] and name not in beside]:
         fitting = [unit for unit in titled[name] if _suits(name, unit)]
         if name in powers:
             fitting = [unit for unit in fitting if scale(unit)]
@@ -190,7 +192,6 @@ def of_columns(
                     f"{quote(name)} in its name, as in '{name} [{fitting[0]}]'"
                 )
         elif len(values) > 1 and not _PRICE.search(words(name)):
-            named_price = any(_PRICE.search(words(other)) for other in values)
             fitting = [unit for unit in fitting if scale(unit) or not named_price]
         if len(fitting) == 1:
             stated[name] = fitting[0]
@@ -199,7 +200,7 @@ def of_columns(
 
 
 def _beside(
-    table: Table, values: list[str], unit_columns: list[str], powers: list[str]
+    table: Table, values: list[str], unit_columns: list[str], powers: dict[str, str]
 ) -> dict[str, str]:
     """A column of units is for the values before it or, if the first has none, for those after."""
     if not unit_columns:

@@ -39,7 +39,7 @@ _SPELLED_OUT = re.compile(r"\b(eastern|central|mountain|pacific) standard time",
 
 def is_zone(name: str) -> bool:
     """Whether a column is named after a zone alone, as one of times may be."""
-    return name in _REGION or name in ("UTC", "GMT", "LST")
+    return name in _OFFSET or name in ("UTC", "GMT", "LST")
 
 
 def _fixed(name: str) -> dt.tzinfo | None:

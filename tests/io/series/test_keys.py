@@ -54,6 +54,17 @@ def test_a_key_that_repeats_another_is_left_out(read):
     assert list(read(rows.to_csv(index=False))) == ["A_LMP", "A_MCC", "B_LMP", "B_MCC"]
 
 
+def test_numbers_that_describe_a_series_or_its_hour_are_left_out(read):
+    rows = long_form(node="AB", type="uv")
+    rows = rows.assign(OPR_HR=rows["time"].dt.hour + 1, GROUP=rows["x"].astype(int))
+    assert list(read(rows.to_csv(index=False))) == ["A_u", "A_v", "B_u", "B_v"]
+
+
+def test_an_unknown_column_that_may_name_series_is_noted(read):
+    frame = read(long_form(lot="AB").iloc[np.r_[:4, 12:16]].to_csv(index=False))
+    assert "'lot' names different series, set the option `keys`" in frame.attrs["notes"][0]
+
+
 def test_a_channel_that_few_meters_have(read):
     rows = long_form(meter="ABCDE", channel=["in", "out"]).query("channel == 'in' or meter == 'E'")
     assert list(read(rows.to_csv(index=False)))[-2:] == ["E_in", "E_out"]
@@ -77,6 +88,7 @@ def test_series_that_share_few_times_or_none(read, name, overlap):
         ("meter", [10, 10, 10, 11, 11, 12, 12, 12]),
         ("household", [300, 310, 300, 310, 300, 300, 310, 300]),
         ("id", range(8)),
+        ("HYBRID", [0, 0, 0, 0, 1, 1, 1, 1]),
     ],
 )
 def test_what_describes_one_series_is_no_key(read, name, cells):
