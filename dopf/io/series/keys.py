@@ -9,7 +9,7 @@ import pandas as pd
 from dopf.io.series import loads
 from dopf.io.series.calendar import Calendar, content, is_whole, parts_of
 from dopf.io.series.stamps import SECOND
-from dopf.io.series.table import Table, find_column, is_key, is_remark, quote, words
+from dopf.io.series.table import Table, find_column, first_of_name, is_key, is_remark, quote, words
 from dopf.io.series.zones import near_clock_change, zone_column
 
 _PLACE = re.compile(r"(bus|node|zone|meter|site|station)( ?id| name)?")
@@ -95,6 +95,8 @@ def _choose(table: Table, calendar: Calendar) -> list[str]:
     codes = {name: table.codes(name)[0] for name in plain + coded}
     codes = {name: own for name, own in codes.items() if size == 1 or own.max() + 1 < rows}
     named = [n for n in codes if not is_remark(n) and (held[n] == "text" or _is_numbered(n))]
+    repeated = {first_of_name(name) for name in held if first_of_name(name) != name}
+    named = [name for name in named if first_of_name(name) not in repeated]
     chosen: list[str] = []
     while size < rows:
         sizes = {name: refine(groups, codes[name])[1] for name in codes if name not in chosen}
@@ -118,7 +120,8 @@ def _choose(table: Table, calendar: Calendar) -> list[str]:
             doubt = f"If {quote(apart[0])} names different series, set the option `keys` to it."
             table.notes.append(doubt)
     if table.headings is not None and not chosen:  # A lone series has a name too.
-        chosen = [name for name in plain if name in codes and not codes[name].any()][:1]
+        lone = (name for name in plain if name in codes and first_of_name(name) not in repeated)
+        chosen = [name for name in lone if not codes[name].any()][:1]
     return [name for name in table.columns if name in chosen]
 
 

@@ -15,7 +15,7 @@ from dopf.io.series.keys import Keys, attributes, find_keys
 from dopf.io.series.numbers import read_numbers
 from dopf.io.series.options import SeriesOptions, check_options
 from dopf.io.series.sources import read_table
-from dopf.io.series.table import Table, count, find_column, quote
+from dopf.io.series.table import Table, count, find_column, first_of_name, quote
 from dopf.io.series.timeline import Columns
 
 
@@ -136,7 +136,7 @@ def _series(
 def _note_unused_times(table: Table, calendar: Calendar, keys: Keys) -> None:
     """Name the columns of times that were passed over. A repeated one must agree with the first."""
     for name in calendar.unused:
-        first = re.sub(r" \(\d+\)$", "", name)
+        first = first_of_name(name)
         if first != name and first in calendar.names:
             own = table.text(name)
             order = list(table.columns)

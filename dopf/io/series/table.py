@@ -110,6 +110,11 @@ def as_name(cell: object) -> str:
     return unicodedata.normalize("NFC", " ".join(as_text(cell).split()))
 
 
+def first_of_name(name: str) -> str:
+    """``Status`` for ``Status (2)``, the second column of that name."""
+    return re.sub(r" \(\d+\)$", "", name)
+
+
 def words(name: str) -> str:
     """A column's name as lower-case words without accents: ``Start_TimeUTC`` is three."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)

@@ -8,7 +8,7 @@ import pandas as pd
 from dopf.io.series.calendar import ACROSS, content, parts_of
 from dopf.io.series.options import TableOptions
 from dopf.io.series.stamps import Stamps, looks_like_time, parse_stamps
-from dopf.io.series.table import Table
+from dopf.io.series.table import Table, first_of_name
 
 VALUE = "value"
 _NUMBERED = re.compile(
@@ -26,7 +26,8 @@ def stack(table: Table) -> None:
         across = across[1:]  # The corner holds the date.
     labels: list[object] = [name.strip() for name in across]
     label = ACROSS
-    if len(across) < 2 or 2 * len(across) < len(table.columns):
+    names = {first_of_name(name) for name in table.columns}  # A status may follow each time.
+    if len(across) < 2 or 2 * len(across) < len(names):
         found = [match for name in table.columns if (match := _NUMBERED.fullmatch(name))]
         across, numbers = [match[0] for match in found], [int(match[2]) for match in found]
         worded = all(match[1] for match in found)  # Bare numbers may be those of buses.

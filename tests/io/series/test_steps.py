@@ -98,6 +98,12 @@ def test_times_across_the_top(read, names):
     assert_times(read(days.to_csv()), TIMES)
 
 
+def test_a_status_may_follow_each_time_across_the_top(read):
+    frame = read("date,8:00,Q,16:00,Q,0:00,Q\n2024-01-30,0,A,1,E,2,A\n2024-01-31,3,A,4,A,5,A\n")
+    assert list(frame) == ["value"]
+    assert_times(frame, TIMES[::16])
+
+
 def test_a_day_across_the_top_may_run_past_midnight(read):
     frame = read("date,06:00,14:00,22:00,02:00\n2024-01-30,0,1,2,3\n")
     assert frame.index[-1] == pd.Timestamp("2024-01-31 02:00")
