@@ -15,7 +15,7 @@ from dopf.io.series.keys import Keys, attributes, find_keys
 from dopf.io.series.numbers import read_numbers
 from dopf.io.series.options import SeriesOptions, check_options
 from dopf.io.series.sources import read_table
-from dopf.io.series.table import Table, count, find_column, first_of_name, quote
+from dopf.io.series.table import Table, count, find_column, first_of_name, quote, words
 from dopf.io.series.timeline import Columns
 
 
@@ -156,11 +156,19 @@ def _units(table: Table, names: list[str], values: Columns, keys: Keys) -> dict[
     numbers = [name for name in names if name in values or content(table, name) == "number"]
     powers = {name: loads.unit_in_name(name) for name in filter(loads.is_power, numbers)}
     stated, beside = units.of_columns(table, numbers, units.find_columns(table, texts), powers)
+    captioned = [n for n in texts if units.UNIT_WORD.fullmatch(words(n)) and n not in keys.names]
+    if captioned and any(name not in stated and name not in beside for name in powers):
+        table.notes.append(f"{quote(captioned[0])} holds no known unit, so loads are taken as MW.")
     found = {}
     for name, column in values.items():
         found[name] = [stated.get(name, "")] * len(keys.labels)
         if name in beside:
             found[name] = units.unify(table, beside[name], column, keys.series)
+            unknown = [unit for unit in found[name] if unit and not units.spell(unit)]
+            if unknown and name in powers:
+                row = int(np.argmax(table.text(beside[name]) == unknown[0]))
+                cause = "is no unit of a load; write W, kW, MW, kvar, kWh or the like"
+                raise table.error(row, beside[name], f"{quote(unknown[0])} {cause}")
             table.notes.append(f"Took the units from the column {quote(beside[name])}.")
     return found
 

@@ -114,7 +114,7 @@ def _in_line(line: str) -> list[str]:
     """The units that a line of the title gives to the table. Not so ``Peak (kW): 30``."""
     if re.match(r"\W*\w[\w ]* Units: ", line) and not re.match(r"(?i)\W*(data|value)", line):
         return []  # That of one column
-    tokens = re.findall(r"[\[(][^\[\]()]*[\])]|[^\s,;:=\[(]+", line)
+    tokens = re.findall(r"[\[(][^\[\]()]*[\])]|\b[kKMG] W\w*|[^\s,;:=\[(]+", line)
     found = []
     for before, token, after in zip(["", *tokens], tokens, [*tokens[1:], ""], strict=False):
         unit = spell(token) or spell(token.rstrip("."))
@@ -140,6 +140,11 @@ def _in_title(title: str, names: list[str]) -> dict[str, list[str]]:
     return found
 
 
+def _in_cell(cell: str) -> str:
+    """The unit in a cell such as ``kW`` or ``kW (mean)``."""
+    return spell(cell) or in_name(cell)
+
+
 def find_columns(table: Table, texts: list[str]) -> list[str]:
     """Those of the columns of text that hold units."""
     found = []
@@ -147,7 +152,7 @@ def find_columns(table: Table, texts: list[str]) -> list[str]:
         cells = [cell for cell in table.codes(name)[1][:50] if cell.strip("-")]
         spelled = list(map(spell, cells))
         plainly = all(spelled) and any(len(unit) > 1 and unit != "°C" for unit in spelled)
-        if plainly or (any(spelled) and UNIT_WORD.search(words(name))):
+        if plainly or (UNIT_WORD.search(words(name)) and any(map(_in_cell, cells))):
             found += [] if re.search("curren|wahrung|valuta|devise", words(name)) else [name]
     return found
 
@@ -223,7 +228,7 @@ def _beside(
 def unify(table: Table, column: str, values: np.ndarray, series: np.ndarray) -> list[str]:
     """Convert each series in `values` to its first unit in a column of units, and list these."""
     codes, cells = table.codes(column)
-    renamed, units = pd.factorize(np.array([spell(c) or c.strip("-") for c in cells], object))
+    renamed, units = pd.factorize(np.array([_in_cell(c) or c.strip("-") for c in cells], object))
     if len(units) == 1:
         return [units[0]] * (int(series.max()) + 1)
     codes = renamed[codes]

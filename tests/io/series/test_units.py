@@ -14,6 +14,7 @@ A, B = "2024-07-15 01:00", "2024-07-15 01:15"
     [
         f"time,p_18,unit\n{A},90,kW\n{B},80,kW\n",
         f"Zeit;Maßeinheit;p_18\n{A};KW;90,0\n{B};KW;80,0\n",
+        f"time,p_18,unit\n{A},90,kW (mean)\n{B},80,kW (mean)\n",
         f"time,p_18,x\n{A},90,kW\n{B},80000,W\n",
         f"time;bus;p;Unité\n{A};18;90;kW\n{A};7;1;MW\n{B};18;80;kW\n{B};7;1;MW\n",
         f"time,name,value,uom\n{A},p_18,90,kW\n{A},pv,1,%\n{B},p_18,80,kW\n{B},pv,1,%\n",
@@ -106,6 +107,7 @@ def test_the_units_of_other_columns(read, text, units):
         ("p_2 [kWh]\n1\n2\n", "holds energy, and without two times"),
         (f"time,p_2,unit\n{A},1,kVA\n", "'p_2' is in kVA"),
         (f"time,p_2,unit\n{A},1,kW\n{B},1,kWh\n", "line 3, column 'unit': kWh follows kW"),
+        (f"time,bus,p,unit\n{A},1,1,kW\n{A},2,1,PS\n", "line 3, column 'unit': 'PS' is no unit"),
         (f"Feeder in MW, homes in kW\ntime,p_2\n{A},1\n", "the title names the units MW, kW"),
     ],
 )
