@@ -58,7 +58,7 @@ def main() -> None:
         return
     print("| meters | rows | file (MB) | time (s) | processor time (s) | peak (GB) |")
     print("|---|---|---|---|---|---|")
-    for meters in map(int, sys.argv[1:] or [100, 1000]):
+    for meters in [int(text) for text in sys.argv[1:]] or [100, 1000]:
         with tempfile.TemporaryDirectory() as folder:
             write(path := Path(folder) / "meters.parquet", meters)
             command = [sys.executable, __file__, "--read", str(path), str(meters)]
