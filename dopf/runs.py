@@ -16,7 +16,8 @@ import numpy as np
 
 import dopf
 from dopf import parallel
-from dopf.errors import InputError, InputWarning, listing, reopening
+from dopf.errors import InputError, InputWarning, listing, reopening, warn_of
+from dopf.io.resampling import first_release
 from dopf.learn.archives import FORMAT, write_atomically
 from dopf.learn.storage import read_policy
 from dopf.report.page import render_report
@@ -118,6 +119,8 @@ def run(
             parallel.check_batch(checked.training.batch)
         latest = RunFolder.latest(name) if resume and out is None else None
         case = read_case(checked)
+        if resume and (begun := RunFolder(Path(out)) if out is not None else latest):
+            case = _as_begun(case, checked, begun)
         plan, code = _plan(case), code_of(case.config)
         folder = RunFolder(Path(parallel.once(prepare)))
         effect = _OLD_RESULTS if folder.finished else _OLD_WEIGHTS
@@ -162,6 +165,25 @@ def evaluate_run(
                 read_policy(source.policy(name), entry.build(config.seed), case.task)
         case = _noted(case, edit_notes(source.code(), code_of(config), source.path, _OLD_WEIGHTS))
         return _finish(case, plan, RunFolder(Path(parallel.once(prepare))), source, began)
+
+
+def _as_begun(case: Case, config: Config, folder: RunFolder) -> Case:
+    """The case with its series resampled as they were when the run was begun."""
+    if not (folder.of_first_release and (changed := folder.changed_inputs(case))):
+        return case
+    try:
+        with first_release(), warnings.catch_warnings(action="ignore", category=InputWarning):
+            earlier = read_case(config)
+    except InputError:
+        return case
+    if folder.changed_inputs(earlier):
+        return case
+    doubt = (
+        f"{folder.path}: was begun by a release that resampled prices, energies and changing steps "
+        f"wrongly, and keeps its {listing(changed)} as they were then. For corrected results, "
+        "evaluate the finished run or run it anew."
+    )
+    return _noted(earlier, warn_of([doubt]))
 
 
 def _training_keys(config: Config) -> list[str]:

@@ -1,16 +1,25 @@
 """Putting series of different spans, resolutions and time zones on one grid."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dopf.errors import InputError, listing
+from dopf.errors import InputError, listing, warn_of
+from dopf.io import resampling
+from dopf.io.resampling import Rule
 from dopf.io.series.table import MAX_CELLS, MAX_ROWS, count
 from dopf.io.series.timeline import spell, usual_step
+
+#: What each rule does towards shorter steps, and towards longer ones.
+_VERBS = {
+    "interpolate": ("Interpolated", "Averaged"),
+    "hold": ("Held", "Averaged"),
+    "sum": ("Split evenly", "Summed"),
+}
 
 
 class _Column(NamedTuple):
@@ -18,7 +27,8 @@ class _Column(NamedTuple):
 
     times: np.ndarray
     values: np.ndarray
-    step: int
+    steps: np.ndarray  #: the step in force at each value
+    step: int  #: the usual one
     start: int
     end: int
 
@@ -28,17 +38,22 @@ def align_series(
     *,
     step: str | timedelta | None = None,
     max_gap: str | timedelta = "1h",
+    resample: Mapping[str, Rule] | None = None,
 ) -> pd.DataFrame:
     """Put frames on one regular time grid, over the span that all their columns share.
 
-    A value stands for the step that starts at its time. Finer series are averaged and coarser
-    ones interpolated. A column that several frames hold, as in one file per day, is joined.
+    A value stands for the step that starts at its time. Power and shares are averaged over
+    longer steps and interpolated to shorter ones. A price holds through its step, and energy per
+    interval is summed or split. A column that several frames hold, as in one file per day, is
+    joined.
 
     Args:
         frames: One frame or several, as `read_series` returns them. A lone frame without times
             is returned as it is.
         step: The grid's step, such as ``"6s"`` or ``"15min"``; by default the finest there is.
-        max_gap: Gaps up to this length are filled linearly. Longer ones stay NaN.
+        max_gap: Gaps up to this length are filled. Longer ones stay NaN.
+        resample: By column, ``"interpolate"``, ``"hold"`` or ``"sum"``, in place of the rule that
+            [its name and unit suggest](series-formats.md#aligning).
 
     Returns:
         A frame in the first frame's time zone. ``attrs["notes"]`` has the notes of the frames,
@@ -59,6 +74,9 @@ def align_series(
 
     done: dict[str, list[str]] = defaultdict(list)
     columns = _columns(frames, done)
+    units = _units(frames, notes)
+    given = {name: rule for frame in frames for name, rule in _stated(frame, "resample").items()}
+    given |= resampling.check_rules({} if resample is None else resample, list(columns))
     finest = min(column.step for column in columns.values())
     width = finest if step is None else _duration("step", step, least=1)
     latest = max(columns, key=lambda name: columns[name].start)
@@ -89,7 +107,12 @@ def align_series(
     for out, (name, column) in zip(values, columns.items(), strict=True):
         if column.start < first or column.end > edges[-1]:
             done[f"Cut to the span from {show(first)} to {show(edges[-1])}"].append(str(name))
-        out[:], actions = _resample(column, edges, longest_gap)
+        rule, holds = given.get(name, "interpolate"), ""
+        if name not in given and not resampling.in_first_release():
+            rule, holds = resampling.rule_of(name, units.get(name, ""), column.values)
+        out[:], actions = _resample(column, rule, edges, longest_gap)
+        if actions and holds:
+            actions.insert(0, f"Taken as {holds} (option `resample`)")
         for action in actions:
             done[action].append(str(name))
     index = pd.date_range(show(first), periods=rows, freq=pd.offsets.Nano(width), name="time")
@@ -97,7 +120,26 @@ def align_series(
     aligned = pd.DataFrame(values.T, index=index, columns=list(columns))
     notes += [f"{action}: {listing(names)}." for action, names in done.items()]
     aligned.attrs["notes"] = list(dict.fromkeys(notes))
+    aligned.attrs |= {key: x for key, x in {"units": units, "resample": given}.items() if x}
     return aligned
+
+
+def _stated(frame: pd.DataFrame, key: str) -> dict[Any, Any]:
+    """What a frame's ``attrs`` say of its columns. They outlive columns that were dropped."""
+    stated = frame.attrs.get(key)
+    stated = stated if isinstance(stated, Mapping) else {}
+    return {name: stated[name] for name in frame if stated.get(name)}
+
+
+def _units(frames: list[pd.DataFrame], notes: list[str]) -> dict[Any, str]:
+    """The unit of each column that states one, with a warning if its files disagree."""
+    units: dict[Any, str] = {}
+    for frame in frames:
+        for name, unit in _stated(frame, "units").items():
+            if (first := units.setdefault(name, str(unit))).casefold() != str(unit).casefold():
+                doubt = f"column '{name}' is in {unit}, and is joined to one in {first} as it is."
+                notes += warn_of([f"{_label(frame)}: {doubt}"])
+    return units
 
 
 def _is_regular(column: _Column) -> bool:
@@ -164,12 +206,15 @@ def _columns(frames: list[pd.DataFrame], done: dict[str, list[str]]) -> dict[str
             done["Joined in time, the later series holding where two meet"].append(str(name))
         if len(stamps) < 2 or len(times) == 0:
             raise InputError(f"{source}: column '{name}' has too few values to tell its step")
-        step = usual_step(stamps)
-        # An hourly column in a table of quarter hours has a step of its own.
-        if 2 < len(times) < len(stamps) and np.ptp(np.diff(times)) == 0:
-            step = usual_step(times)
-        end = max(stamps[-1] + min(step, usual_step(stamps[-4:])), times[-1] + 1)
-        columns[name] = _Column(times, values, step, int(stamps[0]), int(end))
+        if len(parts) > 1:
+            known = np.isin(stamps, times)
+        step = resampling.usual_own_step(stamps, known)
+        steps = resampling.own_steps(stamps, known, step)
+        last = steps[-1] if steps[-1] != step else min(step, usual_step(stamps[-4:]))
+        if whole := resampling.calendar_step(stamps, frames[0].index.tz):
+            last = steps[-1] = whole
+        end = max(stamps[-1] + last, times[-1] + 1)
+        columns[name] = _Column(times, values, steps[known], step, int(stamps[0]), int(end))
     # Files of one series need not all have every column; a rare one must not cut the others.
     for frame in frames:
         own = [columns[name] for name in frame]
@@ -194,17 +239,21 @@ def _join(
     return times[last], values[last]
 
 
-def _resample(column: _Column, edges: np.ndarray, longest_gap: int) -> tuple[np.ndarray, list[str]]:
+def _resample(
+    column: _Column, rule: Rule, edges: np.ndarray, longest_gap: int
+) -> tuple[np.ndarray, list[str]]:
     """A column's value in each step between the edges, and what it took."""
-    times, values, own = column.times, column.values, column.step
+    times, values, own = column.times, column.values, column.steps
     grid, width = edges[:-1], int(edges[1] - edges[0])
     at = np.searchsorted(times, edges)
-    if own == width and np.array_equal(times[at[0] : at[-1]], grid):
+    if np.array_equal(times[at[0] : at[-1]], grid) and (own[at[0] : at[-1]] == width).all():
         return values[at[0] : at[-1]], []
 
-    spans = np.diff(times)
-    is_gap = np.append(spans > 1.5 * own, True)
-    is_open = is_gap & np.append(spans - own > longest_gap, True)
+    spans, lasts = np.diff(times), resampling.durations(times, own)
+    is_gap = np.append(spans > lasts[:-1], True)
+    is_open = is_gap & np.append(spans - own[:-1] > longest_gap, True)
+    if rule == "sum":  # Its mean power, as energy per step of the grid, is averaged like any other.
+        values = values * (width / lasts)
 
     def line(when: np.ndarray) -> np.ndarray:
         return np.interp(when - edges[0], times - edges[0], values)
@@ -212,32 +261,35 @@ def _resample(column: _Column, edges: np.ndarray, longest_gap: int) -> tuple[np.
     def locate(when: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The value before each time, whether the time is in a gap, and whether it is unknown."""
         before = np.searchsorted(times, when, side="right") - 1
-        in_gap = is_gap[before] & (when >= times[before] + own)
+        in_gap = is_gap[before] & (when >= times[before] + own[before])
         return before, in_gap, (before < 0) | (in_gap & is_open[before])
 
     before, _, unknown = locate(grid)
     result = np.where(unknown, np.nan, np.where(is_open[before], values[before], line(grid)))
-    averaged = (np.diff(at) > 1) | (width > own)
+    averaged = (np.diff(at) > 1) | (width > own[before]) | (rule != "interpolate")
     if averaged.any():
-        knots = np.sort(np.concatenate([edges, times, times[is_gap] + own]), kind="stable")
+        knots = np.sort(np.concatenate([edges, times, (times + own)[is_gap]]), kind="stable")
         distinct = np.append(True, np.diff(knots) > 0)
         knots = knots[distinct & (knots >= edges[0]) & (knots <= edges[-1])]
         starts, lengths = knots[:-1], np.diff(knots)
         before, in_gap, unknown = locate(starts)
-        # In a gap, the mean of the values that would fill it.
-        level = np.where(in_gap, line(starts + (lengths - own) // 2), values[before])
+        level = values[before]
+        if rule != "hold":  # In a gap, the mean of the values that would fill it.
+            level = np.where(in_gap, line(starts + (lengths - own[before]) // 2), level)
         shares = np.where(unknown, np.nan, level) * (lengths / width)
         result = np.where(averaged, np.add.reduceat(shares, np.searchsorted(starts, grid)), result)
 
     actions = []
-    if width != own:
-        verb = "Averaged" if width > own else "Interpolated"
-        actions.append(f"{verb} from steps of {spell(own)} to {spell(width)}")
-    elif np.any((times[at[0] : at[-1]] - edges[0]) % width):
+    used = (times < edges[-1]) & (times + lasts > edges[0])
+    for step in sorted(set(pd.unique(own[used]).tolist()) - {width}):
+        verb = _VERBS[rule][width > step]
+        actions.append(f"{verb} from steps of {spell(step)} to {spell(width)}")
+    if not actions and np.any((times[at[0] : at[-1]] - edges[0]) % width):
         actions.append(f"Resampled from other times to steps of {spell(width)}")
-    inside = (times[1:] > edges[0]) & (times[:-1] + own < edges[-1])
+    inside = (times[1:] > edges[0]) & ((times + own)[:-1] < edges[-1])
     if filled := int(np.sum((is_gap & ~is_open)[:-1] & inside)):
-        actions.append(f"Filled {count(filled, 'gap')} of at most {spell(longest_gap)} linearly")
+        how = "with the value before" if rule == "hold" else "linearly"
+        actions.append(f"Filled {count(filled, 'gap')} of at most {spell(longest_gap)} {how}")
     if left := int(np.isnan(result).sum()):
         actions.append(
             f"Left {count(left, 'step')} empty, at the ends or in gaps over {spell(longest_gap)}"

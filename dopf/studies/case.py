@@ -95,7 +95,8 @@ def compared_with_training(case: Case) -> Case:
             continue
         try:
             with warnings.catch_warnings(action="ignore", category=InputWarning):
-                known = to_dataset(case.task, source, read_frames(source), data.load_scale)
+                frames = read_frames(source, data.load_scale)
+                known = to_dataset(case.task, source, frames, data.load_scale)
         except InputError:
             continue
         notes += _compared(known, case.test, name, "test")

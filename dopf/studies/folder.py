@@ -14,7 +14,7 @@ import pandas as pd
 import tomli_w
 
 from dopf.devices import Dispatch
-from dopf.errors import InputError, listing
+from dopf.errors import InputError, listing, warn_of
 from dopf.io.export import write_csv
 from dopf.io.files import read_text
 from dopf.learn.archives import FORMAT, write_atomically
@@ -23,6 +23,9 @@ from dopf.studies.config import load_config
 from dopf.studies.schema import Config
 
 RUNS = Path("runs")
+#: In inputs.json, the edition of the rules by which files are read and resampled. Release 9b0875a
+#: wrote none.
+_READING = {"reading": 2}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +62,10 @@ class RunFolder:
     @property
     def config(self) -> Path:
         return self.path / "config.toml"
+
+    @property
+    def inputs(self) -> Path:
+        return self.path / "inputs.json"
 
     @property
     def report(self) -> Path:
@@ -121,7 +128,20 @@ class RunFolder:
     def begin(self, case: Case) -> None:
         self.check_unused()
         write_atomically(self.config, tomli_w.dumps(case.config.plain()))
-        write_atomically(self.path / "inputs.json", json.dumps(case.digests(), indent=2))
+        self._record_inputs(case)
+
+    def _record_inputs(self, case: Case) -> None:
+        write_atomically(self.inputs, json.dumps(case.digests() | _READING, indent=2))
+
+    def changed_inputs(self, case: Case) -> list[str]:
+        """The parts of a case that are not what the run was begun with."""
+        before = _json(read_text(self.inputs), self.inputs)
+        return [key for key, digest in case.digests().items() if before.get(key) != digest]
+
+    @property
+    def of_first_release(self) -> bool:
+        """Whether the run was begun by release 9b0875a, which misread some files."""
+        return self.inputs.exists() and "reading" not in _json(read_text(self.inputs), self.inputs)
 
     def resume(self, case: Case) -> None:
         """Make sure that the run was begun with this config and these files."""
@@ -133,14 +153,18 @@ class RunFolder:
             raise InputError(
                 f"{self.config}: cannot resume with a changed config: {listing(changes, 4)}"
             )
-        inputs = self.path / "inputs.json"
-        if not inputs.exists():
-            write_atomically(inputs, json.dumps(case.digests(), indent=2))
-        before = _json(read_text(inputs), inputs)
-        if changed := [key for key, digest in case.digests().items() if before.get(key) != digest]:
-            raise InputError(
-                f"{self.path}: cannot resume: the content of {listing(changed)} has changed"
-            )
+        if not self.inputs.exists():
+            self._record_inputs(case)
+        if not (changed := self.changed_inputs(case)):
+            return
+        cause = f"the content of {listing(changed)} has changed"
+        if self.of_first_release:
+            cause += ", or this release corrects how the one that began the run read it"
+            if self.finished:
+                warn_of([f"{self.path}: {cause}. These are the results of the earlier data."])
+                return
+            cause += "; finish it with that release, or choose another --out"
+        raise InputError(f"{self.path}: cannot resume: {cause}")
 
     def code(self) -> dict[str, str]:
         """The fingerprints of the user's code that the run used, by config key, if it has any."""

@@ -10,6 +10,7 @@ import tomli_w
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from dopf.errors import InputError, listing, refuse_implausible
+from dopf.io.resampling import Rule
 from dopf.io.series import SeriesOptions
 
 #: The name of a policy is also the name of its files.
@@ -61,6 +62,7 @@ class Series(Section):
     max_gap: str = "1h"
     rename: dict[str, str] = Field(default_factory=dict)
     options: Annotated[dict[str, Any], options_of(SeriesOptions)] = Field(default_factory=dict)
+    resample: dict[str, Rule] = Field(default_factory=dict)
 
     @property
     def files(self) -> list[str]:

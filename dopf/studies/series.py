@@ -11,6 +11,7 @@ import pandas as pd
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError, InputWarning, NoSolutionError, listing, warn_of
 from dopf.io.align import align_series
+from dopf.io.resampling import check_rules
 from dopf.io.series import read_series
 from dopf.policies.load_sharing import load_sharing
 from dopf.policies.uncontrolled import own_choice
@@ -21,6 +22,7 @@ from dopf.sim.dataset import Dataset
 from dopf.sim.outliers import Quantity, screen
 from dopf.sim.spelling import misspelt, near_misses
 from dopf.sim.task import Task
+from dopf.studies.renaming import renamed
 from dopf.studies.schema import Config, Series
 
 Frames = dict[str, list[pd.DataFrame]]
@@ -29,7 +31,8 @@ Frames = dict[str, list[pd.DataFrame]]
 def read_periods(config: Config, training: bool) -> Frames:
     """The files of each period that the config names; without ``training``, of the test alone."""
     periods = ("train", "validation", "test") if training else ("test",)
-    return {name: read_frames(source) for name in periods if (source := getattr(config.data, name))}
+    sources = {name: source for name in periods if (source := getattr(config.data, name))}
+    return {name: read_frames(source, config.data.load_scale) for name, source in sources.items()}
 
 
 def has_column(frames: Frames, name: str) -> bool:
@@ -62,14 +65,19 @@ def to_datasets(config: Config, task: Task, frames: Frames) -> dict[str, Dataset
     }
 
 
-def read_frames(source: Series) -> list[pd.DataFrame]:
-    """A period's files, renamed and cut to its dates."""
+def read_frames(source: Series, load_scale: float = 1.0) -> list[pd.DataFrame]:
+    """A period's files, `renamed` and cut to its dates."""
     frames = [read_series(name, **source.options) for name in source.files]
     if absent := [old for old in source.rename if not any(old in frame for frame in frames)]:
         raise InputError(f"{source.origin}: no column {listing(absent)} to rename")
+    try:
+        check_rules(source.resample, [source.rename.get(n, n) for n in column_names(frames)])
+    except InputError as error:
+        raise InputError(f"{source.origin}: {error}") from None
+    frames = [renamed(frame, source, load_scale) for frame in frames]
     if source.start is not None or source.end is not None:
         frames = [_between(f, source, name) for f, name in zip(frames, source.files, strict=True)]
-    return [frame.rename(columns=source.rename) for frame in frames]
+    return frames
 
 
 def _between(frame: pd.DataFrame, source: Series, name: str) -> pd.DataFrame:

@@ -54,7 +54,7 @@ class Measurements:
         origin = source.origin
         if source.step not in (None, "15min"):
             raise InputError(f"{origin}: step is '{source.step}', but this study's is '15min'")
-        frames, unused, doubts = read_frames(source), [], []
+        frames, unused, doubts = read_frames(source, load_scale), [], []
         columns: dict[str, list[pd.Series]] = {}
         for name in column_names(frames):
             if (kind := _kind(str(name))) is None:

@@ -1,0 +1,75 @@
+"""A file's columns under a config's names, and as the quantities that those names stand for."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from dopf.errors import warn_of
+from dopf.io import resampling
+from dopf.io.series.loads import is_load
+from dopf.io.series.stamps import HOUR
+from dopf.sim.columns import PRICE
+from dopf.studies.schema import Series
+
+_UNIT = re.compile(r"(?<![a-z/])([kmg]?)(?:w|var)(h?)(/m\^?[2²])?(?![a-z/])", re.I)
+_IN_MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
+
+
+def renamed(frame: pd.DataFrame, source: Series, load_scale: float) -> pd.DataFrame:
+    """The frame after ``rename``, with the rule for each column in ``attrs["resample"]``.
+
+    A study reads powers, multipliers and shares, whose size must not depend on the step. So energy
+    per interval becomes its mean power, and holding that through the interval conserves the energy.
+    """
+    names = [source.rename.get(old, old) for old in frame]
+    if resampling.in_first_release():
+        return frame.set_axis(names, axis=1)
+    stated, notes = frame.attrs.get("units", {}), list(frame.attrs["notes"])
+    table, units, rules = frame.to_numpy(float, copy=True), {}, {}
+    for values, old, name in zip(table.T, frame, names, strict=True):
+        unit = stated.get(old, "")
+        rule = resampling.rule_of(old, unit, values)[0]
+        if name != old and rule == "interpolate" and not unit:
+            rule = resampling.rule_of(name, "", values)[0] if not _UNIT.search(old) else rule
+        rule = source.resample.get(name, "hold" if name == PRICE else rule)
+        hours = _to_usual_step(frame.index, values) if rule == "sum" else None
+        if name != old or hours:
+            factor, target = _conversion(name, unit or old, hours)
+            if is_load(name) and abs(np.log(load_scale / factor)) < abs(np.log(load_scale)) / 2:
+                doubt = f"data.load_scale is taken to convert {name} to {target}, so nothing else does."
+                notes += warn_of([f"{frame.attrs['source']}: {doubt}"])
+            elif target and (factor != 1 or hours):
+                values *= factor
+                unit = target
+                notes.append(f"Converted '{old}' to {target}, as {name}.")
+        if unit:
+            units[name] = unit
+        if rule != "interpolate" or name != old or name in source.resample:
+            rules[name] = "hold" if rule == "sum" else rule
+    result = pd.DataFrame(table, frame.index, names)
+    result.attrs = frame.attrs | {"notes": notes, "units": units, "resample": rules}
+    return result
+
+
+def _to_usual_step(index: pd.Index, energies: np.ndarray) -> float | None:
+    """Scale energies in place to the column's usual step, and give its hours if there are times."""
+    known = np.isfinite(energies)
+    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2 or not known.any():
+        return None
+    stamps = index.as_unit("ns").asi8
+    usual = resampling.usual_own_step(stamps, known)
+    steps = resampling.own_steps(stamps, known, usual)
+    energies[known] *= usual / resampling.durations(stamps[known], steps[known])
+    return usual / HOUR
+
+
+def _conversion(name: str, unit: str, hours: float | None) -> tuple[float, str]:
+    """The factor from a power, or an energy per ``hours``, to the unit that a name stands for."""
+    match = _UNIT.search(unit)
+    if not match or bool(match[2]) != bool(hours):
+        return 1.0, ""
+    factor = _IN_MEGA[match[1].lower()] / (hours or 1.0)
+    if match[3]:
+        return (1e6 * factor, "W/m2") if name.lower() == "irradiance" else (1.0, "")
+    return (factor, "MW" if name[0] in "pP" else "Mvar") if is_load(name) else (1.0, "")
