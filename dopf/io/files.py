@@ -78,10 +78,20 @@ def read_bytes(path: Path) -> bytes:
     check_file(path)
     try:
         with path.open("rb") as file:
-            if file.peek(2)[:2] != b"\x1f\x8b":
-                return file.read()
-            _check_stated_size(path, file)
-            return _unpack(path, gzip.GzipFile(fileobj=file))
+            return gunzip(path, file)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
+
+
+def gunzip(path: Path, file: BinaryIO) -> bytes:
+    """The content of an open file, unpacked if it is gzip."""
+    try:
+        magic = file.read(2)
+        file.seek(0)
+        if magic != b"\x1f\x8b":
+            return file.read()
+        _check_stated_size(path, file)
+        return _unpack(path, gzip.GzipFile(fileobj=file))
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot be read: {cause}") from None

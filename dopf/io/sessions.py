@@ -9,6 +9,7 @@ import pandas as pd
 
 from dopf.errors import InputError, listing
 from dopf.io import files
+from dopf.io.archive import unzip
 from dopf.io.series import zones
 from dopf.io.series.calendar import read_calendar
 from dopf.io.series.numbers import read_numbers
@@ -77,11 +78,12 @@ def read_sessions(source: str | Path, **options: Unpack[SessionOptions]) -> pd.D
     """
     path = files.table_path(source, "sessions")
     check_options(path, options, SessionOptions)
-    data = files.read_bytes(path)
+    path, data, notes = unzip(path, files.read_bytes(path))
     if is_json(data):
         table = read_json(path, data, options.get("encoding"))
     else:
         table = read_table(path, data, options, verbatim=True)
+    table.notes[:0] = notes
     found = _find_columns(table, options)
     needed = [*found["arrival"], *found["departure"], *found["energy"]]
     incomplete = np.any([empty_cells(table, name) for name in needed], axis=0)
@@ -125,7 +127,7 @@ def holds_sessions(path: str | Path, **options: Any) -> bool:
     shared: Any = {name: options[name] for name in TableOptions.__annotations__ if name in options}
     check_options(path, shared, TableOptions)
     try:
-        data = files.read_bytes(path)
+        path, data, _ = unzip(path, files.read_bytes(path))
         if is_json(data):
             return True
         table = read_table(path, data, shared)

@@ -1,5 +1,6 @@
 """What ``dopf flow`` and ``dopf inspect`` say, as plain types."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,11 @@ import pandas as pd
 from dopf.errors import InputError, NoSolutionError, listing
 from dopf.io.files import read_bytes
 from dopf.io.series import builtin_series, read_series
+from dopf.io.series.sources import has_table_signature
 from dopf.io.sessions import builtin_sessions, holds_sessions, read_sessions
 
 Summary = dict[str, Any]
-_TABLES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
+_TABLES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq", ".zip", ".epw")
 
 
 def flow_summary(source: str, method: Any) -> Summary:
@@ -85,7 +87,9 @@ def file_summary(source: str, options: dict[str, Any]) -> Summary:
     if source in builtin_testbeds() or path.is_dir():
         bed = read_testbed(source)
         return {"kind": "test bed", "name": bed.network.name, "notes": [bed.describe(), *bed.notes]}
-    if path.suffix.lower() in _TABLES:
+    if path.suffix.lower() in _TABLES or (
+        os.path.isfile(path) and has_table_signature(path, read_bytes(path))  # noqa: PTH113
+    ):
         if holds_sessions(path, **options):
             return _sessions(source, read_sessions(path, **options))
         return _series(source, read_series(path, **options))

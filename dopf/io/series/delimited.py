@@ -11,14 +11,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dopf.errors import InputError
+from dopf.errors import InputError, listing
 from dopf.io.series import layout
+from dopf.io.series.calendar import has_time_name
+from dopf.io.series.loads import is_load
 from dopf.io.series.numbers import decimal_marks, looks_numeric
 from dopf.io.series.options import TableOptions
 from dopf.io.series.stamps import looks_like_time
-from dopf.io.series.table import MAX_COLUMNS, Table, check_shape, is_key
+from dopf.io.series.table import MAX_COLUMNS, Table, check_shape, is_key, quote
 
 _QUOTED = re.compile(r'"[^"]*"')
+_HAS_UNIT = re.compile(r"\[.+\]|\([^()]*(Wh?|var|%)\)")
 _LINES_JUDGED = 60
 _FEW_CELLS = 1000
 
@@ -48,7 +51,7 @@ def read_delimited(path: Path, text: str, options: TableOptions, *, verbatim: bo
             )
         separator = ";" if options["decimal"] == "," else ","
     separator = separator or _separator(filled)
-    if separator == " ":
+    if spaced := separator == " ":
         one_name = len(filled[0].split()) < len(filled[-1].split())  # for date and time of day
         spaces = re.compile(r"[ \t]+(?!\d\d?:)" if one_name else r"[ \t]+")
         separator, lines = "\t", [spaces.sub("\t", line.strip()) for line in lines]
@@ -57,9 +60,45 @@ def read_delimited(path: Path, text: str, options: TableOptions, *, verbatim: bo
     header = layout.find_header(path, head, "line", options.get("header"))
     table = None if verbatim else _read_plain(path, lines, separator, header, head, options)
     if table is None:
-        table = layout.build_table(path, header, list(_rows(path, lines, separator)), "line")
+        rows = list(_rows(path, lines, separator))
+        _complete(rows, header, spaced)
+        table = layout.build_table(path, header, rows, "line")
     table.separator = separator
     return table
+
+
+def _complete(rows: list[layout.Row], header: layout.Header, spaced: bool) -> None:
+    """Pad the rows if none reaches the last names, as where a header ends in a remark.
+
+    Rows that may be cut off or shifted instead are noted, or left for the table to refuse.
+    """
+    width = len(header.names)
+    body = [(n, cells) for n, cells in rows if n > header.end and cells[0] != header.cells[0]]
+    sizes = Counter(len(cells) for _, cells in body)
+    if not body or min(sizes) >= width:
+        return
+    usual, (line, last) = max(sizes, key=lambda size: (sizes[size], size)), body[-1]
+    if len(last) < min(usual, width) and not layout.is_footer(last, header.names):
+        header.notes.append(f"Line {line} has fewer fields than the others, and may be cut off.")
+    absent = [name for name in header.cells[usual:] if name]
+    alike = [cells for _, cells in body if len(cells) == usual]
+    if not absent or max(sizes) >= width or spaced or usual < 2:
+        return
+    if any(_HAS_UNIT.search(name) or is_load(name) for name in absent):
+        return
+    for name, *cells in zip(header.names, *alike[:20], strict=False):
+        kinds = set(map(layout.kind, cells))
+        timed = has_time_name(name)
+        if (timed and name != header.names[0] and kinds == {"number"}) or (
+            not timed and _HAS_UNIT.search(name) and kinds == {"text"}
+        ):
+            return  # The values do not stand under their names.
+    for cells in alike:
+        cells.extend([""] * (width - usual))
+    header.notes.append(
+        f"The rows have {usual} fields and the header {width}; they were matched from the left, "
+        f"so {listing(list(map(quote, absent)))} got no values."
+    )
 
 
 def _is_wrapped(lines: list[str]) -> bool:

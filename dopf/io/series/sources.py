@@ -1,11 +1,11 @@
-"""Opening a table in any format: text, xlsx or Parquet, told apart by content."""
+"""Opening a table in any format: text, xlsx, Parquet, EPW or NEM12, zipped or not, told apart by content."""
 
 import datetime as dt
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -13,13 +13,15 @@ from typing import Any
 
 from dopf.errors import InputError, listing, require
 from dopf.io import files
-from dopf.io.series import layout
+from dopf.io.archive import is_zip, unzip
+from dopf.io.series import epw, layout, nem12, records
 from dopf.io.series.delimited import read_delimited
 from dopf.io.series.options import TableOptions
 from dopf.io.series.parquet import read_parquet
-from dopf.io.series.table import Table, check_shape, quote
+from dopf.io.series.table import Table, as_text, check_shape, quote
 
 _SHEET_ROWS = 1 << 20
+_HEAD = 8  # rows, as many as an EPW file has above its records
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as .xlsx or CSV",
     b"\x89HDF": "an HDF5 file; save the table as CSV or Parquet",
@@ -27,6 +29,8 @@ _UNSUPPORTED = {
     b"ARROW1": "a Feather file; save the table as CSV or Parquet",
     b"%PDF": "a PDF, not a table",
     b"BZh91AY": "compressed with bzip2; unpack it, or use gzip",
+    b"7z\xbc\xaf": "a 7-Zip archive; unpack it, or use zip",
+    b"Rar!\x1a": "a RAR archive; unpack it, or use zip",
     b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
 }
 _FORMULA_WITHOUT_VALUE = re.compile(rb"(?:</f>|<f[^<>]*/>)(?:<v ?/>|<v></v>|</c>)")
@@ -36,18 +40,51 @@ def read_table(
     path: Path, content: bytes, options: TableOptions, *, verbatim: bool = False
 ) -> Table:
     """The table in a file's content. With `verbatim`, text such as 007 stays text."""
+    path, content, notes = unzip(path, content)
+    table = _read_content(path, content, options, verbatim)
+    table.notes[:0] = notes
+    return table
+
+
+def has_table_signature(path: Path, content: bytes) -> bool:
+    """Whether the start of a file shows it to be an archive, a workbook, Parquet, EPW or NEM12."""
+    if is_zip(content) or content.startswith(b"PAR1"):
+        return True
+    try:
+        head = list(islice(records.split(files.decode(path, content[: 1 << 16])[0]), _HEAD))
+    except InputError:
+        return False
+    return epw.is_epw(head) or nem12.is_meter_file(head)
+
+
+def _read_content(path: Path, content: bytes, options: TableOptions, verbatim: bool) -> Table:
     for magic, cause in _UNSUPPORTED.items():
         if content.startswith(magic):
             raise InputError(f"{path}: is {cause}")
-    if content.startswith(b"PK\x03\x04"):
+    if is_zip(content):
         return _read_workbook(path, content, options)
     if content.startswith(b"PAR1\x15") or content[:4] == content[-4:] == b"PAR1":
         with _damage(path, "Parquet file"):
             return read_parquet(path, content, _cell)
     text, notes = files.decode(path, content, options.get("encoding"))
-    table = read_delimited(path, text, options, verbatim=verbatim)
+    table = _read_records(path, lambda: records.split(text), options)
+    table = table or read_delimited(path, text, options, verbatim=verbatim)
     table.notes[:0] = notes
     return table
+
+
+def _read_records(
+    path: Path, rows: Callable[[], Iterator[layout.Row]], options: TableOptions
+) -> Table | None:
+    """The table of a format without a header, if the first rows are of one."""
+    if "header" in options:
+        return None
+    head = list(islice(rows(), _HEAD))
+    if epw.is_epw(head):
+        return epw.read_epw(path, rows(), options)
+    if nem12.is_meter_file(head):
+        return nem12.read_nem12(path, rows(), dict(options).get("duplicates"))
+    return None
 
 
 @contextmanager
@@ -65,8 +102,6 @@ def _damage(path: Path, kind: str) -> Iterator[None]:
 def _read_workbook(path: Path, content: bytes, options: TableOptions) -> Table:
     with _damage(path, "workbook"), zipfile.ZipFile(io.BytesIO(content)) as archive:
         files.check_unpacked(path, sum(entry.file_size for entry in archive.infolist()))
-        if "xl/workbook.xml" not in archive.namelist():
-            raise InputError(f"{path}: is no .xlsx workbook; unpack it, or save it as .xlsx or CSV")
         openpyxl = require("openpyxl", "tables", f"{path}: reading a workbook")
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         name, notes = _choose_sheet(path, book, options.get("sheet"))
@@ -75,6 +110,9 @@ def _read_workbook(path: Path, content: bytes, options: TableOptions) -> Table:
         if any(_FORMULA_WITHOUT_VALUE.search(archive.read(entry)) for entry in sheets):
             formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[name]
             _check_computed(path, book[name], formulas)
+    if table := _read_records(path, lambda: ((n, [*map(as_text, x)]) for n, x in rows), options):
+        table.notes[:0] = notes
+        return table
     width = max((len(cells) for _, cells in rows), default=0)
     check_shape(path, len(rows), width)
     for _, cells in rows:

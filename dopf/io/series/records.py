@@ -1,0 +1,38 @@
+"""What the formats share whose fields are known by their position, and not by a header."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from dopf.errors import InputError
+from dopf.io.series.layout import Row
+from dopf.io.series.numbers import is_missing
+from dopf.io.series.table import quote
+
+
+def split(text: str) -> Iterator[Row]:
+    """The records of a text, without quotes and the empty fields that a spreadsheet pads them with.
+
+    The separator is the first one in the text.
+    """
+    found = re.search(r"[,;\t]", text[:1000])
+    separator = found[0] if found else ","
+    for number, line in enumerate(re.finditer(r"^.*$", text, re.M), 1):
+        if record := line[0].replace('"', "").rstrip(f"{separator} "):
+            yield number, [field.strip() for field in record.split(separator)]
+
+
+def numbers(path: Path, line: int, fields: list[str]) -> np.ndarray:
+    """Some fields of a record as floats, NaN where they are empty."""
+    try:
+        return np.array(fields, dtype=float)
+    except ValueError:
+        values = np.full(len(fields), np.nan)
+    for at, field in enumerate(fields):
+        try:
+            values[at] = np.nan if is_missing(field) else float(field.replace(",", "."))
+        except ValueError:
+            raise InputError(f"{path}: line {line}: {quote(field)} is not a number") from None
+    return values
