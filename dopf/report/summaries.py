@@ -13,7 +13,19 @@ from dopf.io.series.sources import has_table_signature
 from dopf.io.sessions import builtin_sessions, holds_sessions, read_sessions
 
 Summary = dict[str, Any]
-_TABLES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq", ".zip", ".epw")
+_TABLES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".gz",
+    ".xlsx",
+    ".xlsm",
+    ".xls",
+    ".parquet",
+    ".pq",
+    ".zip",
+    ".epw",
+)
 
 
 def flow_summary(source: str, method: Any) -> Summary:

@@ -1,11 +1,12 @@
 """A file's columns under a config's names, and as the quantities that those names stand for."""
 
 import re
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
 
-from dopf.errors import warn_of
+from dopf.errors import listing, warn_of
 from dopf.io import resampling
 from dopf.io.series.loads import is_load
 from dopf.io.series.stamps import HOUR
@@ -27,29 +28,40 @@ def renamed(frame: pd.DataFrame, source: Series, load_scale: float) -> pd.DataFr
         return frame.set_axis(names, axis=1)
     stated, notes = frame.attrs.get("units", {}), list(frame.attrs["notes"])
     table, units, rules = frame.to_numpy(float, copy=True), {}, {}
+    done: dict[str, list[str]] = defaultdict(list)
+    scaled = []
     for values, old, name in zip(table.T, frame, names, strict=True):
         unit = stated.get(old, "")
-        rule = resampling.rule_of(old, unit, values)[0]
-        if name != old and rule == "interpolate" and not unit:
-            rule = resampling.rule_of(name, "", values)[0] if not _UNIT.search(old) else rule
-        rule = source.resample.get(name, "hold" if name == PRICE else rule)
+        rule = source.resample.get(name) or _rule(old, name, unit, values)
         hours = _to_usual_step(frame.index, values) if rule == "sum" else None
-        if name != old or hours:
-            factor, target = _conversion(name, unit or old, hours)
-            if is_load(name) and abs(np.log(load_scale / factor)) < abs(np.log(load_scale)) / 2:
-                doubt = f"data.load_scale is taken to convert {name} to {target}, so nothing else does."
-                notes += warn_of([f"{frame.attrs['source']}: {doubt}"])
-            elif target and (factor != 1 or hours):
-                values *= factor
-                unit = target
-                notes.append(f"Converted '{old}' to {target}, as {name}.")
-        if unit:
-            units[name] = unit
+        if hours:
+            done["Taken as energy per interval, at its mean power (key `resample`)"].append(name)
+        factor, target = _conversion(name, unit or old, hours)
+        # A scale near the factor is the config's own way of converting the unit.
+        if is_load(name) and abs(np.log(load_scale / factor)) < abs(np.log(load_scale)) / 2:
+            scaled.append(name)
+        elif target and (factor != 1 or hours):
+            values *= factor
+            unit = target
+            done[f"Converted to {target}"].append(name)
+        units |= {name: unit} if unit else {}
         if rule != "interpolate" or name != old or name in source.resample:
             rules[name] = "hold" if rule == "sum" else rule
+    notes += [f"{action}: {listing(columns)}." for action, columns in done.items()]
+    if scaled:
+        doubt = f"data.load_scale is taken to convert {listing(scaled)} to MW or Mvar."
+        notes += warn_of([f"{frame.attrs['source']}: {doubt} Without it, dopf converts them."])
     result = pd.DataFrame(table, frame.index, names)
     result.attrs = frame.attrs | {"notes": notes, "units": units, "resample": rules}
     return result
+
+
+def _rule(old: str, new: str, unit: str, values: np.ndarray) -> resampling.Rule:
+    """What the file says of a column counts first, and then its new name."""
+    if new == PRICE:
+        return "hold"
+    rule, holds = resampling.rule_of(old, unit, values)
+    return rule if holds or new == old else resampling.rule_of(new, unit, values)[0]
 
 
 def _to_usual_step(index: pd.Index, energies: np.ndarray) -> float | None:

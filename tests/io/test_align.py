@@ -2,8 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dopf.errors import InputError
+from dopf.errors import InputError, InputWarning
 from dopf.io.align import align_series
+from dopf.io.resampling import first_release
+from dopf.io.series import read_series
 
 
 def series(name, values, start="2024-01-01", step="1h", zone=None):
@@ -109,6 +111,8 @@ A = series("a", range(4))
         ([A], {"step": "15"}, "`step` must be a duration"),
         ([A], {"step": "-1h"}, "`step` must be a duration"),
         ([A], {"max_gap": 4}, "`max_gap` must be a duration"),
+        ([A], {"resample": {"b": "sum"}}, "`resample` names no column b"),
+        ([A], {"resample": {"a": "mean"}}, "`resample` must map columns to"),
         ([A], {"step": "5h"}, "no whole step"),
         ([A], {"step": "1us"}, "Choose a longer `step`"),
     ],
@@ -116,3 +120,121 @@ A = series("a", range(4))
 def test_refusals(frames, options, message):
     with pytest.raises(InputError, match=message):
         align_series(frames, **options)
+
+
+def mixed(name, hours, quarters):
+    start = pd.Timestamp("2024-01-01") + pd.Timedelta(hours=len(hours))
+    return pd.concat([series(name, hours), series(name, quarters, start, "15min")])
+
+
+@pytest.mark.parametrize(
+    ("name", "step", "expected"),
+    [
+        ("mixed_step_price.csv", "1h", [40, 120, 80, 80]),
+        ("hourly_price.csv", "15min", np.repeat([10, 90, 10], 4)),
+    ],
+)
+def test_reference_prices(reference_data, name, step, expected):
+    frame = read_series(reference_data / "inputs" / name)
+    np.testing.assert_array_equal(align_series(frame, step=step)["price"], expected)
+
+
+HELD, SPLIT, LINE = [8, 8, 4, 4, 6, 6], [4, 4, 2, 2, 3, 3], [8, 6, 4, 5, 6, 6]
+PRICES = (
+    "price|Preis|Strompreis|Prix spot|SpotPriceDKK|LMP|RRP|tariff|DE [€/MWh]|hub ($/MWh)|x ct/kWh"
+    "|eur_mwh|cost_per_kwh|price_mwh|Energy price|reserve [EUR/MW]|Precio"
+)
+ENERGIES = (
+    "Verbrauch [kWh]|import_wh|Total (MWh)|ghi Wh/m2|Q [kvarh]|KWH/hh (per half hour)|energy"
+    "|Tariff 1 [kWh]|EnergykWh|Reading (kWh)|yield kWh/kWp"
+)
+OTHERS = (
+    "p_18|p_price|load|pv|ghi [W/m2]|energy [kW]|flow MWh/h|SoC [kWh]|state_of_charge_kwh|7"
+    "|Zählerstand (kWh)|cumulative kWh|price-responsive load [MW]|surprise|white"
+)
+
+
+@pytest.mark.parametrize(("names", "expected"), [(PRICES, HELD), (ENERGIES, SPLIT), (OTHERS, LINE)])
+def test_the_name_tells_the_rule(names, expected):
+    frames = [series(name, [8, 4, 6]) for name in names.split("|")]
+    found = align_series(frames, step="30min").to_dict("list")
+    assert found == dict.fromkeys(names.split("|"), expected)
+
+
+def test_the_unit_tells_the_rule_and_the_option_settles_it():
+    frame = pd.concat([series(name, [8, 4, 6]) for name in "abc"], axis=1)
+    frame.attrs["units"] = {"a": "EUR/MWh", "b": "kWh", "c": "kW"}
+    aligned = align_series(frame, step="30min")
+    assert aligned.to_dict("list") == {"a": HELD, "b": SPLIT, "c": LINE}
+    assert "Taken as energy per interval (option `resample`): b." in aligned.attrs["notes"]
+    pd.testing.assert_frame_equal(align_series(aligned, step="1h")[["a", "b"]], frame[["a", "b"]])
+    chosen = align_series(frame, step="30min", resample={"a": "interpolate", "c": "sum"})
+    assert chosen.to_dict("list") == {"a": LINE, "b": SPLIT, "c": SPLIT}
+
+
+@pytest.mark.parametrize("start", [0, 52_000])
+def test_a_meter_register_is_not_summed(start):
+    frame = series("import [kWh]", start + np.abs(noise(48)).cumsum(), step="15min")
+    aligned = align_series(frame, step="1h")
+    pd.testing.assert_frame_equal(aligned, frame.resample("1h").mean())
+    assert "meter register" in aligned.attrs["notes"][0]
+
+
+@pytest.mark.parametrize("step", ["5min", "15min", "20min", "1h", "2h"])
+@pytest.mark.parametrize("hours", [2, 30])
+@pytest.mark.parametrize("layout", ["one file", "two files", "empty rows", "finer first"])
+def test_a_changing_step_agrees_with_a_count_by_the_minute(step, hours, layout):
+    hours += 2 * (layout == "finer first")  # One long step at the end could be a gap.
+    values, minutes = noise(hours + 24), np.repeat([60, 15], [hours, 24])
+    minutes = minutes[::-1] if layout == "finer first" else minutes
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(minutes.cumsum() - minutes, "min")
+    frame = pd.DataFrame({"price": values, "kWh": values, "power": values}, times)
+    frames = [frame[:hours], frame[hours:]] if layout == "two files" else frame
+    if layout == "empty rows" and hours > 2:
+        frames = frame.asfreq("15min")
+    aligned, size = align_series(frames, step=step), pd.Timedelta(step).seconds // 60
+    means = values.repeat(minutes).reshape(-1, size).mean(axis=1)
+    np.testing.assert_allclose(aligned["price"], means)
+    sums = (values / minutes).repeat(minutes).reshape(-1, size).sum(axis=1)
+    np.testing.assert_allclose(aligned["kWh"], sums)
+    if size >= 60:
+        np.testing.assert_allclose(aligned["power"], means)
+
+
+@pytest.mark.parametrize("as_rows", [True, False])
+def test_gaps_in_prices_and_energies(as_rows):
+    values = [4, 2, np.nan, 6, 2, 8, np.nan, np.nan, 2, 4]
+    frame = series("price", values).assign(kWh=values)
+    frame = frame.dropna() if as_rows else frame
+    aligned = align_series(frame, step="2h")
+    np.testing.assert_array_equal(aligned.T, [[3, 4, 5, np.nan, 3], [6, 10, 10, np.nan, 6]])
+    assert align_series(frame, step="30min", max_gap="0")["kWh"].sum() == frame["kWh"].sum()
+
+
+def test_a_partly_covered_step_has_no_sum():
+    aligned = align_series(series("kWh", [1] * 9, "2024-01-01 00:30", "15min"), step="1h")
+    assert aligned["kWh"].to_dict() == {pd.Timestamp("2024-01-01 01:00"): 4}
+
+
+@pytest.mark.parametrize(
+    ("start", "step", "hours"),
+    [("2024-10-25", "D", [24, 24, 25]), ("2024-01-01", "MS", [744, 696, 743, 720])],
+)
+def test_days_and_months_last_as_long_as_the_calendar_says(start, step, hours):
+    aligned = align_series(series("kWh", hours, start, step, "Europe/Berlin"), step="1h")
+    np.testing.assert_allclose(aligned["kWh"], np.ones(sum(hours)))
+
+
+def test_files_in_different_units_are_not_joined_silently():
+    first, second = series("a", [1, 2]), series("a", [3, 4], "2024-01-01 02:00")
+    first.attrs["units"], second.attrs["units"] = {"a": "kWh"}, {"a": "Wh"}
+    with pytest.warns(InputWarning, match="'a' is in Wh, and is joined to one in kWh"):
+        align_series([first, second])
+
+
+def test_the_first_release_can_be_repeated():
+    """These are its results, on which the runs that it began are resumed."""
+    with first_release():
+        coarse = align_series(mixed("price", [40, 120], [80] * 8), step="1h")
+        fine = align_series(series("kWh", [8, 4, 6]), step="30min")
+    assert (list(coarse["price"]), list(fine["kWh"])) == ([70, 105, 80, 80], LINE)

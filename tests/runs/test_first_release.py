@@ -1,0 +1,55 @@
+"""Resuming a run that release 9b0875a began, on prices that it interpolated."""
+
+import json
+
+import pandas as pd
+import pytest
+
+import dopf
+from dopf.io.resampling import first_release
+from dopf.studies.folder import RunFolder
+from tests import feeder
+from tests.runs import study
+
+FINER = {"data.test": {"series": "test.csv", "step": "30min"}}
+
+
+def write_test_data(prices):
+    hours = pd.date_range("2024-02-01", periods=len(prices), freq="h", name="time")
+    feeder.frame(len(prices), seed=1).set_axis(hours).assign(price=prices).to_csv("test.csv")
+
+
+def resume():
+    return dopf.run("study.toml", FINER, out="run", resume=True)
+
+
+@pytest.fixture
+def begun(tmp_path, monkeypatch):
+    """The folder of an unfinished run. Finishing it gives the prices that it is scored on."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("dopf.runs._plan", lambda _: None)
+    monkeypatch.setattr("dopf.runs._finish", lambda case, *_: list(case.test.table()["price"]))
+    study.write(tmp_path)
+    feeder.frame().assign(price=1.0).to_csv("train.csv")
+    write_test_data([10.0, 30.0, 20.0])
+    folder = RunFolder(tmp_path / "run")
+    with first_release():
+        case = dopf.load_case("study.toml", FINER)
+    folder.begin(case)
+    folder.inputs.write_text(json.dumps(case.digests()))
+    return folder
+
+
+def test_it_is_finished_on_the_data_that_it_was_begun_with(begun):
+    with pytest.warns(dopf.InputWarning, match="keeps its data.test as they were"):
+        assert resume() == [10, 20, 30, 25, 20, 20]
+    assert dopf.run("study.toml", FINER, out="new") == [10, 10, 30, 30, 20, 20]
+
+
+def test_other_data_is_refused_unless_the_run_is_finished(begun):
+    write_test_data([10.0, 40.0, 20.0])
+    with pytest.raises(dopf.InputError, match=r"data\.test has changed, or this release corrects"):
+        resume()
+    begun.results.write_text('{"format": 1}')
+    with pytest.warns(dopf.InputWarning, match="results of the earlier data"):
+        assert resume().results == {"format": 1}
