@@ -1,4 +1,4 @@
-"""Opening a table in any format: text, xlsx, Parquet, EPW or NEM12, zipped or not, told apart by content."""
+"""Opening a table in any format, zipped or not. The formats are told apart by content."""
 
 import datetime as dt
 import io
