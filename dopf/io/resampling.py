@@ -11,8 +11,8 @@ import pandas as pd
 
 from dopf.errors import InputError, listing
 from dopf.io.series.loads import is_load
+from dopf.io.series.steps import usual_step
 from dopf.io.series.table import words
-from dopf.io.series.timeline import usual_step
 
 #: For power, shares and states; for prices; and for energy per interval.
 Rule = Literal["interpolate", "hold", "sum"]

@@ -1,6 +1,5 @@
 """A file's columns under a config's names, and as the quantities that those names stand for."""
 
-import re
 from collections import defaultdict
 
 import numpy as np
@@ -10,11 +9,9 @@ from dopf.errors import listing, warn_of
 from dopf.io import resampling
 from dopf.io.series.loads import is_load
 from dopf.io.series.stamps import HOUR
+from dopf.io.series.units import is_energy, scale
 from dopf.sim.columns import PRICE
 from dopf.studies.schema import Series
-
-_UNIT = re.compile(r"(?<![a-z/])([kmg]?)(?:w|var)(h?)(/m\^?[2²])?(?![a-z/])", re.I)
-_IN_MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 
 
 def renamed(frame: pd.DataFrame, source: Series, load_scale: float) -> pd.DataFrame:
@@ -27,7 +24,8 @@ def renamed(frame: pd.DataFrame, source: Series, load_scale: float) -> pd.DataFr
     if resampling.in_first_release():
         return frame.set_axis(names, axis=1)
     stated, notes = frame.attrs.get("units", {}), list(frame.attrs["notes"])
-    table, units, rules = frame.to_numpy(float, copy=True), {}, {}
+    table, rules = frame.to_numpy(float, copy=True), {}
+    units: dict[str, str] = {}
     done: dict[str, list[str]] = defaultdict(list)
     scaled = []
     for values, old, name in zip(table.T, frame, names, strict=True):
@@ -36,7 +34,7 @@ def renamed(frame: pd.DataFrame, source: Series, load_scale: float) -> pd.DataFr
         hours = _to_usual_step(frame.index, values) if rule == "sum" else None
         if hours:
             done["Taken as energy per interval, at its mean power (key `resample`)"].append(name)
-        factor, target = _conversion(name, unit or old, hours)
+        factor, target = _conversion(name, unit, hours)
         # A scale near the factor is the config's own way of converting the unit.
         if is_load(name) and abs(np.log(load_scale / factor)) < abs(np.log(load_scale)) / 2:
             scaled.append(name)
@@ -78,10 +76,13 @@ def _to_usual_step(index: pd.Index, energies: np.ndarray) -> float | None:
 
 def _conversion(name: str, unit: str, hours: float | None) -> tuple[float, str]:
     """The factor from a power, or an energy per ``hours``, to the unit that a name stands for."""
-    match = _UNIT.search(unit)
-    if not match or bool(match[2]) != bool(hours):
+    amount, _, area = unit.partition("/")
+    size = scale(amount)
+    if size is None or "VA" in amount or is_energy(amount) != bool(hours):
         return 1.0, ""
-    factor = _IN_MEGA[match[1].lower()] / (hours or 1.0)
-    if match[3]:
-        return (1e6 * factor, "W/m2") if name.lower() == "irradiance" else (1.0, "")
-    return (factor, "MW" if name[0] in "pP" else "Mvar") if is_load(name) else (1.0, "")
+    factor = 1 / size[0] / (hours or 1.0)
+    if area == "m2" and name.lower() == "irradiance":
+        return 1e6 * factor, "W/m2"
+    if not area and is_load(name):
+        return factor, "MW" if name[0] in "pP" else "Mvar"
+    return 1.0, ""

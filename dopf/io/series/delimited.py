@@ -74,11 +74,13 @@ def _complete(rows: list[layout.Row], header: layout.Header, spaced: bool) -> No
     """
     width = len(header.names)
     body = [(n, cells) for n, cells in rows if n > header.end and cells[0] != header.cells[0]]
+    while body and layout.is_footer(body[-1][1], header.names):
+        body.pop()
     sizes = Counter(len(cells) for _, cells in body)
     if not body or min(sizes) >= width:
         return
     usual, (line, last) = max(sizes, key=lambda size: (sizes[size], size)), body[-1]
-    if len(last) < min(usual, width) and not layout.is_footer(last, header.names):
+    if len(last) < min(usual, width):
         header.notes.append(f"Line {line} has fewer fields than the others, and may be cut off.")
     absent = [name for name in header.cells[usual:] if name]
     alike = [cells for _, cells in body if len(cells) == usual]

@@ -11,6 +11,7 @@ from dopf.errors import InputError
 from dopf.io.series import records
 from dopf.io.series.layout import Row
 from dopf.io.series.options import TableOptions
+from dopf.io.series.steps import nominal_year
 from dopf.io.series.table import Table, check_shape, count
 
 _RADIATION = "Wh/m2"
@@ -48,7 +49,6 @@ _WIDTH, _LEAST_WIDTH = 35, 22
 _HEADINGS = ("DESIGN COND", "TYPICAL/EXTREME", "GROUND TEMP", "HOLIDAYS/", "DATA PERIODS")
 #: In W/m2, more than the sun gives above the atmosphere, and than the sky gives in the infrared.
 _MOST_SOLAR, _MOST_INFRARED = 1500, 600
-_TYPICAL_YEAR, _TYPICAL_LEAP_YEAR = 2001, 2000
 
 
 def is_epw(head: list[Row]) -> bool:
@@ -59,9 +59,11 @@ def is_epw(head: list[Row]) -> bool:
 def read_epw(path: Path, rows: Iterable[Row], options: TableOptions) -> Table:
     """The weather, with each record at the start of its interval in local standard time."""
     heading: list[Row] = []
-    lines, body, widths = [], [], []
+    body: list[np.ndarray] = []
+    lines, widths = [], []
     for line, cells in rows:
-        if not body and not (cells[0].isdigit() and len(cells) > 5):
+        begun = body or (heading and heading[-1][1][0].upper() == "DATA PERIODS")
+        if not begun and not (cells[0].isdigit() and len(cells) > 5):
             heading.append((line, cells))
             continue
         if not _LEAST_WIDTH <= len(cells) <= _WIDTH:
@@ -102,7 +104,7 @@ def _clock(table: Table, data: np.ndarray) -> tuple[pd.DatetimeIndex, int]:
     # A real record changes its year only forwards, and then goes back in the calendar.
     years, months = np.diff(year), np.diff(month)
     if ((years < 0) | ((years > 0) & (months >= 0))).any() or not 1700 <= year[0] < 2200:
-        first = _TYPICAL_LEAP_YEAR if ((month == 2) & (day == 29)).any() else _TYPICAL_YEAR
+        first = nominal_year(leap=bool(((month == 2) & (day == 29)).any()))
         year = first + np.cumsum(np.append(0, months < 0))
         table.notes.append(f"The months are of a typical year, and were dated {first}.")
     parts = pd.DataFrame({"year": year, "month": month, "day": day})

@@ -15,12 +15,13 @@ from dopf.io.series.table import quote
 def split(text: str) -> Iterator[Row]:
     """The records of a text, without quotes and the empty fields that a spreadsheet pads them with.
 
-    The separator is the first one in the text.
+    The separator is the one after the first word of an EPW or NEM12 file.
     """
-    found = re.search(r"[,;\t]", text[:1000])
-    separator = found[0] if found else ","
+    found = re.search(r'^[" ]*(?:LOCATION|[12]00)[" ]*([,;\t])', text[:4000], re.M | re.I)
+    separator = found[1] if found else ","
     for number, line in enumerate(re.finditer(r"^.*$", text, re.M), 1):
-        if record := line[0].replace('"', "").rstrip(f"{separator} "):
+        record = line[0].replace('"', "").rstrip(f"{separator} ")
+        if record and not record.startswith(("#", "```")):
             yield number, [field.strip() for field in record.split(separator)]
 
 

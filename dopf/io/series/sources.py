@@ -21,7 +21,7 @@ from dopf.io.series.parquet import read_parquet
 from dopf.io.series.table import Table, as_text, check_shape, quote
 
 _SHEET_ROWS = 1 << 20
-_HEAD = 8  # rows, as many as an EPW file has above its records
+_HEAD = 16  # rows, for a title and the eight above an EPW file's records
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as .xlsx or CSV",
     b"\x89HDF": "an HDF5 file; save the table as CSV or Parquet",
@@ -54,7 +54,7 @@ def has_table_signature(path: Path, content: bytes) -> bool:
         head = list(islice(records.split(files.decode(path, content[: 1 << 16])[0]), _HEAD))
     except InputError:
         return False
-    return epw.is_epw(head) or nem12.is_meter_file(head)
+    return _first_record(head) is not None
 
 
 def _read_content(path: Path, content: bytes, options: TableOptions, verbatim: bool) -> Table:
@@ -80,10 +80,25 @@ def _read_records(
     if "header" in options:
         return None
     head = list(islice(rows(), _HEAD))
-    if epw.is_epw(head):
-        return epw.read_epw(path, rows(), options)
-    if nem12.is_meter_file(head):
-        return nem12.read_nem12(path, rows(), dict(options).get("duplicates"))
+    if (start := _first_record(head)) is None:
+        return None
+    body = islice(rows(), start, None)
+    if epw.is_epw(head[start:]):
+        table = epw.read_epw(path, body, options)
+    else:
+        table = nem12.read_nem12(path, body, dict(options).get("duplicates"))
+    if start:
+        table.notes.append(f"Skipped what stands above line {head[start][0]}.")
+    return table
+
+
+def _first_record(head: list[layout.Row]) -> int | None:
+    """The row on which an EPW or NEM12 file starts, below any title."""
+    for at, (_, cells) in enumerate(head):
+        if epw.is_epw(head[at:]) or nem12.is_meter_file(head[at:]):
+            return at
+        if cells[0] in ("200", "300"):  # Readings are never skipped.
+            break
     return None
 
 

@@ -19,6 +19,7 @@ SAVED = {
     "Windows": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
     "padded": lambda text: text.replace("\n", ",,,\n").encode("cp1252"),
     "semicolons": lambda text: text.replace(",", ";").replace(".", ",").encode("cp1252"),
+    "titled": lambda text: f"sep=,\nExport; March\n\n{text}".encode(),
     "tabs": lambda text: text.replace(",", "\t").encode("utf-16"),
     "zipped": lambda text: zipped({"a/data.V01": text, "a/README.txt": "1,2"}),
 }
@@ -60,13 +61,14 @@ def test_epw(read, save):
     ]
     expected = {"temp_air": [0.5, 1.5, 2.5], "wind_speed": [3.5, np.nan, 3.5], "dni": [999] * 3}
     np.testing.assert_equal(frame[list(expected)].to_dict("list"), expected)
+    assert [frame.attrs["units"][name] for name in expected] == ["°C", "m/s", "Wh/m2"]
     assert not {"temp_dew", "etr", "global_hor_illum", "aerosol_optical_depth"} & set(frame)
 
 
 @pytest.mark.parametrize("years", [(1999, 1984), (1984, 1999)])
 def test_a_typical_year_keeps_its_order(read, years):
     frame = read(epw(f"{years[0]},2,28,24,0", f"{years[1]},3,1,1,0"), time_zone="UTC")
-    assert clock(frame) == ["2001-02-28T17:30+00:00", "2001-02-28T18:30+00:00"]
+    assert clock(frame) == ["1990-02-28T17:30+00:00", "1990-02-28T18:30+00:00"]
     assert list(frame["temp_air"]) == [0.5, 1.5]
 
 
@@ -114,6 +116,7 @@ def test_nem12(read, save, text):
     assert clock(frame)[::47] == ["2024-01-01T00:00+10:00", "2024-01-01T23:30+10:00"]
     assert frame.sum().to_dict() == {"6001234567_E1": 23, "6001234567_B1": 960, "NX00000001_E1": 72}
     assert list(np.flatnonzero(frame.iloc[:, 0].isna())) == [0, 1]
+    assert list(frame.attrs["units"].values()) == ["kWh", "Wh", "kWh"]
     assert noted(frame, "1 estimated or substituted")
 
 
@@ -123,7 +126,7 @@ def test_nem12_with_changing_intervals_and_units(read):
     frame = read(nem12(*first, *later, channel("V1", "V"), day(20240102, 230)))
     assert list(frame["6001234567_E1"]) == [1.5] * 96 + [0.25] * 288
     assert set(frame["6001234567_V1"].dropna()) == {230}
-    hourly = align_series(frame, step="1h", resample={"6001234567_E1": "sum"})
+    hourly = align_series(frame, step="1h")
     np.testing.assert_allclose(hourly["6001234567_E1"], [6] * 24 + [3] * 24)
 
 
@@ -198,6 +201,7 @@ EXPORT = (
     [
         EXPORT,
         EXPORT + EXPORT,
+        EXPORT + "Total,47.15,,\n",
         EXPORT.replace('"', "").replace(",", ";").replace("\n", "\r\n"),
         EXPORT.replace(',"Currency"', "").replace(',"EUR"', "").replace('"",""', '"n/e"'),
         EXPORT.replace('"",""', '"-"'),
