@@ -9,6 +9,12 @@ from dopf.errors import InputError, InputWarning, listing
 from dopf.pytree import Index
 
 
+def warn_and_note(origin: str, sentence: str, notes: list[str]) -> None:
+    """Keep a sentence among the notes, and give it as a warning too."""
+    notes.append(sentence)
+    warnings.warn(f"{origin}: {sentence}", InputWarning, stacklevel=3)
+
+
 def leave_out_unsupplied(
     origin: str,
     names: Sequence[str],
@@ -45,7 +51,11 @@ class Refusals:
         for name in names:
             self.names.setdefault(what, []).append(name)
 
-    def raise_any(self) -> None:
+    def __contains__(self, name: str) -> bool:
+        return any(name in names for names in self.names.values())
+
+    def raise_any(self, cause: str = "") -> None:
         if self.names:
             groups = [f"{what}: {listing(names, most=50)}" for what, names in self.names.items()]
-            raise InputError(f"{self.origin}: dopf does not model " + "; ".join(groups))
+            message = f"{self.origin}: dopf does not model " + "; ".join(groups)
+            raise InputError(f"{message}. {cause}" if cause else message)

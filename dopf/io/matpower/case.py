@@ -9,10 +9,11 @@ import numpy as np
 import scipy.io
 
 from dopf.errors import InputError, listing
-from dopf.io.files import read_bytes, read_text
+from dopf.io.files import read_bytes
 from dopf.io.matpower.columns import CONSTANTS
 from dopf.io.matpower.interpreter import Interpreter
 from dopf.io.matpower.syntax import ScriptError, parse
+from dopf.io.script_text import read_script
 from dopf.pytree import Array, Index
 
 
@@ -55,10 +56,21 @@ class Case:
     origin: str
     fields: dict[str, Any]
     row_lines: dict[str, list[int]] = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()  #: on the file's text
 
     def has(self, name: str) -> bool:
         value = self.fields.get(name, ())
         return 0 not in value.shape if hasattr(value, "shape") else value not in ((), {})
+
+    def tables(self) -> list[str]:
+        """The names of the fields that hold more than one number or one string."""
+        return [
+            name
+            for name, value in self.fields.items()
+            if not name.startswith("_")
+            and self.has(name)
+            and (isinstance(value, dict | tuple | list) or getattr(value, "size", 1) > 1)
+        ]
 
     def matrix(self, name: str) -> Array:
         if name not in self.fields:
@@ -81,7 +93,10 @@ class Case:
 
 def load_script(path: Path) -> Case:
     """The case that a ``.m`` file defines."""
-    text, interpreter = read_text(path), Interpreter()
+    notes: list[str] = []
+    text, interpreter = read_script(path, notes), Interpreter()
+    if not text:
+        raise InputError(f"{path}: the file is empty")
     try:
         outputs, body = parse(text)
         interpreter.run(body)
@@ -90,7 +105,7 @@ def load_script(path: Path) -> Case:
         shown = source if len(source) <= 60 else source[:57] + "..."
         raise InputError(f"{path}, line {error.line}: cannot read {shown!r}: {error}") from None
     fields = _case_in(interpreter.variables, outputs[0] if outputs else "mpc", path)
-    return Case(str(path), fields, interpreter.row_lines)
+    return Case(str(path), fields, interpreter.row_lines, tuple(notes))
 
 
 def load_binary(path: Path) -> Case:

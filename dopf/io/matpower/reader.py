@@ -1,18 +1,18 @@
 """A network from a MATPOWER case, with the meaning that MATPOWER's power flow gives it."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from dopf.errors import InputError, InputWarning, listing
+from dopf.errors import InputError, listing
 from dopf.grid import Generators, Network, PiBranches, Source
+from dopf.grid.topology import reachable
 from dopf.grid.validation import check_size
 from dopf.io.assembly import unique_names
 from dopf.io.matpower.case import Case, Table, load_binary, load_script
 from dopf.io.matpower.columns import BusType
 from dopf.io.matpower.generators import generator_costs, generator_limits, generator_names
-from dopf.io.omissions import Refusals
+from dopf.io.omissions import Refusals, leave_out_unsupplied, warn_and_note
 from dopf.pytree import Array, Index
 
 #: Fields with elements that would change the power flow. The second row is pandapower's export.
@@ -29,7 +29,11 @@ _IGNORED = {
     "if": "interface limits",
     "reserves": "reserve requirements",
     "softlims": "soft limits",
+    "storage": "storage units",
+    "switch": "switches",
+    "dcconv": "AC-DC converters",
 }
+_USED = ("version", "baseMVA", "bus", "gen", "branch", "gencost")
 
 
 def read_matpower(path: Path) -> Network:
@@ -39,8 +43,12 @@ def read_matpower(path: Path) -> Network:
     bus, gen, branch = _in_service(case, notes)
     if case.matrix("baseMVA").size != 1 or not (base := case.matrix("baseMVA").item()) > 0:
         raise InputError(f"{path}: baseMVA must be one positive number")
+    kind = _bus_types(bus, _positions(bus, gen["GEN_BUS"]), notes)
+    live = _supplied(bus, gen, branch, kind, notes)
+    gen = gen.take(live[_positions(bus, gen["GEN_BUS"])])
+    branch = branch.take(live[_positions(bus, branch["F_BUS"])])
+    bus, kind = bus.take(live), kind[live]
     node = _positions(bus, gen["GEN_BUS"])
-    kind = _bus_types(bus, node, notes)
     held = _held_voltages(bus, gen, node, kind, notes)
     slack = np.flatnonzero(kind == BusType.REF)
     first_at_bus = np.isin(np.arange(len(gen)), np.unique(node, return_index=True)[1])
@@ -91,13 +99,13 @@ def _other_fields(case: Case) -> list[str]:
     refusals = Refusals(case.origin)
     refusals.add("the tables", (f"mpc.{name}" for name in _REFUSED if case.has(name)))
     refusals.raise_any()
-    notes = [
-        f"The {what} in mpc.{name} are ignored, as in MATPOWER's power flow."
-        for name, what in _IGNORED.items()
-        if case.has(name)
-    ]
-    for note in notes:
-        warnings.warn(f"{case.origin}: {note}", InputWarning, stacklevel=4)
+    notes = list(case.notes)
+    for name, what in _IGNORED.items():
+        if case.has(name):
+            note = f"The {what} in mpc.{name} are ignored, as in MATPOWER's power flow."
+            warn_and_note(case.origin, note, notes)
+    if unused := [f"mpc.{name}" for name in case.tables() if name not in (*_USED, *_IGNORED)]:
+        notes.append(f"These tables are not used: {listing(unused, most=50)}.")
     return notes
 
 
@@ -143,6 +151,20 @@ def _bus_types(bus: Table, node: Index, notes: list[str]) -> Array:
         kind[first] = BusType.REF
         notes.append(f"No slack bus has a generator, so the first PV bus, {names[first]}, is one.")
     return kind
+
+
+def _supplied(bus: Table, gen: Table, branch: Table, kind: Array, notes: list[str]) -> Index:
+    """Which buses have a path to a slack bus. As in MATPOWER, the others must carry no power."""
+    ends = np.column_stack([_positions(bus, branch[end]) for end in ("F_BUS", "T_BUS")])
+    live = reachable(len(bus), ends, np.flatnonzero(kind == BusType.REF))
+    names, node = _names(bus["BUS_I"]), _positions(bus, gen["GEN_BUS"])
+    powered = (bus["PD"] != 0) | (bus["QD"] != 0)
+    stranded = {f"the load at bus {names[at]}": at for at in np.flatnonzero(powered & ~live)}
+    units = zip(generator_names(gen), node, strict=True)
+    stranded |= {name: at for name, at in units if not live[at]}
+    powered[node[(gen["PG"] != 0) | ((gen["QG"] != 0) & (kind[node] == BusType.PQ))]] = True
+    leave_out_unsupplied(bus.origin, names, live, ~powered, stranded, notes)
+    return live
 
 
 def _held_voltages(bus: Table, gen: Table, node: Index, kind: Array, notes: list[str]) -> Array:

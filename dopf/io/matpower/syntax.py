@@ -172,8 +172,8 @@ class _Parser:
             return self.node("name", found[0])
         if found := self.take(_TEXT):
             return self.node("literal", found[0][1:-1])
-        if self.take(_CELL):  # names and fuel types, which nothing uses
-            return self.node("literal", ())
+        if found := self.take(_CELL):  # names and fuel types, which nothing uses
+            return self.node("literal", (found[0],) if found[0][1:-1].strip() else ())
         if self.accept("["):
             return self.matrix()
         if self.accept("("):

@@ -13,8 +13,8 @@ import numpy as np
 
 from dopf.errors import InputError
 from dopf.grid import GROUND
-from dopf.io.opendss.conversion import UNIT_CLASSES, Draw
-from dopf.io.opendss.engine import each
+from dopf.io.opendss.conversion import Draw
+from dopf.io.opendss.engine import loads_and_units
 from dopf.io.opendss.laws import Law
 from dopf.io.opendss.reader import open_circuit
 from dopf.pytree import Array, Index
@@ -31,9 +31,8 @@ class Batches:
         self._engine, self.network, draws = open_circuit(path, control_load)
         network, engine = self.network, self._engine
         # Each phase of each element becomes a load of its own, so that nodes vary independently.
-        for kind in "Load", *UNIT_CLASSES:
-            for _ in each(engine, kind):
-                engine.CktElement.Enabled(False)
+        for _ in loads_and_units(engine):
+            engine.CktElement.Enabled(False)
         engine.Text.Command(
             "set controlmode=off loadmult=1 year=0 loadmodel=powerflow algorithm=normal "
             "maxiterations=300 tolerance=1e-8"
@@ -97,10 +96,12 @@ class Batches:
 
     def _bind_loads(self) -> None:
         engine, ffi = self._engine, self._engine.dss_ffi
-        self._lib, self._context = engine._api_util.lib_unpatched, engine._api_util.ctx
-        kind = engine.Basic.Classes().index("Load") + 1
+        self._lib = engine.dss_lib
         names = [f"{_PREFIX}{i}".encode() for i in range(self._count)]
-        handles = [self._lib.Obj_GetHandleByName(self._context, kind, name) for name in names]
+        handles = []
+        for name in names:
+            engine.Loads.Name(name)
+            handles.append(self._lib.Loads_Get_Pointer())
         self._loads = ffi.new("void*[]", handles)
         self._properties = []
         if handles:
@@ -121,17 +122,17 @@ class Batches:
 
     def _solve(self, powers: Array, matrix: int) -> Array:
         """Complex volts, or NaN, for kW and kvar of shape (samples, 2, loads)."""
-        lib, context, voltages = self._lib, self._context, self._voltages()
+        lib, voltages = self._lib, self._voltages()
         first = self._engine.dss_ffi.from_buffer("double[]", powers)
         solved = np.full((len(powers), self._width), np.nan, complex)
         for sample in range(len(powers)):
             self._assign(first + 2 * self._count * sample, matrix)
             # One start for all, so that no sample depends on the one before it.
             voltages[:] = self._start
-            lib.ctx_Solution_SolveNoControl(context)
-            if lib.ctx_Error_Get_Number(context):
+            lib.Solution_SolveNoControl()
+            if lib.Error_Get_Number():
                 self._engine.Text.Command("")  # any command lifts the engine's abort flag
-            elif lib.ctx_Solution_Get_Converged(context):
+            elif lib.Solution_Get_Converged():
                 solved[sample] = voltages
         solved[~np.isfinite(solved).all(axis=1)] = np.nan
         return solved

@@ -1,5 +1,6 @@
 """Loads, generators, solar systems and storage, each as one draw per phase."""
 
+import json
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,15 +9,16 @@ import numpy as np
 
 from dopf.grid import GROUND
 from dopf.io.omissions import Refusals
-from dopf.io.opendss.engine import classes, each
+from dopf.io.opendss.engine import UNIT_CLASSES, classes, each
 from dopf.io.opendss.laws import Law, response
 from dopf.io.opendss.nodes import Nodes, complex_array
 from dopf.pytree import Array
 
-UNIT_CLASSES = ("Generator", "PVSystem", "Storage")
 #: The load model that behaves like each model of a generator. The others have the first two.
 _AS_LOAD = {1: 1, 2: 2, 3: 1, 4: 6, 5: 7, 7: 1}
 _VARIABLE, _FIXED, _ADMITTANCE = 0, 1, 2
+#: A load that states neither kV, phases nor connection has 12.47 kV, but 7.2 kV per phase.
+_DEFAULT_KV, _DEFAULT_PHASE_KV = 12.47 / math.sqrt(3), 7.2
 
 
 class Draw(NamedTuple):
@@ -46,6 +48,7 @@ def read_conversion(engine: Any, nodes: Nodes, refusals: Refusals) -> tuple[list
     draws: list[Draw] = []
     units: list[Unit] = []
     solved: list[tuple[str, list[Draw], complex]] = []
+    tolerance = max(1e-5, 20 * engine.Solution.Convergence())
     for kind in classes(engine, "TPCClass"):
         for name in each(engine, kind):
             if kind not in ("Load", *UNIT_CLASSES):
@@ -63,6 +66,10 @@ def read_conversion(engine: Any, nodes: Nodes, refusals: Refusals) -> tuple[list
                 continue
             if kind != "Load" or engine.Solution.Year():
                 own = _scaled_to(drawn, own, nodes)
+            elif _has_default_kv(engine, own) and any(
+                _disagreeing([(name, own, drawn)], nodes, tolerance)
+            ):
+                own = [draw._replace(kv=_DEFAULT_PHASE_KV) for draw in own]
             solved.append((name, own, drawn))
             if kind != "Load" and _is_irregular(engine, own, nodes):
                 refusals.add("the output beyond Vminpu or Vmaxpu of", [name])
@@ -70,7 +77,6 @@ def read_conversion(engine: Any, nodes: Nodes, refusals: Refusals) -> tuple[list
                 units.extend(_as_units(engine, kind, own))
             else:
                 draws.extend(own)
-    tolerance = max(1e-5, 20 * engine.Solution.Convergence())
     refusals.add("the behaviour of", _disagreeing(solved, nodes, tolerance))
     return draws, units
 
@@ -99,6 +105,12 @@ def _load(engine: Any, nodes: Nodes, name: str) -> list[Draw] | None:
     kv = load.kV() / (math.sqrt(3) if count in (2, 3) and not load.IsDelta() else 1)
     ends = _phases(engine, nodes, load.IsDelta())
     return [Draw(name, *pair, kv, power / (1e3 * count), law) for pair in ends]
+
+
+def _has_default_kv(engine: Any, draws: list[Draw]) -> bool:
+    if not draws or draws[0].kv != _DEFAULT_KV:
+        return False
+    return "kV" not in json.loads(engine.Element.ToJSON())
 
 
 def _unit(engine: Any, nodes: Nodes, name: str) -> list[Draw] | None:

@@ -10,8 +10,10 @@ from typing import Any
 
 from dopf.errors import InputError, require
 from dopf.grid.validation import check_size
+from dopf.io.opendss.ratings import describe_misfits, misrated
 from dopf.io.opendss.script import CONTROLS_UNSETTLED, Script, engine_message
 
+UNIT_CLASSES = ("Generator", "PVSystem", "Storage")
 #: Classes whose own interface is used. Each keeps its own active element.
 _WITH_INTERFACE = {"Load", "Vsource", "Transformer", "RegControl", "CapControl"}
 _SHARED_SWITCHES = threading.Lock()
@@ -26,7 +28,7 @@ def load(path: Path, notes: list[str], control_load: float | None = None) -> Any
         engine.Basic.DataPath(scratch)
         with released_on_error(engine, path):
             script = Script(engine, Path(scratch))
-            script.run(path)
+            _run(engine, script, path, notes)
             notes.extend(script.notes())
             _settle(engine, path, notes)
             if control_load is not None:
@@ -73,6 +75,12 @@ def classes(engine: Any, parent: str) -> list[str]:
     return found
 
 
+def loads_and_units(engine: Any) -> Iterator[str]:
+    """`each` load, generator, solar system and store."""
+    for kind in "Load", *UNIT_CLASSES:
+        yield from each(engine, kind)
+
+
 def bus_bases(engine: Any) -> dict[str, float]:
     """The line-to-neutral base of each bus in kV; 0 where none is set."""
     bases = {}
@@ -94,9 +102,32 @@ def _staying_put(package: Any) -> Iterator[None]:
             package.Basic.AllowChangeDir(before)
 
 
-def _settle(engine: Any, path: Path, notes: list[str]) -> None:
+def _run(engine: Any, script: Script, path: Path, notes: list[str]) -> None:
+    """Run the script so that its sources have the frequency that the circuit is solved at."""
+    script.run(path)
     if not engine.Basic.NumCircuits():
         raise InputError(f"{path}: defines no circuit; give the script that has 'New Circuit'")
+    if _silent_sources(engine) and (frequency := script.late_frequency):
+        script.run_again(path, frequency)
+        notes.append(
+            f"The base frequency of {frequency:g} Hz is set after 'New Circuit', which leaves "
+            "OpenDSS without a voltage. It is taken as set before."
+        )
+    if silent := _silent_sources(engine):
+        raise InputError(
+            f"{path}: the source has {silent[0]:g} Hz and the circuit is solved at "
+            f"{engine.Solution.Frequency():g} Hz, so it has no voltage; state the frequency once, "
+            "with 'Set DefaultBaseFrequency' before 'New Circuit'"
+        )
+
+
+def _silent_sources(engine: Any) -> list[float]:
+    """The frequencies of the sources in Hz, if none of them is that of the solution."""
+    own = [engine.Vsources.Frequency() for _ in each(engine, "Vsource")]
+    return [] if any(abs(hz - engine.Solution.Frequency()) < 1e-3 for hz in own) else own
+
+
+def _settle(engine: Any, path: Path, notes: list[str]) -> None:
     solution = engine.Solution
     engine.Text.Command("makebuslist")
     check_size(engine.Circuit.NumNodes(), str(path))
@@ -113,15 +144,16 @@ def _settle(engine: Any, path: Path, notes: list[str]) -> None:
                 raise
             raise InputError(
                 f"{path}: the controls do not settle in {solution.MaxControlIterations()} rounds; "
-                "widen their bands, or end the script with 'Set ControlMode=Off'"
+                "is a band narrower than one step of its regulator or capacitor?"
             ) from None
         if solution.Converged():
             if tolerance > 1e-8:
                 notes.append(f"OpenDSS solves this circuit only to a tolerance of {tolerance:g}.")
             return
+    misfits = misrated(engine, loads_and_units(engine), solved=False)
+    cause = describe_misfits(misfits) if misfits else "Is the load more than the feeder can carry?"
     raise InputError(
-        f"{path}: OpenDSS finds no power flow, so the state of the circuit is unknown; "
-        "is the load beyond what the feeder can carry?"
+        f"{path}: OpenDSS finds no power flow, so the state of the circuit is unknown. {cause}"
     )
 
 

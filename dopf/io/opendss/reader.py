@@ -1,6 +1,6 @@
 """A multiphase network from the circuit that OpenDSS makes of a script."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +10,25 @@ from scipy.sparse import linalg
 from dopf.errors import InputError, listing
 from dopf.grid import GROUND, Cost, Generators, Limits, LoadModels, Network
 from dopf.grid.topology import reachable
-from dopf.io.omissions import Refusals, leave_out_unsupplied
+from dopf.io.omissions import Refusals, leave_out_unsupplied, warn_and_note
 from dopf.io.opendss.conversion import Draw, Unit, read_conversion
 from dopf.io.opendss.delivery import Block, coupled_branches, read_blocks, read_source
-from dopf.io.opendss.engine import classes, each, load, release, released_on_error
+from dopf.io.opendss.engine import (
+    classes,
+    each,
+    load,
+    loads_and_units,
+    release,
+    released_on_error,
+)
 from dopf.io.opendss.laws import coefficients
 from dopf.io.opendss.limits import admittance_matrix, voltage_limits
 from dopf.io.opendss.nodes import BASE_MVA, Nodes
+from dopf.io.opendss.ratings import describe_misfits, misrated
 from dopf.pytree import Array, Index
+
+#: Of the circuit's power. Misrated elements with less, as in IEEE 34, get a note and no warning.
+_NOTABLE_SHARE = 0.01
 
 
 def read_opendss(path: Path, control_load: float | None = None) -> Network:
@@ -39,7 +50,13 @@ def _network(engine: Any, path: Path, notes: list[str]) -> tuple[Network, list[D
     nodes, refusals = Nodes.of(engine), Refusals(str(path))
     source = read_source(engine, nodes, refusals)
     draws, units = read_conversion(engine, nodes, refusals)
-    refusals.raise_any()
+    misfits = misrated(engine, loads_and_units(engine), solved=True)
+    refused = {name: text for name, text in misfits.items() if name in refusals}
+    refusals.raise_any(describe_misfits(refused) if refused else "")
+    if _share_of(misfits, [*draws, *units]) >= _NOTABLE_SHARE:
+        warn_and_note(str(path), describe_misfits(misfits), notes)
+    elif misfits:
+        notes.append(describe_misfits(misfits))
     if not len(source.node):
         raise InputError(f"{path}: no Vsource is enabled, so nothing sets the voltage")
     blocks = read_blocks(engine, nodes, notes)
@@ -81,6 +98,11 @@ def _network(engine: Any, path: Path, notes: list[str]) -> tuple[Network, list[D
     notes.extend(_state_notes(engine, draws, units))
     v_min, v_max = voltage_limits(engine, network, factors, nodes.voltage[live], notes)
     return network.replace(v_min=v_min, v_max=v_max, notes=tuple(notes)), draws
+
+
+def _share_of(owners: Container[str], users: list[Draw | Unit]) -> float:
+    total = sum(abs(user.power) for user in users)
+    return sum(abs(user.power) for user in users if user.owner in owners) / (total or 1.0)
 
 
 def _energised(size: int, blocks: list[Block], roots: Index) -> Index:
@@ -146,7 +168,7 @@ def _shares(power: Array, node: Index, names: tuple[str, ...], origin: str) -> t
     if cancelled := [names[i] for i in np.flatnonzero(np.abs(total) < 1e-9 * gross).tolist()]:
         raise InputError(
             f"{origin}: the voltage-dependent loads at {listing(cancelled)} cancel exactly, so "
-            "they are no shares of the node's load; change one of them slightly"
+            "they are no shares of the node's load, which dopf needs to scale them"
         )
     idle = gross[node] == 0
     return total, np.where(idle, 1, power) / np.where(idle, np.bincount(node)[node], total[node])

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from dopf.errors import InputError, listing
-from dopf.io.files import read_text
+from dopf.io.script_text import read_script
 
 MAX_LINES = 5_000_000
 CONTROLS_UNSETTLED = 485  #: the engine's error number
@@ -59,6 +59,9 @@ class Script:
         self.options = [about.Option(i + 1).lower() for i in range(about.NumOptions())]
         self.skipped: set[str] = set()
         self.modes: set[str] = set()
+        #: The base frequency in Hz that the script last gave a circuit that already existed.
+        self.late_frequency: float | None = None
+        self._file_notes: list[str] = []
         self._reading: list[Path] = []
         self._data: dict[Path, str] = {}
         self._snapshot, self._count = True, 0
@@ -68,14 +71,22 @@ class Script:
         """Run a file. Relative names are then looked up beside it, as after ``Compile``."""
         self._reading.append(path.resolve())
         self.folder = path.parent
-        for number, line in _statements(path):
+        for number, line in _statements(read_script(path, self._file_notes)):
             try:
                 self._statement(line)
             except (self.engine.DSSException, _LineError) as error:
                 raise InputError(f"{path}, line {number}: {engine_message(error)}") from None
         self._reading.pop()
 
+    def run_again(self, path: Path, frequency: float) -> None:
+        """Start anew, with a base frequency in Hz that holds from the first line."""
+        self.engine.Text.Command("clear")
+        self.engine.Text.Command(f"set defaultbasefrequency={frequency!r}")
+        self._snapshot, self._count = True, 0
+        self.run(path)
+
     def notes(self) -> Iterator[str]:
+        yield from self._file_notes
         if self.skipped:
             yield f"Commands that only report, draw or write were skipped: {_names(self.skipped)}."
         if self.modes:
@@ -99,7 +110,9 @@ class Script:
             self._include(next(words, ("", "", 0))[1], stay=command == "compile")
         elif command in ("set", "solve", "solveall"):
             self._set(words)
-            if command != "set" and self._snapshot:
+            # Unlike Solve, SolveAll is accepted before there is a circuit.
+            idle = command == "solveall" and not self.engine.Basic.NumCircuits()
+            if command != "set" and self._snapshot and not idle:
                 self._solve()
         elif command == "cd":
             self._enter(next(words, ("", "", 0))[1])
@@ -177,10 +190,9 @@ class Script:
             elif option == "datapath":
                 self._enter(value)
             if option not in _HELD_OPTIONS and option != "datapath":
-                quotes = next((pair for pair in ('""', "''", "[]") if pair[1] not in value), None)
-                if quotes is None:
-                    raise _LineError(f"cannot read the value of {option}")
-                self.engine.Text.Command(f"set {option}={quotes[0]}{value}{quotes[1]}")
+                self.engine.Text.Command(f"set {option}={_quoted(option, value)}")
+            if option.endswith("basefrequency") and self.engine.Basic.NumCircuits():
+                self.late_frequency = self.engine.Solution.Frequency()
 
     def _solve(self) -> None:
         try:
@@ -224,10 +236,10 @@ def _names(names: set[str]) -> str:
     return listing(sorted(names), most=20)
 
 
-def _statements(path: Path) -> Iterator[tuple[int, str]]:
+def _statements(text: str) -> Iterator[tuple[int, str]]:
     """The numbered lines outside block comments, which cover whole lines."""
     commented = False
-    for number, raw in enumerate(_text(path).split("\n"), start=1):
+    for number, raw in enumerate(text.split("\n"), start=1):
         line = raw.replace("\xa0", " ").strip()
         commented |= line.startswith("/*")
         if line and not commented:
@@ -235,10 +247,14 @@ def _statements(path: Path) -> Iterator[tuple[int, str]]:
         commented &= "*/" not in line
 
 
-def _text(path: Path) -> str:
-    """The text of a script. Unlike other files, an included one may be blank."""
-    blank = path.stat().st_size < 4096 and not path.read_bytes().strip(b" \t\r\n\x1a\xef\xbb\xbf")
-    return "" if blank else read_text(path)
+def _quoted(option: str, value: str) -> str:
+    """A value as one word. The engine can read a quoted number once, and some options need more."""
+    if re.fullmatch(r"[\w.+-]+", value):
+        return value
+    for opening, closing in '""', "''", "[]":
+        if closing not in value:
+            return opening + value + closing
+    raise _LineError(f"cannot read the value of {option}")
 
 
 def _words(line: str) -> Iterator[tuple[str, str, int]]:

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import importlib
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -11,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dopf.errors import InputError, InputWarning, listing
+from dopf.errors import InputError, listing
 from dopf.grid.validation import check_size
-from dopf.io.omissions import Refusals
+from dopf.io.omissions import Refusals, warn_and_note
 from dopf.pytree import Array, Index
 
 BRANCH_ENDS = {
@@ -26,8 +27,11 @@ AT_ONE_BUS = (
     *("ext_grid", "gen", "sgen", "storage", "load", "motor", "shunt", "ward", "xward"),
     *("asymmetric_load", "asymmetric_sgen"),
 )
-#: Tables that ``runpp`` does not act on.
-_PASSIVE = ("controller", "protection")
+#: The other tables of elements that ``runpp`` solves. It passes over every further table.
+UNMODELLED = (
+    *("dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
+    *("bus_dc", "line_dc", "load_dc", "source_dc"),
+)
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _MODEL_OPTIONS = (
     *("trafo_model", "trafo3w_losses", "calculate_voltage_angles", "voltage_depend_loads"),
@@ -57,10 +61,10 @@ def build_case(given: Any, origin: str, notes: list[str]) -> Case:
     try:
         _refuse_unmodelled(given, origin)
         _check_references(given, origin)
-        notes.extend(_ignored(given, origin))
+        _warn_of_passive(given, origin, notes)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            return _convert(_copy(given))
+            return _convert(_copy(given), notes)
     except InputError:
         raise
     except Exception as error:  # pandapower lets through whatever pandas and NumPy raise
@@ -98,15 +102,19 @@ def _tables(net: Any) -> Iterator[tuple[str, pd.DataFrame]]:
 def _refuse_unmodelled(net: Any, origin: str) -> None:
     refusals = Refusals(origin)
     for kind, table in _tables(net):
-        if "in_service" in table and kind not in ("bus", *BRANCH_ENDS, *AT_ONE_BUS, *_PASSIVE):
+        if kind in UNMODELLED and len(table):
             refusals.add(f"{kind} elements", labels(kind, running(table)))
     series = running(net.impedance)
     uneven = (series.rft_pu != series.rtf_pu) | (series.xft_pu != series.xtf_pu)
     refusals.add("impedances that depend on the direction", labels("impedance", series[uneven]))
+    objects = net["characteristic"].get("object", {}) if "characteristic" in net else {}
+    curves = [index for index, curve in objects.items() if callable(curve)]
     for kind in "trafo", "trafo3w":
         table = running(net[kind])
         splined = table[numbers(table, "tap_dependent_impedance", 0) != 0]
-        refusals.add("impedances from spline characteristics", labels(kind, splined))
+        ids = splined.filter(regex="^vk.*_characteristic$")
+        unknown = splined[(ids.notna() & ~ids.isin(curves)).any(axis=1).to_numpy(bool)]
+        refusals.add("impedances from characteristics of an unknown kind", labels(kind, unknown))
     options = net.user_pf_options
     refusals.add("the power flow options", [name for name in _REFUSED_OPTIONS if options.get(name)])
     refusals.raise_any()
@@ -142,12 +150,14 @@ def _check_references(net: Any, origin: str) -> None:
         raise InputError(f"{origin}: " + "; ".join(problems))
 
 
-def _ignored(net: Any, origin: str) -> Iterator[str]:
-    for kind in _PASSIVE:
-        if kind in net and len(net[kind]) and (active := labels(kind, running(net[kind]))):
+def _warn_of_passive(net: Any, origin: str, notes: list[str]) -> None:
+    """Controllers, protection devices, and the elements of a user's own tables."""
+    for kind, table in _tables(net):
+        if "in_service" not in table or kind in ("bus", *BRANCH_ENDS, *AT_ONE_BUS):
+            continue
+        if active := labels(kind, table[numbers(table, "in_service", 0) != 0]):
             note = f"As in a plain runpp, {listing(active)} does not act; set-points stay as saved."
-            warnings.warn(f"{origin}: {note}", InputWarning, stacklevel=2)
-            yield note
+            warn_and_note(origin, note, notes)
 
 
 def _copy(given: Any) -> Any:
@@ -162,7 +172,7 @@ def _copy(given: Any) -> Any:
     return net
 
 
-def _convert(net: Any) -> Case:
+def _convert(net: Any, notes: list[str]) -> Case:
     pandapower, start = importlib.import_module("pandapower"), None
     # Running it is the public way to have every option set as runpp sets it.
     with contextlib.suppress(pandapower.LoadflowNotConverged, FloatingPointError):
@@ -171,13 +181,57 @@ def _convert(net: Any) -> Case:
         start = solved["VM"], solved["VA"]
     kept = {kind: net[kind] for kind in ("sgen", "storage")}
     net.update({kind: table.assign(p_mw=0.0, q_mvar=0.0) for kind, table in kept.items()})
-    ppc, _ = importlib.import_module("pandapower.pd2ppc")._pd2ppc(net)
+    notes.extend(_idle_taps(net))
+    ppc = _matrices(net)
     net.update(kept)
     bus = _columns(ppc["bus"], "idx_bus", "BUS_TYPE PD QD GS BS VM VA BASE_KV")
     bus |= _columns(ppc["bus"], "idx_bus", "CZD_P CID_P CZD_Q CID_Q")
     branch = _columns(ppc["branch"], "idx_brch", "F_BUS T_BUS BR_STATUS TAP SHIFT RATE_A")
     branch |= _columns(ppc["branch"], "idx_brch", "BR_R BR_X BR_G BR_B BR_G_ASYM BR_B_ASYM")
     return Case(net, bus, branch, net["_pd2ppc_lookups"]["bus"][net.bus.index.to_numpy()], start)
+
+
+def _matrices(net: Any) -> dict[str, Any]:
+    # The public to_ppc drops the rows without supply, and has not all the options of runpp.
+    return importlib.import_module("pandapower.pd2ppc")._pd2ppc(net)[0]
+
+
+def _idle_taps(net: Any) -> Iterator[str]:
+    """Name the taps that are off neutral, and give the same branches as they would at neutral."""
+    for kind, tap in itertools.product(("trafo", "trafo3w"), ("tap", "tap2")):
+        table = net[kind]
+        neutral = numbers(table, f"{tap}_neutral", 0.0)
+        moved = (numbers(table, f"{tap}_pos", neutral) != neutral) & table["in_service"].astype(
+            bool
+        )
+        if not moved.any():
+            continue
+        branches = []
+        for version in table.assign(**{f"{tap}_pos": neutral}), table:
+            net[kind] = version
+            values = _columns(_matrices(net)["branch"], "idx_brch", "TAP SHIFT BR_R BR_X")
+            rows = slice(*net["_pd2ppc_lookups"]["branch"][kind])
+            branches.append(np.reshape([x[rows] for x in values.values()], (-1, len(table))))
+        idle = table[moved & np.isclose(*branches, rtol=1e-12, atol=0).all(axis=0)]
+        causes = np.array([_why_idle(row, tap) for _, row in idle.iterrows()])
+        for cause in dict.fromkeys(causes):
+            names = listing(labels(kind, idle[causes == cause]))
+            yield f"As in runpp, {tap}_pos has no effect {cause}: {names}."
+
+
+def _why_idle(transformer: pd.Series, tap: str) -> str:
+    given = {name: value for name, value in transformer.dropna().items() if value != ""}
+    if tap == "tap2" and "mv_bus" in given:
+        return "on a three-winding transformer"
+    for column in "changer_type", "side", "neutral":
+        if f"{tap}_{column}" not in given:
+            return f"without a {tap}_{column}"
+    if not (given.get(f"{tap}_step_percent") or given.get(f"{tap}_step_degree")):
+        return f"without a {tap}_step_percent or {tap}_step_degree"
+    if given.get("tap_at_star_point") and "tap_step_degree" not in given:
+        return "at the star point without a tap_step_degree"
+    columns = (f"{tap}_{x}" for x in ("changer_type", "side", "step_percent", "dependency_table"))
+    return "with " + ", ".join(f"{column} {given.get(column)}" for column in columns)
 
 
 def _columns(matrix: Array, module: str, names: str) -> dict[str, Array]:

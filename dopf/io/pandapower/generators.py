@@ -1,4 +1,4 @@
-"""External grids, generators, static generators and storage, with their limits and costs."""
+"""External grids, generators, storage and controllable loads, with their limits and costs."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,13 +8,15 @@ import pandas as pd
 
 from dopf.errors import listing
 from dopf.grid import Generators, Limits
-from dopf.io.assembly import Curve, cost_of
-from dopf.io.pandapower.case import Case, numbers, running
-from dopf.pytree import Index
+from dopf.io.assembly import Curve, cost_of, is_convex
+from dopf.io.pandapower.case import Case, labels, numbers, running
+from dopf.pytree import Array, Index
 
 #: The reactive range of an inverter that states none, per unit of its rating (IEEE 1547).
 _REACTIVE_SHARE = 0.44
 _POWERS = ("p_mw", "q_mvar")
+#: The tables whose powers, limits and costs are those of consumption.
+CONSUMERS = ("storage", "load")
 
 
 def unit_table(case: Case, notes: list[str]) -> pd.DataFrame:
@@ -23,14 +25,16 @@ def unit_table(case: Case, notes: list[str]) -> pd.DataFrame:
     priced = bool(len(net.poly_cost) or len(net.pwl_cost))
     if not priced:
         notes.append("The net has no costs, so generation costs nothing.")
-    kinds = "ext_grid", "gen", "sgen", "storage", "xward"
+    kinds = "ext_grid", "gen", "sgen", "storage", "xward", "load"
     tables = [_units(case, kind, priced, notes) for kind in kinds]
     return pd.concat([table for table in tables if len(table)], ignore_index=True)
 
 
 def _units(case: Case, kind: str, priced: bool, notes: list[str]) -> pd.DataFrame:
     table = running(case.net[kind])
-    scaling, holds = numbers(table, "scaling", 1.0), kind not in ("sgen", "storage")
+    if kind == "load":
+        table = table[(numbers(table, "controllable", 0) != 0) & states_limits(table)]
+    scaling, holds = numbers(table, "scaling", 1.0), kind not in ("sgen", *CONSUMERS)
     p, q = (numbers(table, column, 0.0) * scaling for column in ("p_mw", "q_mvar"))
     free = numbers(table, "controllable", kind == "gen") != 0
     free |= (kind == "ext_grid") | (numbers(table, "slack", 0) != 0)
@@ -42,19 +46,58 @@ def _units(case: Case, kind: str, priced: bool, notes: list[str]) -> pd.DataFram
             f"and give or take reactive power up to {_REACTIVE_SHARE:.0%} of their rating."
         )
     reach = np.maximum(_REACTIVE_SHARE * np.maximum(numbers(table, "sn_mva", 0), abs(p)), abs(q))
-    bounds = {}
+    bounds, curve = {}, _capability(case.net, kind, table, notes)
     for side, sign, extreme in ("min", -1, np.minimum), ("max", 1, np.maximum):
         stated_p, stated_q = (numbers(table, f"{side}_{x}", sign * np.inf) for x in _POWERS)
+        curved = ~np.isnan(curve[side])
+        stated_q, assumed_q = (np.where(curved, curve[side], x) for x in (stated_q, sign * reach))
         bounds[f"p_{side}"] = np.select([free, assumed], [stated_p, extreme(p, 0)], p)
-        bounds[f"q_{side}"] = np.select([free | holds, assumed], [stated_q, sign * reach], q)
-    if kind == "storage":
+        bounds[f"q_{side}"] = np.select([free | holds, assumed], [stated_q, assumed_q], q)
+    if kind in CONSUMERS:
         p, q, flipped = -p, -q, {"min": "max", "max": "min"}
         bounds = {name: -bounds[name[:2] + flipped[name[2:]]] for name in bounds}
     bus = table["bus"].to_numpy(int)
     if kind == "xward" and len(table):
         bus = case.lookups["aux"]["xward"][case.net.xward["in_service"].to_numpy(bool)]
     columns = {"kind": kind, "element": table.index, "bus": bus, "holds": holds, "p": p, "q": q}
-    return pd.DataFrame(columns | bounds | {"v_set": numbers(table, "vm_pu", 1.0)})
+    if kind == "load" and len(table):
+        notes.append(
+            f"{listing(labels(kind, table))}: controllable, so among the generators with a "
+            "negative output, and no part of the load that a series scales."
+        )
+    return pd.DataFrame(columns | bounds | {"v_set": numbers(table, "vm_pu", 1.0), "free": free})
+
+
+def states_limits(table: pd.DataFrame) -> Index:
+    """Which rows have any limit on their power."""
+    columns = [f"{side}_{power}" for side in ("min", "max") for power in _POWERS]
+    return np.isfinite([numbers(table, column, np.nan) for column in columns]).any(axis=0)
+
+
+def _capability(net: Any, kind: str, table: pd.DataFrame, notes: list[str]) -> dict[str, Array]:
+    """The "min" and "max" Mvar of each unit's capability curve at its ``p_mw``; NaN without one."""
+    limits = {side: np.full(len(table), np.nan) for side in ("min", "max")}
+    points = net.get("q_capability_curve_table", pd.DataFrame())
+    ids = numbers(points, "id_q_capability_curve", np.nan)
+    wanted = numbers(table, "id_q_capability_characteristic", np.nan)
+    flagged = numbers(table, "reactive_capability_curve", 0) != 0
+    used = flagged & np.isin(wanted, ids)
+    for row in np.flatnonzero(used):
+        own = points[ids == wanted[row]].sort_values("p_mw", kind="stable")
+        for side, values in limits.items():
+            p, q = (numbers(own, column, np.nan) for column in ("p_mw", f"q_{side}_mvar"))
+            values[row] = np.interp(table["p_mw"].iloc[row], p, q)
+    if used.any():
+        notes.append(
+            f"As in runopp, the reactive limits of {listing(labels(kind, table[used]))} are those "
+            "of the capability curve at the saved p_mw, whatever the dispatch."
+        )
+    if len(lost := table[(flagged | ~np.isnan(wanted)) & ~used]):
+        notes.append(
+            f"The capability curve of {listing(labels(kind, lost))} is not used: it needs "
+            "reactive_capability_curve, and points in q_capability_curve_table."
+        )
+    return limits
 
 
 def generators(net: Any, units: pd.DataFrame, sources: Index, notes: list[str]) -> Generators:
@@ -64,8 +107,11 @@ def generators(net: Any, units: pd.DataFrame, sources: Index, notes: list[str]) 
     rows = np.flatnonzero(at_source)
     keys = list(zip(units["kind"], units["element"], strict=True))
     curves = dict(_curves(net))
-    if unused := sorted({f"{kind} {i}" for kind, i, _ in curves if kind == "load"}):
-        notes.append(f"Loads are not dispatched, so the cost of {listing(unused)} is left out.")
+    if bent := [f"{kind} {i}" for (kind, i, _), curve in curves.items() if not is_convex(curve)]:
+        notes.append(
+            f"The pwl_cost of {listing(bent)} is not convex; the highest of its extended segments "
+            "counts."
+        )
     return Generators(
         names=tuple(f"{kind}{element}" for kind, element in keys),
         node=node,
@@ -81,9 +127,9 @@ def generators(net: Any, units: pd.DataFrame, sources: Index, notes: list[str]) 
 
 
 def _curves(net: Any) -> Iterator[tuple[tuple[str, int, str], Curve]]:
-    """Costs by table, index and power. Those of storage are given in its consumption."""
+    """Costs by table, index and power. Those of `CONSUMERS` are given in their consumption."""
     for row in net.poly_cost.itertuples():
-        sign = np.array([1, -1 if row.et == "storage" else 1, 1])
+        sign = np.array([1, -1 if row.et in CONSUMERS else 1, 1])
         active = row.cp0_eur, row.cp1_eur_per_mw, row.cp2_eur_per_mw2
         reactive = row.cq0_eur, row.cq1_eur_per_mvar, row.cq2_eur_per_mvar2
         for power, terms in ("p", active), ("q", reactive):
@@ -92,5 +138,5 @@ def _curves(net: Any) -> Iterator[tuple[tuple[str, int, str], Curve]]:
         start, end, slope = np.array(row.points, float).T
         cost = start[0] * slope[0] + np.cumsum([0, *((end - start) * slope)])
         points = np.column_stack([[start[0], *end], cost])
-        points = points[::-1] * [-1, 1] if row.et == "storage" else points
+        points = points[::-1] * [-1, 1] if row.et in CONSUMERS else points
         yield (row.et, row.element, row.power_type), Curve(points=points)

@@ -12,7 +12,7 @@ from dopf.errors import listing
 from dopf.grid import GROUND, LoadModels, Network, PiBranches, Source
 from dopf.grid.topology import reachable
 from dopf.io.assembly import unique_names
-from dopf.io.omissions import leave_out_unsupplied
+from dopf.io.omissions import leave_out_unsupplied, warn_and_note
 from dopf.io.pandapower.case import (
     AT_ONE_BUS,
     BRANCH_ENDS,
@@ -24,6 +24,7 @@ from dopf.io.pandapower.case import (
 )
 from dopf.io.pandapower.generators import generators, unit_table
 from dopf.io.pandapower.json_file import load_json
+from dopf.io.pandapower.unused import unused_opf_data
 from dopf.pytree import Array, Index
 
 _SLACK, _DEAD = 3, 4
@@ -53,7 +54,9 @@ def is_net(value: Any) -> bool:
 
 def read_pandapower(path: Path) -> Network:
     """Read a file of ``pandapower.to_json``."""
-    return convert_net(load_json(path), str(path)).replace(name=path.stem)
+    notes: list[str] = []
+    network = convert_net(load_json(path, notes), str(path))
+    return network.replace(name=path.stem, notes=(*notes, *network.notes))
 
 
 def convert_net(net: Any, origin: str) -> Network:
@@ -66,7 +69,8 @@ def convert_net(net: Any, origin: str) -> Network:
     sources = np.flatnonzero((case.bus["BUS_TYPE"][row] == _SLACK) & layout.is_main)
     units = _placed(unit_table(case, notes), case, layout)
     load_p, load_q, models, units = _loads(case, layout, units, notes)
-    v_min, v_max = _voltage_limits(layout, notes)
+    v_min, v_max = _voltage_limits(case, layout, origin, notes)
+    notes.extend(unused_opf_data(case.net, units))
     regulated = (units["holds"] & ~units["node"].isin(sources)).any()
     start = [x[row] for x in case.start] if case.start and regulated else [None, None]
     return Network(
@@ -95,10 +99,16 @@ def _branch_names(case: Case) -> list[str]:
     names = [""] * len(case.branch["F_BUS"])
     for kind, (first, last) in case.lookups["branch"].items():
         index = case.net[kind].index
-        index = index[np.asarray(case.net["_impedance_bb_switches"])] if kind == "switch" else index
+        index = _switches_with_impedance(case) if kind == "switch" else index
         sides = ("-hv", "-mv", "-lv") if kind == "trafo3w" else ("",)
         names[first:last] = [f"{kind}{i}{side}" for side in sides for i in index]
     return names
+
+
+def _switches_with_impedance(case: Case) -> pd.Index:
+    switch, buses = case.net.switch, running(case.net.bus).index
+    joining = (switch["et"] == "b") & switch["bus"].isin(buses) & switch["element"].isin(buses)
+    return switch.index[joining & switch["closed"].astype(bool) & (switch["z_ohm"] > 0)]
 
 
 def _layout(case: Case, branch_names: list[str], origin: str, notes: list[str]) -> _Layout:
@@ -164,6 +174,8 @@ def _loads(
     )
     dependent = np.count_nonzero(parts, axis=0) > 0
     netted = units[~units["holds"] & dependent[units["node"]]]
+    units, netted = units.drop(netted.index), netted[netted["kind"] != "load"]
+    fixed = (at >= 0) & ~table.index.isin(units["element"][units["kind"] == "load"])
     loads = []
     for column, total, output in ("p_mw", "PD", "p"), ("q_mvar", "QD", "q"):
         power = (table[column] * table["scaling"]).to_numpy(float)
@@ -171,6 +183,7 @@ def _loads(
         # Motors, wards and asymmetric elements are what remains of their row's total.
         rest = case.bus[total] - np.bincount(layout.row, own, len(layout.main))
         rest = np.where(layout.is_main & ~(np.abs(rest[layout.row]) < 1e-12), rest[layout.row], 0)
+        own = np.bincount(at[fixed], power[fixed], size)
         loads.append(own + rest - np.bincount(netted["node"], netted[output], size))
     if not dependent.any():
         return loads[0], loads[1], None, units
@@ -183,14 +196,30 @@ def _loads(
     zip_q = np.column_stack([impedance_q, current_q, 1 - impedance_q - current_q])[node]
     ones = np.ones(len(node))
     models = LoadModels(node, np.full(len(node), GROUND), ones, ones, ones, zip_p, zip_q)
-    return loads[0], loads[1], models, units.drop(netted.index)
+    return loads[0], loads[1], models, units
 
 
-def _voltage_limits(layout: _Layout, notes: list[str]) -> tuple[Array, Array]:
+def _voltage_limits(
+    case: Case, layout: _Layout, origin: str, notes: list[str]
+) -> tuple[Array, Array]:
+    """Those of the buses, narrowed by those of the gens at them."""
     low, high = numbers(layout.buses, "min_vm_pu", 0.0), numbers(layout.buses, "max_vm_pu", 2.0)
     # 0 and 2 are what pandapower fills in for a bus that has no limits.
-    if (unset := (low == 0) & (high == 2)).any():
-        low[unset], high[unset] = _DEFAULT_LIMITS
+    unset = (low == 0) & (high == 2)
+    gens = running(case.net.gen)
+    own = zip(numbers(gens, "min_vm_pu", 0.0), numbers(gens, "max_vm_pu", 2.0), strict=True)
+    rows = case.lookups["bus"][gens["bus"].to_numpy(int)]
+    for name, row, (least, most) in zip(labels("gen", gens), rows, own, strict=True):
+        at = np.flatnonzero(layout.row[: len(low)] == row)
+        narrowed = np.maximum(low[at], least), np.minimum(high[at], most)
+        if (narrowed[0] <= narrowed[1]).all():
+            low[at], high[at] = narrowed
+        elif (low[at] <= high[at]).all():
+            note = f"No voltage is within the limits of both {name} and its bus; the bus's hold."
+            warn_and_note(origin, note, notes)
+    low[unset & (low == 0) & (high >= _DEFAULT_LIMITS[0])] = _DEFAULT_LIMITS[0]
+    high[unset & (high == 2) & (low <= _DEFAULT_LIMITS[1])] = _DEFAULT_LIMITS[1]
+    if (unset := unset & (low == _DEFAULT_LIMITS[0]) & (high == _DEFAULT_LIMITS[1])).any():
         notes.append(
             f"{unset.sum()} buses state no voltage limits; they get "
             f"{_DEFAULT_LIMITS[0]} to {_DEFAULT_LIMITS[1]} p.u."

@@ -135,6 +135,38 @@ def test_a_dc_line_is_ignored_with_a_warning(read):
     assert len(network.branches.names) == 3
 
 
+def test_every_unused_table_is_named(read):
+    more = "mpc.storage = [20 1 2]; mpc.ne_branch = [10 20]; mpc.owners = {'a'}; mpc.none = [];"
+    with pytest.warns(dopf.InputWarning, match=r"mpc\.storage"):
+        network = read(more + "scale = [1 2]; mpc.title = 'small';")
+    assert "These tables are not used: mpc.ne_branch, mpc.owners." in network.notes
+
+
+SPARE = """
+mpc.bus(4:6, :) = [7 1 0 0 0 0 1 1 0 110 1 1.1 0.9; 8 2 0 0 0 5 1 1 0 110 1 1.1 0.9;
+                   9 3 0 0 0 0 1 1 0 110 1 1.1 0.9];
+mpc.branch(4:5, :) = [7 8 0.1 0.1 0 0 0 0 0 0 1; 20 7 0.1 0.1 0 0 0 0 0 0 0];
+"""
+
+
+def test_buses_without_supply_or_power_are_left_out(read):
+    network, expected = read(SPARE), read()
+    assert network.node_names == expected.node_names
+    np.testing.assert_array_equal(network.branches.admittance(), expected.branches.admittance())
+    assert "No source supplies 7, 8, 9; these are left out." in network.notes
+    unit = "mpc.gen(3, :) = [8 {} 0 9 -9 1 100 1 9 0]; mpc.gencost(3, :) = mpc.gencost(1, :);"
+    with pytest.warns(dopf.InputWarning, match="with them gen3"):
+        assert read(SPARE + unit.format(0)).generators.names == ("gen1", "gen2")
+    with pytest.raises(dopf.InputError, match="bus 8: in an island without a source, with gen3"):
+        read(SPARE + unit.format(5))
+
+
+def test_stray_bytes_are_blanks(read):
+    network = read(text=CASE.replace("100;", "100; % MVA\0\n\x1a"))
+    assert network.base_mva == 100
+    assert "NUL or Ctrl-Z bytes, first in line 3" in network.notes[0]
+
+
 def test_bus_types_follow_the_running_generators(read):
     network = read("mpc.gen(1, 8) = 0; mpc.branch(3, 11) = 0;")
     assert network.source.node.tolist() == [1]

@@ -118,6 +118,41 @@ def test_a_generator_that_follows_no_load_law_is_refused(read, settings):
         read(f"New Generator.weak {settings} kv=15 kw=300 pf=1")
 
 
+@pytest.mark.parametrize(
+    ("element", "rated", "nominal"),
+    [
+        ("Load.odd bus1=end.1 phases=1 kv=12.47 kw=9", "12.47", "7.2"),
+        ("Load.odd bus1=end.1.2 phases=1 conn=delta kv=7.2 kw=9", "7.2", "12.47"),
+        ("Load.odd bus1=end kv=4.16 kw=9", "4.16", "12.47"),
+        ("Generator.odd bus1=end kv=33 kw=9", "33", "12.47"),
+        ("PVSystem.odd bus1=end kv=7.2 pmpp=9 kva=9", "7.2", "12.47"),
+    ],
+)
+def test_a_rated_voltage_of_another_level_is_named(read, element, rated, nominal):
+    message = rf"odd \({rated} kV, where bus end has {nominal} kV\)"
+    with pytest.warns(dopf.InputWarning, match=message):
+        assert "rated kV" in " ".join(read(f"New {element}").notes)
+
+
+def test_a_refusal_names_the_rated_voltage_that_causes_it(read):
+    with pytest.raises(dopf.InputError, match=r"rated kV does not fit .*Generator\.odd \(33 kV"):
+        read("New Generator.odd bus1=end kv=33 kw=300 model=7")
+
+
+def test_ratings_that_fit_raise_no_alarm(network):
+    assert "rated kV" not in " ".join(network.notes)
+
+
+@pytest.mark.filterwarnings("error::dopf.InputWarning")
+def test_a_slight_misrated_load_is_only_noted(read):
+    assert "Load.lamp (0.4 kV" in " ".join(read("New Load.lamp bus1=end kv=0.4 kw=0.1").notes)
+
+
+def test_a_load_with_the_default_voltage_has_7200_volts_per_phase(read):
+    network = read("New Load.heater bus1=end kw=90 model=2")
+    assert network.load_models.v_nominal[-1] * network.base_kv[-1] == pytest.approx(7.2, 1e-12)
+
+
 def test_load_behind_an_open_switch_is_left_out_with_a_warning(read):
     lines = "New Line.sw bus1=end bus2=off switch=y\nNew Load.dark bus1=off kw=9\nOpen Line.sw 1"
     with pytest.warns(dopf.InputWarning, match=r"off\.1.*Load\.dark"):

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 import opendssdirect
 import pytest
 
@@ -120,6 +121,52 @@ def test_a_part_of_a_feeder_is_not_a_circuit(tmp_path):
     (path := tmp_path / "part.dss").write_text("! line codes only\n")
     with pytest.raises(dopf.InputError, match="defines no circuit"):
         dopf.read_network(path)
+
+
+def _susceptances(tmp_path, text):
+    (tmp_path / "hertz.dss").write_text(text)
+    network = dopf.read_network(tmp_path / "hertz.dss")
+    return network.branches.b, " ".join(network.notes)
+
+
+@pytest.mark.parametrize("late", ["Set DefaultBaseFrequency=50", "set defaultbasefreq = '50.0'"])
+def test_a_base_frequency_counts_wherever_it_is_set_and_for_its_own_file_only(tmp_path, late):
+    cable = "New Line.cable bus1=end bus2=far r1=1e6 r0=1e6 x1=0 x0=0 c1=1e3 c0=1e3\n"
+    at_60, _ = _susceptances(tmp_path, FEEDER + cable + BASES)
+    start = "Set DefaultBaseFrequency=50 EventLogDefault=no\nVar @a=1\nSolveAll\nClear\n"
+    at_50, notes = _susceptances(tmp_path, start + FEEDER + cable + BASES)
+    assert at_50[-1] / at_60[-1] == pytest.approx(50 / 60)
+    assert "frequency" not in notes
+    moved, notes = _susceptances(tmp_path, f"{FEEDER}{cable}{late}\n{BASES}")
+    np.testing.assert_array_equal(moved, at_50)
+    assert "50 Hz is set after 'New Circuit'" in notes
+    np.testing.assert_array_equal(_susceptances(tmp_path, FEEDER + cable + BASES)[0], at_60)
+
+
+def test_a_source_of_another_frequency_is_explained(read):
+    with pytest.raises(dopf.InputError, match="source has 50 Hz and the circuit is solved at 60"):
+        read("Vsource.source.frequency=50")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"New Load.b bus1=end\0kw=200 ! shop\0\r\n\0\0\0\r\n! end",
+        b"! first file\r\n\x1aNew Load.b bus1=end kw=200\x1a\r\n\x1a",
+        b"\0" * 5000 + b"\nNew Load.b bus1=end kw=200",
+        "New Load.b bus1=end kw=200\x1a\n".encode("utf-16-be"),
+    ],
+    ids=["nul", "ctrl-z", "padded", "utf-16"],
+)
+def test_stray_bytes_are_blanks(read, tmp_path, content):
+    (tmp_path / "loads.dss").write_bytes(content)
+    assert read("Redirect loads.dss").load_p.sum() == pytest.approx(0.5)
+
+
+def test_a_binary_file_is_no_script(read, tmp_path):
+    (tmp_path / "loads.dss").write_bytes(b"PK\x03\x04\x14\0\0\0\x08 and the rest of an archive")
+    with pytest.raises(dopf.InputError, match="binary data"):
+        read("Redirect loads.dss")
 
 
 def test_a_relative_path_with_spaces(tmp_path, monkeypatch):

@@ -9,6 +9,8 @@ import pandapower.control
 import pandapower.networks
 import pytest
 import simbench
+from pandapower import pd2ppc
+from pandapower.pypower import idx_brch, idx_bus
 
 import dopf
 from dopf.grid import validation
@@ -199,14 +201,45 @@ def test_json_imports_nothing_that_it_names(net, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
+    ("kind", "changes", "cause"),
+    [
+        ("trafo", {"tap_changer_type": None}, "tap_pos has no effect without a tap_changer_type"),
+        ("trafo", {"tap_changer_type": "Tabular"}, "with tap_changer_type Tabular"),
+        ("trafo", {"tap_step_percent": 0.0}, "without a tap_step_percent"),
+        ("trafo", {"tap2_pos": 2.0}, "tap2_pos has no effect without a tap2_changer_type"),
+        ("trafo3w", {"tap_side": None}, "without a tap_side"),
+        ("trafo3w", {"tap_neutral": np.nan}, "without a tap_neutral"),
+        ("trafo3w", {"tap_at_star_point": True, "tap_step_degree": np.nan}, "at the star point"),
+    ],
+)
+def test_a_tap_without_effect_is_noted(net, kind, changes, cause):
+    for column, value in changes.items():
+        net[kind].loc[0, column] = value
+    (note,) = (note for note in dopf.read_network(net).notes if "no effect" in note)
+    assert cause in note and note.endswith(f": {kind} 0.")
+
+
+def test_the_private_names_of_pandapower_are_as_the_reader_takes_them(net):
+    pp.runpp(net, numba=False)
+    lookups = net["_pd2ppc_lookups"]
+    assert net["_ppc"]["bus"][lookups["bus"][12], idx_bus.VM] == net.res_bus.vm_pu[12]
+    assert lookups["aux"].keys() == {"trafo3w", "xward"}
+    ppc, _ = pd2ppc._pd2ppc(net)
+    first, last = lookups["branch"]["trafo3w"]
+    assert last - first == 3
+    assert ppc["branch"][first, idx_brch.F_BUS] == lookups["bus"][7]
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ('{\n"bus": ', "line 2: not valid JSON"),
         ('{"sessions": []}', "not a pandapower net"),
+        ('{"bus": {"1": {"bus_type": 3}}}', "not a pandapower net"),
         ("[" * 100_000, "nests too deeply"),
         ('{"bus": {"_class": "DataFrame", "_object": "{}"}}', "table 'bus': not rows and columns"),
     ],
-    ids=["cut", "other", "deep", "table"],
+    ids=["cut", "other", "powermodels", "deep", "table"],
 )
 def test_bad_json_is_explained(tmp_path, text, message):
     (tmp_path / "net.json").write_text(text)
