@@ -159,7 +159,7 @@ def _supplied(bus: Table, gen: Table, branch: Table, kind: Array, notes: list[st
     live = reachable(len(bus), ends, np.flatnonzero(kind == BusType.REF))
     names, node = _names(bus["BUS_I"]), _positions(bus, gen["GEN_BUS"])
     powered = (bus["PD"] != 0) | (bus["QD"] != 0)
-    stranded = {f"the load at bus {names[at]}": at for at in np.flatnonzero(powered & ~live)}
+    stranded = {f"the load at bus {names[at]}": int(at) for at in np.flatnonzero(powered & ~live)}
     units = zip(generator_names(gen), node, strict=True)
     stranded |= {name: at for name, at in units if not live[at]}
     powered[node[(gen["PG"] != 0) | ((gen["QG"] != 0) & (kind[node] == BusType.PQ))]] = True

@@ -212,7 +212,7 @@ def _idle_taps(net: Any) -> Iterator[str]:
             values = _columns(_matrices(net)["branch"], "idx_brch", "TAP SHIFT BR_R BR_X")
             rows = slice(*net["_pd2ppc_lookups"]["branch"][kind])
             branches.append(np.reshape([x[rows] for x in values.values()], (-1, len(table))))
-        idle = table[moved & np.isclose(*branches, rtol=1e-12, atol=0).all(axis=0)]
+        idle = table[moved & np.isclose(branches[0], branches[1], rtol=1e-12, atol=0).all(axis=0)]
         causes = np.array([_why_idle(row, tap) for _, row in idle.iterrows()])
         for cause in dict.fromkeys(causes):
             names = listing(labels(kind, idle[causes == cause]))

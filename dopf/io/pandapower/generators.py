@@ -68,7 +68,7 @@ def _units(case: Case, kind: str, priced: bool, notes: list[str]) -> pd.DataFram
     return pd.DataFrame(columns | bounds | {"v_set": numbers(table, "vm_pu", 1.0), "free": free})
 
 
-def states_limits(table: pd.DataFrame) -> Index:
+def states_limits(table: pd.DataFrame) -> Array:
     """Which rows have any limit on their power."""
     columns = [f"{side}_{power}" for side in ("min", "max") for power in _POWERS]
     return np.isfinite([numbers(table, column, np.nan) for column in columns]).any(axis=0)

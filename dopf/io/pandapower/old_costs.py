@@ -27,11 +27,11 @@ def convert_old_costs(
                 left_out.append("{} {}".format(*key))
     sources = [key for key in costs if key[0] in ("ext_grid", "gen", "sgen")]
     rising = np.array([costs[key][1:] for key in sources])
-    if version.startswith("1.6") and rising.any() and (rising <= 0).all():
+    if version.startswith(("1.5", "1.6")) and rising.any() and (rising <= 0).all():
         costs |= {key: 0.0 - costs[key] for key in sources}
         notes.append(
-            "pandapower 1.6 saved the costs of generation negated. They have their true sign here, "
-            "unlike after pandapower's own conversion."
+            "pandapower 1.5 and 1.6 saved the costs of generation negated. They have their true "
+            "sign here, unlike after pandapower's own conversion."
         )
     create = importlib.import_module("pandapower").create_poly_cost
     for (kind, element), (constant, linear, square) in costs.items():

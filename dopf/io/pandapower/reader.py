@@ -211,6 +211,7 @@ def _voltage_limits(
     rows = case.lookups["bus"][gens["bus"].to_numpy(int)]
     for name, row, (least, most) in zip(labels("gen", gens), rows, own, strict=True):
         at = np.flatnonzero(layout.row[: len(low)] == row)
+        least, most = least or -np.inf, np.inf if most == 2 else most
         narrowed = np.maximum(low[at], least), np.minimum(high[at], most)
         if (narrowed[0] <= narrowed[1]).all():
             low[at], high[at] = narrowed

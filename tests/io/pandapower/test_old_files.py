@@ -41,7 +41,7 @@ def written(path, version, costs):
     return path
 
 
-@pytest.mark.parametrize(("version", "sign"), [(1.4, 1), (1.6, -1)])
+@pytest.mark.parametrize(("version", "sign"), [(1.4, 1), (1.5, -1), (1.6, -1)])
 def test_version_1_has_kilowatts_and_negative_generation(tmp_path, version, sign):
     costs = [("p", 0, "gen", [[sign * 0.04, 0]]), ("q", 0, "gen", [[1, 0]])]
     with pytest.warns(dopf.InputWarning, match="another of gen 0 is left out"):

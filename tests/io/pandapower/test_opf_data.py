@@ -20,7 +20,7 @@ def priced():
     pp.create_gen(net, 2, 1, controllable=True, min_vm_pu=0.95, max_vm_pu=1.01, **box)
     pp.create_sgen(net, 3, 1, controllable=True, **box | {"max_p_mw": 1})
     net.sgen["id_q_capability_characteristic"] = 0
-    net.sgen["curve_style"] = "straightLineYValue"
+    net.sgen["curve_style"] = "straightLineYValues"
     curve = {"p_mw": [0.0, 2.0], "q_min_mvar": [-1.0, -0.4], "q_max_mvar": [1.0, 0.6]}
     net["q_capability_curve_table"] = pd.DataFrame(curve | {"id_q_capability_curve": 0})
     create_q_capability_characteristics_object(net)
