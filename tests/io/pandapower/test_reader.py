@@ -14,6 +14,7 @@ from pandapower.pypower import idx_brch, idx_bus
 
 import dopf
 from dopf.grid import validation
+from dopf.io.pandapower import case
 from tests.circuits import phasors
 
 CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
@@ -217,6 +218,15 @@ def test_a_tap_without_effect_is_noted(net, kind, changes, cause):
         net[kind].loc[0, column] = value
     (note,) = (note for note in dopf.read_network(net).notes if "no effect" in note)
     assert cause in note and note.endswith(f": {kind} 0.")
+
+
+def test_each_element_table_of_pandapower_is_modelled_or_refused():
+    empty = pp.create_empty_network()
+    tables = {
+        name for name, table in empty.items() if "in_service" in getattr(table, "columns", ())
+    }
+    known = {"bus", *case.BRANCH_ENDS, *case.AT_ONE_BUS, *case.UNMODELLED}
+    assert tables - known == {"controller"}
 
 
 def test_the_private_names_of_pandapower_are_as_the_reader_takes_them(net):
