@@ -37,6 +37,22 @@ def test_a_loose_tolerance_bounds_the_error_and_finds_nothing_beyond_collapse():
     assert abs(voltage_of(flow) - expected)[exists].max() < 3e-3
 
 
+def test_a_meshed_feeder_stays_on_the_upper_branch_when_its_pv_generator_is_a_device():
+    network = networks.meshed(pv=1)
+    network = network.replace(source=network.source.replace(vm=np.ones(1)))
+    task, (p, q) = (
+        dopf.Task.of(network),
+        np.meshgrid(np.linspace(0, 200, 9), np.linspace(-60, 20, 9)),
+    )
+    dispatch = dopf.Dispatch(p.reshape(-1, 1), q.reshape(-1, 1))
+    flow = task.flow(dispatch, dopf.Conditions.nominal(task.network, task.devices))
+    added = (dispatch.p + 1j * dispatch.q) * (np.arange(network.size) == task.devices.node)
+    expected, exists = continued_from_no_load(task.network, added)
+    assert 20 < exists.sum() < len(exists)
+    np.testing.assert_array_equal(flow.converged, exists)
+    np.testing.assert_allclose(voltage_of(flow)[exists], expected[exists], rtol=0, atol=1e-7)
+
+
 @pytest.fixture(scope="module")
 def case118():
     network = read_network("case118")
@@ -68,7 +84,7 @@ def test_a_dispatch_without_an_operating_point_fails(case118):
         for _ in range(30)
     ]
     assert not all(flow.converged for flow in flows)
-    assert max(flow.vm.max() for flow in flows) < 1.6
+    assert max(flow.vm.max() for flow in flows) < 1.4
 
 
 def test_ipopt_finds_the_optimum_of_a_transmission_task(case118):

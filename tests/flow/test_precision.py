@@ -1,4 +1,7 @@
-"""Float32 against float64, which other tests hold to OpenDSS, pandapower and MATPOWER."""
+"""Float32, and other ways of compiling, against the usual float64 flow.
+
+Other tests hold that to OpenDSS, pandapower and MATPOWER.
+"""
 
 import jax
 import numpy as np
@@ -105,3 +108,23 @@ def test_well_conditioned_networks_need_no_float64(network):
     assert float(np.sum(slope * p)) == pytest.approx(
         float(np.sum(exact[1] - exact[2])) / 0.02, rel=1e-3
     )
+
+
+def test_branch_flows_do_not_depend_on_xlas_fusion_pass():
+    network = networks.radial(slacks=2, transformers=True)
+    flow = power_flow(network, *networks.injections(network), fallback=False)
+
+    def slopes(vm):
+        return jax.grad(lambda vm: (branch_flows(network, flow.replace(vm=vm)).q ** 2).sum())(vm)
+
+    unfused = {"xla_disable_hlo_passes": "fusion", "xla_cpu_use_fusion_emitters": True}
+    found = jax.jit(slopes, compiler_options=unfused)(flow.vm)
+    np.testing.assert_allclose(found, jax.jit(slopes)(flow.vm), rtol=1e-9)
+
+
+def test_the_flags_with_which_xla_miscompiles_are_refused(monkeypatch):
+    monkeypatch.setattr("dopf.startup.metadata.version", lambda _: "0.10.2")
+    flags = "--xla_disable_hlo_passes=fusion --xla_cpu_use_fusion_emitters=false"
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    with pytest.raises(dopf.InputError, match="every result may be wrong"):
+        power_flow(networks.radial())

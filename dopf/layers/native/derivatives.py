@@ -20,7 +20,11 @@ from dopf.opf.solution import Solution, Status
 from dopf.pytree import Array
 
 #: Solves per derivative. All but the first remove what damping and rounding left.
-_PASSES, _ELASTIC_PASSES = 3, 8
+_PASSES, _MORE_PASSES = 3, 8
+#: What each attempt at a derivative adds to the yielding of the network's limits.
+_SOFTENING = (0.0, 1e-6, 1e-4)
+#: The last correction, as a share of the derivative: below this it is final, and below that usable.
+_SETTLED, _USABLE = 1e-3, 0.1
 
 
 class ACSolution(Solution):
@@ -91,39 +95,50 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
         fixed, at = jax.lax.stop_gradient((problem, iterate))
         product = jax.linearize(lambda x: packed(x, fixed), pack(at.point))[1]
         pull = jax.linear_transpose(product, right)
-        x = _refine(fixed, at, (lambda x: pull(x)[0]) if transposed else product, right)
-        return jnp.where(stationary, x, 0.0)
+        own = (lambda x: pull(x)[0]) if transposed else product
+        return _refine(fixed, at, own, right, stationary)
 
     return point, unpack(implicit_tangent(packed, pack(point), problem, tangents[2], solve), point)
 
 
 def _refine(
-    problem: Problem, at: Iterate, product: Callable[[Array], Array], right: Array
+    problem: Problem, at: Iterate, product: Callable[[Array], Array], right: Array, wanted: Array
 ) -> Array:
     """Solve ``product(x) = right`` by iterative refinement on the symmetric Newton system.
 
-    An elastic sample for which that does not converge gets zero.
+    Active limits can make that system too stiff to factorise accurately, and the refinement then
+    diverges. Such a sample is tried again with softer limits, which change only the speed of
+    convergence. One that never converges gets zero, as do those not ``wanted``.
     """
-    size = interior.magnitude(problem, at.point)
+    size, assembly = interior.magnitude(problem, at.point), Assembly(problem)
     damping = interior.least_damping(problem, size)
-    system = NewtonSystem(
-        Assembly(problem), at.point, interior.yielding(problem, at, size), damping
-    )
-    passes = jnp.where(problem.elastic, _ELASTIC_PASSES, _PASSES)
 
     def length(step: Point) -> Array:
         primal = step.nodal[:, :2] / VOLTAGE_UNIT, step.power / problem.units.size, step.excess
         return jnp.abs(pack(primal)).sum(0)
 
-    def correct(state: tuple[Array, Array], step: Point) -> tuple[tuple[Array, Array], Array]:
-        x, left = state
-        return select(left > 0, (x + pack(step), left - 1), state), length(step)
+    def correct(state: tuple[Array, Array, Array], step: Point) -> tuple[tuple, None]:
+        x, _, left = state
+        return select(left > 0, (x + pack(step), length(step), left - 1), state), None
 
-    (x, _), last, _ = system.solves(
-        passes.max(),
-        lambda state: unpack(right - product(state[0]), at.point),
-        correct,
-        (jnp.zeros_like(right), passes),
-        size,
-    )
-    return jnp.where(~problem.elastic | (last <= 0.1 * length(unpack(x, at.point))), x, 0.0)
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        best, error, count = state
+        softening = jnp.asarray(_SOFTENING)[count]
+        yielding = interior.yielding(problem, at, size, softening)
+        passes = jnp.where(problem.elastic | (count > 0), _MORE_PASSES, _PASSES)
+        (x, last, _), _, _ = NewtonSystem(assembly, at.point, yielding, damping).solves(
+            passes.max(),
+            lambda state: unpack(right - product(state[0]), at.point),
+            correct,
+            (jnp.zeros_like(right), jnp.zeros_like(error), passes),
+            None,
+        )
+        share = last / (length(unpack(x, at.point)) + 1e-30)
+        best, error = select((error > _SETTLED) & (share < error), (x, share), (best, error))
+        return best, error, count + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return jnp.any(state[1] > _SETTLED) & (state[2] < len(_SOFTENING))
+
+    first = jnp.zeros_like(right), jnp.where(wanted, _USABLE, 0.0), jnp.zeros((), "int32")
+    return jax.lax.while_loop(unfinished, attempt, first)[0]

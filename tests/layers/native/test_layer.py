@@ -49,6 +49,23 @@ def test_three_phase_projections_agree_with_ipopt():
     )
 
 
+@pytest.mark.slow
+def test_gradients_hold_where_active_ratings_make_the_newton_system_stiff():
+    case = cases.three_phase()
+    layer, (target, conditions) = ACLayer.of(case.network, case.devices), case.draw(24)
+    direction = np.random.default_rng(0).normal(size=target.p.shape)
+
+    def moved(length):
+        dispatch = layer.project(
+            target.replace(p=target.p + length * direction), conditions
+        ).dispatch
+        return (dispatch.p**2 + dispatch.q).sum(-1)
+
+    slope = jax.jit(lambda length: jax.jvp(moved, (length,), (1.0,)))
+    differences = (slope(1e-4)[0] - slope(-1e-4)[0]) / 2e-4
+    np.testing.assert_allclose(slope(0.0)[1], differences, rtol=0.02, atol=1e-3)
+
+
 def test_infeasible_samples_do_not_jump_at_the_kinks_of_load_models():
     case = cases.three_phase()._replace(load=(1.3, 2.2))
     layer, (target, conditions) = ACLayer.of(case.network, case.devices), case.draw(64)
