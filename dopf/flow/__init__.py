@@ -2,7 +2,8 @@
 
 from dopf.flow.linear import ptdf
 from dopf.flow.loading import BranchFlows, branch_flows, voltage_excess, worst_excess
-from dopf.flow.model import Flow, FlowModel, Method, power_flow
+from dopf.flow.model import Flow, FlowModel, power_flow
+from dopf.flow.preparation import Method
 
 __all__ = [
     "BranchFlows",
