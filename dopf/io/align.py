@@ -11,8 +11,8 @@ import pandas as pd
 from dopf.errors import InputError, listing, warn_of
 from dopf.io import resampling
 from dopf.io.resampling import Rule
+from dopf.io.series.steps import spell, usual_step
 from dopf.io.series.table import MAX_CELLS, MAX_ROWS, count
-from dopf.io.series.timeline import spell, usual_step
 
 #: What each rule does towards shorter steps, and towards longer ones.
 _VERBS = {

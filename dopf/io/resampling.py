@@ -11,7 +11,7 @@ import pandas as pd
 
 from dopf.errors import InputError, listing
 from dopf.io.series.loads import is_load
-from dopf.io.series.steps import usual_step
+from dopf.io.series.steps import column_steps, usual_step
 from dopf.io.series.table import words
 
 #: For power, shares and states; for prices; and for energy per interval.
@@ -112,16 +112,10 @@ def _accumulates(values: np.ndarray, named: bool) -> bool:
 
 
 def own_steps(stamps: np.ndarray, known: np.ndarray, usual: int) -> np.ndarray:
-    """The step in force at each row, in nanoseconds, for a column with values in the rows `known`.
-
-    An hourly column in a table of quarter hours has a step of its own.
-    """
+    """The step in force at each row, in nanoseconds: `column_steps`, but for a resumed run."""
     if in_first_release():
         return np.full(len(stamps), usual)
-    steps = _steps(stamps, usual_step(stamps), 2)
-    if 2 < known.sum() < len(stamps):
-        steps[known] = np.maximum(steps[known], _steps(stamps[known], usual, 6))
-    return steps
+    return column_steps(stamps, known, usual)
 
 
 def usual_own_step(stamps: np.ndarray, known: np.ndarray) -> int:
@@ -146,21 +140,3 @@ def calendar_step(stamps: np.ndarray, zone: Any) -> int | None:
         return None
     end = clock[-1] + pd.tseries.frequencies.to_offset(frequency)
     return int(end.tz_localize(zone, True, "shift_forward").value - stamps[-1])
-
-
-def _steps(times: np.ndarray, usual: int, fewest: int) -> np.ndarray:
-    """Tell a change of step from gaps: a step repeats, at least `fewest` times if it is longer."""
-    spans = np.diff(times)
-    starts = np.flatnonzero(np.append(True, spans[1:] != spans[:-1]))
-    span, repeats = spans[starts], np.diff(np.append(starts, len(spans)))
-    last = starts == starts[-1]
-    shorter = (1.5 * span <= usual) & ((repeats > 1) | (last & (usual % span == 0)))
-    # A few rows may be missing at even distances by chance, and outages last hours or days.
-    regular = (starts == 0) | last | (repeats * (span / usual - 1) >= 6)
-    brief = span <= pd.Timedelta(hours=1).value
-    longer = (span >= 1.5 * usual) & (repeats >= np.where(regular & brief, fewest, 12))
-    steady = np.repeat((span == usual) | shorter | longer, repeats)
-    if steady.mean() < 0.5:
-        return np.full(len(times), usual)
-    latest = np.maximum.accumulate(np.where(steady, np.arange(len(spans)), steady.argmax()))
-    return spans[np.append(latest, latest[-1])]

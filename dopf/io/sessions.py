@@ -67,9 +67,10 @@ def read_sessions(source: str | Path, **options: Unpack[SessionOptions]) -> pd.D
 
     Args:
         source: A path, or the name of a built-in set of sessions.
-        options: Those of `read_series` but ``time`` and ``duplicates``. Here ``columns`` maps any
-            of the result's columns to the file's, as in ``{"energy": "Menge"}``, and
-            ``energy_unit`` is the file's unit: ``"Wh"``, ``"kWh"`` or ``"MWh"``.
+        options: Those of `read_series` but ``time``, ``keys``, ``label`` and ``duplicates``. Here
+            ``columns`` maps any of the result's columns to the file's, as in
+            ``{"energy": "Menge"}``, and ``energy_unit`` is the file's unit: ``"Wh"``, ``"kWh"`` or
+            ``"MWh"``.
 
     Returns:
         One row per session, by arrival: ``arrival`` and ``departure`` (in the site's time zone

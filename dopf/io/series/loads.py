@@ -8,7 +8,7 @@ import pandas as pd
 
 from dopf.errors import InputError, listing
 from dopf.io.series.stamps import HOUR
-from dopf.io.series.steps import durations, usual_step
+from dopf.io.series.steps import column_steps, usual_step, with_calendar
 from dopf.io.series.table import Table, quote
 from dopf.io.series.units import is_energy, scale, spell
 
@@ -92,7 +92,8 @@ def to_power(table: Table, frame: pd.DataFrame, units: dict[str, str]) -> None:
     for name in energies:
         values = frame[name].to_numpy(copy=True)
         known = ~np.isnan(values)
-        values[known] /= durations(times[known], usual) / HOUR
+        steps = column_steps(times, known, usual)[known]
+        values[known] /= with_calendar(times[known], steps) / HOUR
         frame.loc[:, name] = values
         units[name] = units[name].removesuffix("h")
     table.notes.append(f"Divided the energy by the length of each step: {listing(energies)}.")

@@ -38,21 +38,42 @@ def spell(duration: int) -> str:
     return next(f"{duration // size} {unit}" for unit, size in _UNITS if duration % size == 0)
 
 
-def durations(times: np.ndarray, usual: int) -> np.ndarray:
-    """The length of the step that starts at each of one series' sorted times.
+def column_steps(stamps: np.ndarray, known: np.ndarray, usual: int) -> np.ndarray:
+    """The step in force at each of the sorted rows, for a column with values in the rows `known`.
 
-    Three equal spans in a row set the length, which holds through gaps until three others do.
-    Without such a run it is `usual`. Days and months keep their own lengths.
+    An hourly column in a table of quarter hours has a step of its own.
     """
+    steps = _steps(stamps, usual_step(stamps), 2)
+    if 2 < known.sum() < len(stamps):
+        steps[known] = np.maximum(steps[known], _steps(stamps[known], usual, 6))
+    return steps
+
+
+def _steps(times: np.ndarray, usual: int, fewest: int) -> np.ndarray:
+    """Tell a change of step from gaps: a step repeats, at least `fewest` times if it is longer."""
     spans = np.diff(times)
-    runs = np.flatnonzero((spans[:-2] == spans[1:-1]) & (spans[:-2] == spans[2:]))
-    lengths = np.full(len(times), usual)
-    if len(runs):
-        latest = np.searchsorted(runs, np.arange(len(times)), side="right") - 1
-        lengths = spans[runs[latest.clip(0)]]
-    own = (spans >= 23 * HOUR) & (np.abs(spans - lengths[:-1]) < 0.12 * lengths[:-1])
-    lengths[:-1][own] = spans[own]
-    return lengths
+    if len(spans) < 2 or np.ptp(spans) == 0:
+        return np.full(len(times), usual if len(spans) < 2 else spans[0])
+    starts = np.flatnonzero(np.append(True, spans[1:] != spans[:-1]))
+    span, repeats = spans[starts], np.diff(np.append(starts, len(spans)))
+    last = starts == starts[-1]
+    shorter = (1.5 * span <= usual) & ((repeats > 1) | (last & (usual % span == 0)))
+    # A few rows may be missing at even distances by chance, and outages last hours or days.
+    regular = (starts == 0) | last | (repeats * (span / usual - 1) >= 6)
+    brief = span <= HOUR
+    longer = (span >= 1.5 * usual) & (repeats >= np.where(regular & brief, fewest, 12))
+    steady = np.repeat((span == usual) | shorter | longer, repeats)
+    if steady.mean() < 0.5:
+        return np.full(len(times), usual)
+    latest = np.maximum.accumulate(np.where(steady, np.arange(len(spans)), steady.argmax()))
+    return spans[np.append(latest, latest[-1])]
+
+
+def with_calendar(times: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The steps that start at sorted times, with each day or month at its own length."""
+    spans = np.diff(times)
+    own = (spans >= 23 * HOUR) & (np.abs(spans - steps[:-1]) < 0.12 * steps[:-1])
+    return np.append(np.where(own, spans, steps[:-1]), steps[-1:])
 
 
 def names_end(name: str) -> bool:
@@ -74,7 +95,7 @@ def move_to_starts(
     lengths = np.empty_like(stamps.wall)
     for rows in np.split(np.argsort(series, kind="stable"), np.bincount(series).cumsum()[:-1]):
         backwards, at = np.unique(-stamps.wall[rows], return_inverse=True)
-        lengths[rows] = durations(backwards, usual)[at]
+        lengths[rows] = with_calendar(backwards, _steps(backwards, usual, 2))[at]
     stamps.wall = stamps.wall - lengths
     table.notes.append(
         f"Moved the times to the start of each step of {spell(usual)}: they are its end, as "

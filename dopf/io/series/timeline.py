@@ -17,8 +17,6 @@ from dopf.io.series.steps import join_typical_year, move_to_starts, spell, usual
 from dopf.io.series.table import Table, check_shape, count, is_key, quote
 from dopf.io.series.units import in_brackets
 
-__all__ = ["arrange", "instants", "order", "spell", "spread", "usual_step"]
-
 Columns = dict[str, np.ndarray]
 
 
