@@ -32,6 +32,8 @@ _PRICE = re.compile(
     r"(prices?|preise?|prijs|prijzen|pris|priser|hinta)\d*\b"
     r"|\b(prix|precios?|prezz[oi]|precos?|cena|ceny|lb?mp|rrp|pun|pvpc|hoep)\d*\b"
 )
+# A nodal price or a part of it. CAISO lists them in a column named MW.
+_NODAL_PRICE = re.compile(r"\b(lb?mp|mc[cel]|mlc|mghg)$")
 _TARIFF = re.compile(r"(tariff?s?|tariff?[ae]s?|tarief|taryfa|entgelte?)\d*\b")
 _ENERGY_NAME = re.compile(r"\b(energy|energie|energia|energi)\b")
 _STATE = re.compile(
@@ -88,6 +90,7 @@ def rule_of(name: Any, unit: str, values: np.ndarray) -> tuple[Rule, str]:
         _PER_ENERGY.search(text)
         or (currency and (energy or (power and "/" in text)))
         or (_PRICE.search(label) and (currency or not power))
+        or (_NODAL_PRICE.search(label) and not unit)
         or (_TARIFF.search(label) and (currency or not (power or energy)))
     ):
         return "hold", "a price"

@@ -142,7 +142,7 @@ def test_reference_prices(reference_data, name, step, expected):
 HELD, SPLIT, LINE = [8, 8, 4, 4, 6, 6], [4, 4, 2, 2, 3, 3], [8, 6, 4, 5, 6, 6]
 PRICES = (
     "price|Preis|Strompreis|Prix spot|SpotPriceDKK|LMP|RRP|tariff|DE [€/MWh]|hub ($/MWh)|x ct/kWh"
-    "|eur_mwh|cost_per_kwh|price_mwh|Energy price|reserve [EUR/MW]|Precio"
+    "|eur_mwh|cost_per_kwh|price_mwh|Energy price|reserve [EUR/MW]|Precio|MW_LMP|HUB_MCC"
 )
 ENERGIES = (
     "Verbrauch [kWh]|import_wh|Total (MWh)|ghi Wh/m2|Q [kvarh]|KWH/hh (per half hour)|energy"
@@ -150,7 +150,7 @@ ENERGIES = (
 )
 OTHERS = (
     "p_18|p_price|load|pv|ghi [W/m2]|energy [kW]|flow MWh/h|SoC [kWh]|state_of_charge_kwh|7"
-    "|Zählerstand (kWh)|cumulative kWh|price-responsive load [MW]|surprise|white"
+    "|Zählerstand (kWh)|cumulative kWh|price-responsive load [MW]|surprise|white|MCC [kW]"
 )
 
 

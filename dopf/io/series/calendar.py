@@ -24,7 +24,7 @@ from dopf.io.series.stamps import (
     parse_stamps,
     stamps_from_numbers,
 )
-from dopf.io.series.steps import names_end, nominal_year
+from dopf.io.series.steps import names_end, names_start, nominal_year
 from dopf.io.series.table import Table, as_text, is_key, quote, words
 from dopf.io.series.zones import is_zone
 
@@ -154,6 +154,8 @@ def _candidates(table: Table, among: list[str] | None) -> _Candidates:
     numbers = [name for name, held in contents.items() if held == "number"]
     dates = [name for name in timed if name not in clocks]
     parts = parts_of([name for name, held in contents.items() if held != "time"])
+    if len(dates) == 2 and not clocks and _ends_in_utc(*dates):
+        dates.reverse()
     if len(dates) > 1 and not clocks and not parts:  # The export's own date is in every row.
         fixed = [name for name in dates if len(pd.unique(table.columns[name])) == 1]
         if any(name not in fixed and not names_end(name) for name in dates):
@@ -161,6 +163,12 @@ def _candidates(table: Table, among: list[str] | None) -> _Candidates:
     zoned = [name for name in numbers if is_zone(name) and is_whole(table, name)]
     numbers = [name for name in numbers if among or has_time_name(name) or name in zoned]
     return _Candidates(dates, clocks, numbers, parts)
+
+
+def _ends_in_utc(first: str, second: str) -> bool:
+    """Whether the second column holds ends in UTC, and the first may hold them in local time."""
+    utc = [re.search(r"\b(utc|gmt)\b", words(name)) is not None for name in (first, second)]
+    return utc == [False, True] and names_end(second) and not names_start(first)
 
 
 def _add_year(table: Table, name: str) -> bool:

@@ -8,8 +8,9 @@ import pandas as pd
 
 from dopf.io.series import loads
 from dopf.io.series.calendar import Calendar, content, is_whole, parts_of
-from dopf.io.series.stamps import SECOND
+from dopf.io.series.stamps import DAY, SECOND
 from dopf.io.series.table import Table, find_column, first_of_name, is_key, is_remark, quote, words
+from dopf.io.series.units import in_name
 from dopf.io.series.zones import near_clock_change, zone_column
 
 _PLACE = re.compile(r"(bus|node|zone|meter|site|station)( ?id| name)?")
@@ -89,7 +90,7 @@ def _choose(table: Table, calendar: Calendar) -> list[str]:
         coded = coded[:-1]
     coded = [n for n in coded if is_whole(table, n)]
     if not plain + coded:
-        return []
+        return _key_of_blocks(table, held, wall)
     groups, times = pd.factorize(wall)
     size = len(times)
     codes = {name: table.codes(name)[0] for name in plain + coded}
@@ -116,13 +117,62 @@ def _choose(table: Table, calendar: Calendar) -> list[str]:
         apart = [n for n in named if _follow_each_other(table, n, times, codes, chosen)]
         if sure := [name for name in apart if wide or is_key(name)]:
             chosen.append(sure[0])
-        elif apart and not chosen:
-            doubt = f"If {quote(apart[0])} names different series, set the option `keys` to it."
-            table.notes.append(doubt)
+        elif not chosen:
+            chosen = _key_of_blocks(table, held, wall)
+            if apart and not chosen:
+                _note_doubt(table, apart[0])
     if table.headings is not None and not chosen:  # A lone series has a name too.
         lone = (name for name in plain if name in codes and first_of_name(name) not in repeated)
         chosen = [name for name in lone if not codes[name].any()][:1]
     return [name for name in table.columns if name in chosen]
+
+
+def _key_of_blocks(table: Table, held: dict[str, str], wall: np.ndarray) -> list[str]:
+    """A column that parts rows of distinct times into blocks, with a break in time after each.
+
+    Under a name that is not an identifier's, the blocks may also be periods of one series. They
+    are refused if they look like series: they go back in time, or are labelled like meters.
+    """
+    spans = np.diff(wall)
+    if len(spans) < 3 or table.headings is not None or not (usual := np.median(spans)):
+        return []
+    steps = spans / usual
+    breaks = ((steps < 0) | (steps > 1.5)) & ~(near_clock_change(wall[1:]) & (abs(spans) < DAY))
+    if not breaks.any() or len(pd.unique(wall)) < len(wall):
+        return []
+    within = np.flatnonzero(~breaks)[:: len(spans) // 20 + 1]  # A sample rules out most columns.
+    for name in sorted(held, key=lambda name: not is_key(name)):
+        column = table.columns[name]
+        if np.any(column[within] != column[within + 1]) or not _may_label(table, name, held):
+            continue
+        own, cells = table.codes(name)
+        seams = np.diff(own) != 0
+        if not (0 < seams.sum() == len(cells) - 1 < len(own) // 2 and breaks[seams].all()):
+            continue
+        if is_key(name):
+            return [name]
+        coded = held[name] == "text" and all(re.search(r"\d", cell) for cell in cells)
+        if coded or (steps[seams] < 0).any():
+            raise table.error(
+                int(seams.argmax()) + 1,
+                name,
+                f"the times break off wherever this column changes; for a column of each of its "
+                f"values set the option `keys` to {[name]}, or to [] if the file holds one series",
+            )
+        _note_doubt(table, name)
+    return []
+
+
+def _may_label(table: Table, name: str, held: dict[str, str]) -> bool:
+    """Whether a column may hold the names of series, as text or as whole numbers beside values."""
+    if is_remark(name) or parts_of([name]) or loads.is_power(name) or in_name(name):
+        return False
+    beside = any(kind == "number" and other != name for other, kind in held.items())
+    return held[name] == "text" or (held[name] == "number" and beside and is_whole(table, name))
+
+
+def _note_doubt(table: Table, name: str) -> None:
+    table.notes.append(f"If {quote(name)} names different series, set the option `keys` to it.")
 
 
 def _is_numbered(name: str) -> bool:

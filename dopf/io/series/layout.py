@@ -266,6 +266,8 @@ def build_table(path: Path, header: Header, rows: list[Row], place: str) -> Tabl
         too_long = len(cells) > width and not is_blank(cells[width:])
         if too_long or len(cells) < least:
             hint = "; a value with a separator in it, such as a decimal comma, needs quotes"
+            if all(len(other) == len(cells) for _, other in rows):
+                hint = f". So has every row: the header may lack names, or{hint[1:]}"
             raise InputError(
                 f"{path}: {place} {number}: has {count(len(cells), 'field')} where the table "
                 f"has {width}{hint if too_long else ''}"
@@ -273,8 +275,9 @@ def build_table(path: Path, header: Header, rows: list[Row], place: str) -> Tabl
         grid[index, : len(cells)] = cells[:width]
     lines = np.array([number for number, _ in rows])
     table = new_table(path, header, list(grid.T), lines, place, notes)
-    footer = (" ".join(map(as_text, cells)) for number, cells in below if number > lines[-1])
+    footer = [" ".join(map(as_text, cells)).strip() for n, cells in below if n > lines[-1]]
     table.units = unit_names.from_legend(footer, header.names) | table.units
+    table.footnotes = [line for line in footer if not _SUMMARY.fullmatch(line)]
     return table
 
 

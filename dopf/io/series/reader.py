@@ -157,8 +157,9 @@ def _units(table: Table, names: list[str], values: Columns, keys: Keys) -> dict[
     powers = {name: loads.unit_in_name(name) for name in filter(loads.is_power, numbers)}
     stated, beside = units.of_columns(table, numbers, units.find_columns(table, texts), powers)
     captioned = [n for n in texts if units.UNIT_WORD.fullmatch(words(n)) and n not in keys.names]
-    if captioned and any(name not in stated and name not in beside for name in powers):
-        table.notes.append(f"{quote(captioned[0])} holds no known unit, so loads are taken as MW.")
+    if captioned:  # It holds no known unit, or it would stand beside the loads.
+        amiss = [n for n in powers if n not in stated and (keys.names or loads.is_load(n))]
+        beside = dict.fromkeys(amiss, captioned[0]) | beside
     found = {}
     for name, column in values.items():
         found[name] = [stated.get(name, "")] * len(keys.labels)
@@ -167,7 +168,10 @@ def _units(table: Table, names: list[str], values: Columns, keys: Keys) -> dict[
             unknown = [unit for unit in found[name] if unit and not units.spell(unit)]
             if unknown and name in powers:
                 row = int(np.argmax(table.text(beside[name]) == unknown[0]))
-                cause = "is no unit of a load; write W, kW, MW, kvar, kWh or the like"
+                cause = (
+                    "is no unit of a load; write W, kW, MW, kvar, kWh or the like, there or in "
+                    f"the load's name, as in '{name} [kW]'"
+                )
                 raise table.error(row, beside[name], f"{quote(unknown[0])} {cause}")
             table.notes.append(f"Took the units from the column {quote(beside[name])}.")
     return found

@@ -76,9 +76,14 @@ def with_calendar(times: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return np.append(np.where(own, spans, steps[:-1]), steps[-1:])
 
 
+def names_start(name: str) -> bool:
+    """Whether a column of this name holds the starts of intervals."""
+    return _START.search(words(name)) is not None
+
+
 def names_end(name: str) -> bool:
     """Whether a column of this name holds the ends of intervals."""
-    return bool(_END.search(words(name))) and not _START.search(words(name))
+    return bool(_END.search(words(name))) and not names_start(name)
 
 
 def move_to_starts(
@@ -107,7 +112,7 @@ def move_to_starts(
 def _sign_of_ends(table: Table, stamps: Stamps, names: list[str], step: int) -> str:
     """What shows that the times end their steps; empty if nothing does."""
     name = names[-1]
-    if _START.search(words(name)):
+    if names_start(name):
         return ""
     for name in names:
         said = names_end(name) or names_end(table.units.get(name, ""))

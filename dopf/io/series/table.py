@@ -44,6 +44,7 @@ class Table:
         lines: Where each row is in the file, counted from 1.
         place: What `lines` counts, for messages.
         title: The text above the header.
+        footnotes: The remarks below the last row.
         units: The cell under each column's name, where the file has a row of units.
         separator: The character between the fields of a text file.
         decimal: The decimal mark, where some columns were parsed with it already.
@@ -60,6 +61,7 @@ class Table:
     decimal: str = ""
     headings: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
+    footnotes: list[str] = field(default_factory=list)
 
     def where(self, row: int) -> str:
         return f"{self.place} {self.lines[row]}"
@@ -117,7 +119,7 @@ def first_of_name(name: str) -> str:
 
 def words(name: str) -> str:
     """A column's name as lower-case words without accents: ``Start_TimeUTC`` is three."""
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
+    spaced = re.sub(r"(?:(?<=[a-z]{2})|(?<=UTC|GMT))(?=[A-Z])", " ", name)
     letters = (c for c in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(c))
     return " ".join(re.findall(r"[^\W_]+", "".join(letters).casefold()))
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections import Counter
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from dopf.io.series.table import Table, check_shape, count, is_key, quote
 from dopf.io.series.units import in_brackets
 
 Columns = dict[str, np.ndarray]
+
+_STANDARD_TIME = "on standard time all year, with those in summer time moved back one hour"
 
 
 def instants(
@@ -37,14 +40,12 @@ def instants(
         and table.headings is None
         and _counts_on(stamps.wall - counted, counted)
     ):
-        if not (stated or chosen):
-            cause = "a day has 25 hours, as at a clock change; set the option `time_zone`"
-            if counted.max() >= DAY:
-                raise table.error(int(counted.argmax()), column, cause)
-        else:
-            midnights = Stamps(stamps.wall - counted, stamps.zones, of_day=False)
+        midnights = Stamps(stamps.wall - counted, stamps.zones, of_day=False)
+        if stated or chosen:
             index = zones.zoned_index(table, column, midnights, stated, chosen, None)
             return (index + pd.to_timedelta(counted)).rename("time")
+        if counted.max() >= DAY:
+            return _on_standard_time(table, column, midnights.wall, counted)
     if stamps.dated and not any(stamps.zones.categories):
         changes = Changes(stamps.wall, lengths, series, filled)
         if zone := zones.chosen_zone(table, stated or None) or chosen:
@@ -61,11 +62,7 @@ def _in_found_zone(
     """The times in the zone that their clock changes show; on its standard time if others fit."""
     zone = pd.Timestamp(0, tz=name).tz
     index = pd.DatetimeIndex(zones.localise(stamps.wall, zone, series)[0], name="time")
-    reading = (
-        f"as the local time of {name}"
-        if certain
-        else "on standard time all year, with those in summer time moved back one hour"
-    )
+    reading = f"as the local time of {name}" if certain else _STANDARD_TIME
     table.notes.append(
         "The file states no zone, but repeats the hour of a clock change. Its times were read in "
         f"the order of the rows and {reading} (option `time_zone`)."
@@ -73,6 +70,26 @@ def _in_found_zone(
     if certain:
         return index.tz_localize("UTC").tz_convert(zone)
     return index + zone.utcoffset(dt.datetime(2020, 1, 1))
+
+
+def _on_standard_time(
+    table: Table, column: str, days: np.ndarray, counted: np.ndarray
+) -> pd.DatetimeIndex:
+    """Periods that are numbered through Europe's clock changes, whose days all its zones share.
+
+    America's markets differ in which hour they number 25, so theirs are not guessed.
+    """
+    start, end = (
+        zones.localise(day, ZoneInfo("Europe/London"), None)[0] for day in (days, days + DAY)
+    )
+    if (beyond := start + counted >= end).any():
+        cause = "a day has 25 hours, as at a clock change; set the option `time_zone`"
+        raise table.error(int(np.argmax(counted * beyond)), column, cause)
+    table.notes.append(
+        "The file states no zone, but numbers the 25 hours of Europe's clock change. Its times "
+        f"were read {_STANDARD_TIME} (option `time_zone`)."
+    )
+    return pd.DatetimeIndex(start + counted, name="time")
 
 
 def _counts_on(days: np.ndarray, counted: np.ndarray) -> bool:

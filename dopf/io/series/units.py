@@ -114,6 +114,7 @@ def _in_line(line: str) -> list[str]:
     """The units that a line of the title gives to the table. Not so ``Peak (kW): 30``."""
     if re.match(r"\W*\w[\w ]* Units: ", line) and not re.match(r"(?i)\W*(data|value)", line):
         return []  # That of one column
+    line = re.sub(r"[\[(]([^\[\]()]*)[\])]", lambda m: m[0] if spell(m[1]) else f" {m[1]} ", line)
     tokens = re.findall(r"[\[(][^\[\]()]*[\])]|\b[kKMG] W\w*|[^\s,;:=\[(]+", line)
     found = []
     for before, token, after in zip(["", *tokens], tokens, [*tokens[1:], ""], strict=False):
@@ -129,10 +130,10 @@ def _in_line(line: str) -> list[str]:
     return found
 
 
-def _in_title(title: str, names: list[str]) -> dict[str, list[str]]:
+def _in_title(lines: list[str], names: list[str]) -> dict[str, list[str]]:
     """The units in the title for each column. A line that names columns is for those alone."""
     found: dict[str, list[str]] = {name: [] for name in names}
-    for line in title.splitlines():
+    for line in lines:
         if units := _in_line(line):
             said = f" {words(line)} "
             for name in [name for name in names if f" {words(name)} " in said] or names:
@@ -163,7 +164,7 @@ def of_columns(
     """The unit of each column of values that has one, and the column of units of the others.
 
     The nearest statement holds: the column's name, its cells or the row of units, a column of
-    units beside it, and last the title.
+    units beside it, and last the title or a footnote.
 
     Args:
         powers: Those of the `values` that are loads, each with the unit in its name, if any.
@@ -184,7 +185,7 @@ def of_columns(
     ]
     beside = _beside(table, amounts, unit_columns, powers)
     beside = {name: beside[name] for name in unstated if name in beside}
-    titled = _in_title(table.title, values)
+    titled = _in_title([*table.title.splitlines(), *table.footnotes], values)
     named_price = any(_PRICE.search(words(name)) for name in values)
     for name in [name for name in amounts if not stated[name] and name not in beside]:
         fitting = [unit for unit in titled[name] if _suits(name, unit)]
@@ -200,7 +201,7 @@ def of_columns(
             fitting = [unit for unit in fitting if scale(unit) or not named_price]
         if len(fitting) == 1:
             stated[name] = fitting[0]
-            table.notes.append(f"Took the unit {fitting[0]} from above the table.")
+            table.notes.append(f"Took the unit {fitting[0]} from the text around the table.")
     return {name: unit for name, unit in stated.items() if unit}, beside
 
 

@@ -34,6 +34,7 @@ _REGION = {name: row[0] for row in _REGIONS for name in " ".join(row[2:]).split(
 _STANDARD = {name: row[1] for row in _REGIONS for name in row[2].split()}
 _OFFSET = _STANDARD | {name: row[1] + 1 for row in _REGIONS for name in row[3].split()}
 _NUMERIC = re.compile(r"(?:UTC|GMT)? ?(?:([-+])(\d\d?):?(\d\d)?)?", re.I)
+_ZONE_COLUMN = re.compile(r"(time ?zone|tz|zeitzone|tijdzone|fuseau horaire)( start| from| von)?")
 _SPELLED_OUT = re.compile(r"\b(eastern|central|mountain|pacific) standard time", re.I)
 
 
@@ -70,7 +71,7 @@ def chosen_zone(table: Table, name: str | None) -> dt.tzinfo | None:
 
 
 def zone_column(table: Table) -> str | None:
-    return next((n for n in table.columns if words(n) in ("timezone", "time zone", "tz")), None)
+    return next((name for name in table.columns if _ZONE_COLUMN.fullmatch(words(name))), None)
 
 
 def stated_zone(table: Table, names: list[str]) -> str:

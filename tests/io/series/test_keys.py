@@ -65,6 +65,29 @@ def test_an_unknown_column_that_may_name_series_is_noted(read):
     assert "'lot' names different series, set the option `keys`" in frame.attrs["notes"][0]
 
 
+def blocks(name, cells, days):
+    """Two blocks of rows, the second some days after the first."""
+    rows = long_form(**{name: cells})
+    rows.loc[8:, "time"] += pd.Timedelta(days=days)
+    return rows.to_csv(index=False, sep=";")
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "days"),
+    [("Licznik", ["A1", "B7"], 9), ("lot", "AB", -9), ("Kohde", [4, 7], -9)],
+)
+def test_blocks_that_look_like_series_ask_for_the_keys(read, name, cells, days):
+    text = blocks(name, cells, days)
+    with pytest.raises(InputError, match=rf"line 10, column '{name}'.*`keys` to \['{name}'\]"):
+        read(text)
+    assert read(text, keys=name).mean().tolist() == [0.25, 1.25]
+
+
+def test_blocks_of_numbered_houses_and_of_seasons(read):
+    assert read(blocks("house", [1, 2], 9)).mean().to_dict() == {"1": 0.25, "2": 1.25}
+    assert list(read(blocks("case", ["winter", "summer"], 180))) == ["x"]
+
+
 def test_a_channel_that_few_meters_have(read):
     rows = long_form(meter="ABCDE", channel=["in", "out"]).query("channel == 'in' or meter == 'E'")
     assert list(read(rows.to_csv(index=False)))[-2:] == ["E_in", "E_out"]

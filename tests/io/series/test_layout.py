@@ -91,7 +91,7 @@ def test_errors_name_the_line_after_a_title_and_blank_lines(read, clean):
         ("time,p_2,x,p_2\n2024-01-01,1,2,3\n", "line 1: two columns are named 'p_2'"),
         ("t,a,t,b\n2024-01-01,1,2024-01-02,3\n", "line 2, column 't .2.': has other times"),
         ("a,b\n1.5,2\n3\n4,5\n", "line 3: has 1 field where the table has 2"),
-        ("a,b\n1,5,2,5\n3,5,4,5\n", "line 2: has 4 fields .* decimal comma"),
+        ("a,b\n1,5,2,5\n3,5,4,5\n", "line 2: has 4 fields .* lack names.* decimal comma"),
         ('a,b\n1,2\n3,"4\n5,6\n', "line 3: a quote is never closed"),
         ("18,19\n0.1,0.2\n0.3,0.4\n", "names or values; set the option `header` to 1"),
         ("1,5\n2,25\n", "two columns or be decimal marks"),

@@ -70,6 +70,17 @@ def test_an_interval_stands_for_its_start(read, header, form):
     assert_times(read(table(header, cells)), TIMES)
 
 
+def test_ends_in_utc_beside_local_times(read):
+    ends = TIMES + pd.Timedelta("1h")
+    cells = [f"{end - pd.Timedelta('6h')};{end}" for end in ends]
+    assert_times(read(table("Interval;GMTIntervalEnd", cells)), TIMES.tz_localize("UTC"))
+
+
+def test_a_column_of_zones_in_another_language(read):
+    cells = [f"{time:%d.%m.%Y;%H:%M};UTC" for time in TIMES]
+    assert_times(read(table("Datum;von;Zeitzone von", cells)), TIMES.tz_localize("UTC"))
+
+
 def test_numbered_quarters_of_an_hour(read):
     times = pd.date_range("2024-01-30", periods=96, freq="15min", unit="ns")
     cells = [f"{time:%m/%d/%Y};{time.hour + 1};{time.minute // 15 + 1}" for time in times]
@@ -186,8 +197,12 @@ class TestClockChanges:
     def test_periods_counted_through_the_day(self, read, zone, name, step):
         times = both_changes(zone, step)
         cells = [f"{t:%Y-%m-%d};{(t - t.normalize()) // pd.Timedelta(step) + 1}" for t in times]
-        with pytest.raises(InputError, match="`time_zone`"):
-            read(table(f"date;{name}", cells))
+        if zone.startswith("Europe"):
+            standard = times.tz_convert("+01:00").tz_localize(None)
+            assert_times(read(table(f"date;{name}", cells)), standard)
+        else:
+            with pytest.raises(InputError, match="`time_zone`"):
+                read(table(f"date;{name}", cells))
         assert_times(read(table(f"date;{name}", cells), time_zone=zone), times)
 
     def test_hour_ending(self, read, zone):

@@ -21,6 +21,10 @@ A, B = "2024-07-15 01:00", "2024-07-15 01:15"
         f"time,p_18,Einheit,t,Einheit\n{A},90,kW,20,°C\n{B},80,kW,21,°C\n",
         f"Meter export\nUnit,kW\n\ntime,p_18\n{A},90\n{B},80\n",
         f"Lastgang 2024, alle Werte in kW\nAnschluss: 0,2 MW\ntime;p_18\n{A};90\n{B};80\n",
+        f"Curva di carico (valori espressi in kW)\nData;p_18\n{A};90\n{B};80\n",
+        f"time,p_18\n{A},90\n{B},80\nTotal (MWh),0.04\n\nAll values in kW\n",
+        f"time,p_18 [kW],unit\n{A},90,G1\n{B},80,G1\n",
+        f"Plant (rated 100 kW)\ntime,p_18\n{A},0.09\n{B},0.08\nPeak: 90 kW\n",
         f"# Vermogen [kW]\ntime,p_18\n{A},90\n{B},80\n",
         f"Load (kW) 2024\ntime,p_18\n{A},90\n{B},80\n",
         f"Unidad de medida: W\ntime,p_18\n{A},90000\n{B},80000\n",
@@ -45,12 +49,13 @@ def test_loads_come_in_megawatts(read, text):
     assert frame.attrs["units"]["p_18"] == "MW"
 
 
-def test_energy_is_divided_by_its_own_step(read):
-    minutes = [0, 60, 120, 180, 195, 210, 225, 240, 300, 315]
+@pytest.mark.parametrize("hours", [2, 3])
+def test_energy_is_divided_by_its_own_step(read, hours):
+    minutes = [0, 60, 120, 180, 195, 210, 225, 240, 300, 315][3 - hours :]
     times = pd.Timestamp(A) + pd.to_timedelta(minutes, unit="min")
-    energy = pd.Series([4.0] * 3 + [1.0] * 7, times.rename("time"), name="q_2 [Mvarh]")
+    energy = pd.Series([4.0] * hours + [1.0] * 7, times.rename("time"), name="q_2 [Mvarh]")
     frame = read(energy.to_csv())
-    assert frame["q_2"].tolist() == [4] * 10
+    assert frame["q_2"].tolist() == [4] * len(minutes)
     assert frame.attrs["units"] == {"q_2": "Mvar"}
 
 
@@ -108,6 +113,7 @@ def test_the_units_of_other_columns(read, text, units):
         (f"time,p_2,unit\n{A},1,kVA\n", "'p_2' is in kVA"),
         (f"time,p_2,unit\n{A},1,kW\n{B},1,kWh\n", "line 3, column 'unit': kWh follows kW"),
         (f"time,bus,p,unit\n{A},1,1,kW\n{A},2,1,PS\n", "line 3, column 'unit': 'PS' is no unit"),
+        (f"time,p_2,unit\n{A},1,hp\n", r"line 2, column 'unit': 'hp' is no unit.*p_2 \[kW\]"),
         (f"Feeder in MW, homes in kW\ntime,p_2\n{A},1\n", "the title names the units MW, kW"),
     ],
 )
