@@ -168,7 +168,9 @@ def _may_label(table: Table, name: str, held: dict[str, str]) -> bool:
     if is_remark(name) or parts_of([name]) or loads.is_power(name) or in_name(name):
         return False
     beside = any(kind == "number" and other != name for other, kind in held.items())
-    return held[name] == "text" or (held[name] == "number" and beside and is_whole(table, name))
+    if held[name] == "number":
+        return beside and (is_key(name) or is_whole(table, name))
+    return held[name] == "text"
 
 
 def _note_doubt(table: Table, name: str) -> None:

@@ -85,6 +85,7 @@ def test_blocks_that_look_like_series_ask_for_the_keys(read, name, cells, days):
 
 def test_blocks_of_numbered_houses_and_of_seasons(read):
     assert read(blocks("house", [1, 2], 9)).mean().to_dict() == {"1": 0.25, "2": 1.25}
+    assert read(blocks("house", [1.0, 2.0], 9)).mean().tolist() == [0.25, 1.25]
     assert list(read(blocks("case", ["winter", "summer"], 180))) == ["x"]
 
 
