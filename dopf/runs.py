@@ -41,6 +41,9 @@ _VERSIONED = (
 #: What follows from an edit of the user's code, for each use of a stored run.
 _OLD_RESULTS = "these are the results of the earlier code; choose another --out to run it anew"
 _OLD_WEIGHTS = "the weights that it stored were fitted with the earlier code"
+#: What release 9b0875a did to a run's data, and to its network and devices.
+_RESAMPLED = "resampled prices, energies and changing steps wrongly"
+_UNLIMITED = "left out the voltage limits and capability curves of pandapower's generators"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -67,7 +70,8 @@ class Run:
         config = folder.read_config(settings)
         # No code of a user's is imported but this policy's.
         own = {key: policy for key, policy in config.policies.items() if key == name}
-        case = read_case(config.model_copy(update={"policies": own}), training=False)
+        config = config.model_copy(update={"policies": own})
+        case = _as_begun(read_case(config, training=False), config, folder, training=False)
         entry, repeat = _plan(case).entries[name], 0 if seed is None else seed - config.seed
         if not 0 <= repeat < (config.seeds if entry.learned else 1):
             raise InputError(f"{self.folder}: '{name}' was not fitted with the seed {seed}")
@@ -167,21 +171,26 @@ def evaluate_run(
         return _finish(case, plan, RunFolder(Path(parallel.once(prepare))), source, began)
 
 
-def _as_begun(case: Case, config: Config, folder: RunFolder) -> Case:
-    """The case with its series resampled as they were when the run was begun."""
-    if not (folder.of_first_release and (changed := folder.changed_inputs(case))):
+def _as_begun(case: Case, config: Config, folder: RunFolder, training: bool = True) -> Case:
+    """The case as it was read when the run began. Without ``training``, only its task counts."""
+
+    def changes(case: Case) -> list[str]:
+        return [key for key in folder.changed_inputs(case) if training or "data" not in key]
+
+    if not (folder.of_first_release and (changed := changes(case))):
         return case
     try:
         with first_release(), warnings.catch_warnings(action="ignore", category=InputWarning):
-            earlier = read_case(config)
+            earlier = read_case(config, training)
     except InputError:
         return case
-    if folder.changed_inputs(earlier):
+    if changes(earlier):
         return case
+    faults = dict.fromkeys(_RESAMPLED if "data" in key else _UNLIMITED for key in changed)
     doubt = (
-        f"{folder.path}: was begun by a release that resampled prices, energies and changing steps "
-        f"wrongly, and keeps its {listing(changed)} as they were then. For corrected results, "
-        "evaluate the finished run or run it anew."
+        f"{folder.path}: was begun by a release that {' and '.join(faults)}, and keeps its "
+        f"{listing(changed)} as they were then. For corrected results, evaluate the finished run "
+        "or run it anew."
     )
     return _noted(earlier, warn_of([doubt]))
 

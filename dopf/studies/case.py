@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dopf.errors import InputError, InputWarning, listing, warn_of
+from dopf.io.pandapower.scope import for_study
 from dopf.io.series import builtin_series
 from dopf.pytree import digest
 from dopf.sim.columns import PROFILE
@@ -76,7 +77,8 @@ def read_case(config: Config, training: bool = True) -> Case:
     read: Any = getattr(study_module(config.study), "read_case", _step_case)
     # Most sizes grow with the network, but the worst need not wait for it to be read.
     check_sizes(config, training)
-    case = read(config, training)
+    with for_study():
+        case = read(config, training)
     check_sizes(config, training, case.task.network.size)
     doubts = warn_of(doubtful_keys(config, case.task.network))
     return dataclasses.replace(case, notes=(*case.notes, *doubts))

@@ -33,6 +33,8 @@ _IGNORED = {
     "switch": "switches",
     "dcconv": "AC-DC converters",
 }
+#: Those of them that can be all that leads to a bus.
+_LINKS = ("switch", "dcline", "dcconv")
 _USED = ("version", "baseMVA", "bus", "gen", "branch", "gencost")
 
 
@@ -44,7 +46,13 @@ def read_matpower(path: Path) -> Network:
     if case.matrix("baseMVA").size != 1 or not (base := case.matrix("baseMVA").item()) > 0:
         raise InputError(f"{path}: baseMVA must be one positive number")
     kind = _bus_types(bus, _positions(bus, gen["GEN_BUS"]), notes)
-    live = _supplied(bus, gen, branch, kind, notes)
+    try:
+        live = _supplied(bus, gen, branch, kind, notes)
+    except InputError as error:
+        if not (links := [f"mpc.{name}" for name in _LINKS if case.has(name)]):
+            raise
+        cause = f"dopf does not model {listing(links)}, so only mpc.branch connects buses"
+        raise InputError(f"{error}. {cause}") from None
     gen = gen.take(live[_positions(bus, gen["GEN_BUS"])])
     branch = branch.take(live[_positions(bus, branch["F_BUS"])])
     bus, kind = bus.take(live), kind[live]

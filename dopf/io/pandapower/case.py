@@ -1,6 +1,5 @@
 """The per-unit matrices that ``runpp`` solves, made by pandapower itself from a checked copy."""
 
-import contextlib
 import copy
 import dataclasses
 import importlib
@@ -37,7 +36,9 @@ _MODEL_OPTIONS = (
     *("trafo_model", "trafo3w_losses", "calculate_voltage_angles", "voltage_depend_loads"),
     *("switch_rx_ratio", "neglect_open_switch_branches", "consider_line_temperature"),
 )
-_REFUSED_OPTIONS = ("distributed_slack", "enforce_q_lims", "enforce_p_lims", "tdpf")
+_REFUSED_OPTIONS = ("distributed_slack", "tdpf")
+#: Options that are refused only if they change the net's power flow.
+_LIMITING_OPTIONS = ("enforce_q_lims", "enforce_p_lims")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +65,9 @@ def build_case(given: Any, origin: str, notes: list[str]) -> Case:
         _warn_of_passive(given, origin, notes)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            return _convert(_copy(given), notes)
+            case = _convert(_copy(given), notes)
+        _check_limiting(given, case, origin, notes)
+        return case
     except InputError:
         raise
     except Exception as error:  # pandapower lets through whatever pandas and NumPy raise
@@ -116,7 +119,9 @@ def _refuse_unmodelled(net: Any, origin: str) -> None:
         unknown = splined[(ids.notna() & ~ids.isin(curves)).any(axis=1).to_numpy(bool)]
         refusals.add("impedances from characteristics of an unknown kind", labels(kind, unknown))
     options = net.user_pf_options
-    refusals.add("the power flow options", [name for name in _REFUSED_OPTIONS if options.get(name)])
+    # Beside other refusals there is no power flow to try the limiting options on.
+    refused = _REFUSED_OPTIONS + (_LIMITING_OPTIONS if refusals.names else ())
+    refusals.add("the power flow options", [name for name in refused if options.get(name)])
     refusals.raise_any()
 
 
@@ -160,6 +165,37 @@ def _warn_of_passive(net: Any, origin: str, notes: list[str]) -> None:
             warn_and_note(origin, note, notes)
 
 
+def _check_limiting(given: Any, case: Case, origin: str, notes: list[str]) -> None:
+    """Accept options that hold generators to their limits, if the voltages are the same without."""
+    if not (options := [name for name in _LIMITING_OPTIONS if given.user_pf_options.get(name)]):
+        return
+    net, named = _copy(given), listing(options)
+    net.user_pf_options.update(dict.fromkeys(options, True))
+    limited = _solved(net)
+    if limited is None or case.start is None:
+        cause = "Whether a limit binds is unknown, since runpp does not converge"
+    elif not np.allclose(limited, case.start, rtol=0, atol=1e-7, equal_nan=True):
+        moved = np.nanmax(np.abs(limited[0] - case.start[0]))
+        cause = f"A generator's limit binds, which moves the voltages by up to {moved:.2g} p.u"
+    else:
+        note = f"{named} changes nothing at the saved load; at another, dopf's flow ignores it."
+        warn_and_note(origin, note, notes)
+        return
+    raise InputError(f"{origin}: dopf does not model the power flow options: {named}. {cause}.")
+
+
+def _solved(net: Any) -> tuple[Array, Array] | None:
+    """The magnitudes and angles per row, if ``runpp`` converges."""
+    pandapower = importlib.import_module("pandapower")
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            pandapower.runpp(net, numba=False, lightsim2grid=False)
+    except (pandapower.LoadflowNotConverged, FloatingPointError):
+        return None
+    solved = _columns(net["_ppc"]["bus"], "idx_bus", "VM VA")
+    return solved["VM"], solved["VA"]
+
+
 def _copy(given: Any) -> Any:
     net = copy.copy(given)
     for name, value in given.items():
@@ -173,12 +209,8 @@ def _copy(given: Any) -> Any:
 
 
 def _convert(net: Any, notes: list[str]) -> Case:
-    pandapower, start = importlib.import_module("pandapower"), None
     # Running it is the public way to have every option set as runpp sets it.
-    with contextlib.suppress(pandapower.LoadflowNotConverged, FloatingPointError):
-        pandapower.runpp(net, numba=False, lightsim2grid=False)
-        solved = _columns(net["_ppc"]["bus"], "idx_bus", "VM VA")
-        start = solved["VM"], solved["VA"]
+    start = _solved(net)
     kept = {kind: net[kind] for kind in ("sgen", "storage")}
     net.update({kind: table.assign(p_mw=0.0, q_mvar=0.0) for kind, table in kept.items()})
     notes.extend(_idle_taps(net))

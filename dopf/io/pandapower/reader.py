@@ -24,6 +24,7 @@ from dopf.io.pandapower.case import (
 )
 from dopf.io.pandapower.generators import generators, unit_table
 from dopf.io.pandapower.json_file import load_json
+from dopf.io.pandapower.scope import drop_inapplicable, in_study
 from dopf.io.pandapower.unused import unused_opf_data
 from dopf.pytree import Array, Index
 
@@ -63,6 +64,7 @@ def convert_net(net: Any, origin: str) -> Network:
     """Convert a net, which is left untouched."""
     notes: list[str] = []
     case = build_case(net, origin, notes)
+    drop_inapplicable(case.net, notes)
     names = _branch_names(case)
     layout = _layout(case, names, origin, notes)
     row, base = layout.row, float(net.sn_mva)
@@ -70,6 +72,8 @@ def convert_net(net: Any, origin: str) -> Network:
     units = _placed(unit_table(case, notes), case, layout)
     load_p, load_q, models, units = _loads(case, layout, units, notes)
     v_min, v_max = _voltage_limits(case, layout, origin, notes)
+    if not in_study():
+        v_min, v_max = _with_held_voltages(case.net, units, v_min, v_max, notes)
     notes.extend(unused_opf_data(case.net, units))
     regulated = (units["holds"] & ~units["node"].isin(sources)).any()
     start = [x[row] for x in case.start] if case.start and regulated else [None, None]
@@ -227,6 +231,36 @@ def _voltage_limits(
         )
     inner = (0, len(layout.row) - len(low))
     return np.pad(low, inner), np.pad(high, inner, constant_values=np.inf)
+
+
+def _with_held_voltages(
+    net: Any, units: pd.DataFrame, v_min: Array, v_max: Array, notes: list[str]
+) -> tuple[Array, Array]:
+    """In a net with OPF data, both limits are the set-point wherever ``runopp`` holds that."""
+    if not (len(net.poly_cost) or len(net.pwl_cost) or (units["free"] & ~units["holds"]).any()):
+        return v_min, v_max
+    low, high, held, outside = v_min.copy(), v_max.copy(), [], []
+    for kind in "ext_grid", "gen":
+        own = units[units["kind"] == kind]
+        table = net[kind].loc[own["element"]]
+        node, v_set = own["node"].to_numpy(int), own["v_set"].to_numpy(float)
+        fixed = numbers(table, "controllable", kind == "gen") == 0
+        within = (v_min[node] - 1e-9 <= v_set) & (v_set <= v_max[node] + 1e-9)
+        narrowed = fixed & within & (v_min[node] < v_max[node])
+        low[node[narrowed]] = high[node[narrowed]] = v_set[narrowed]
+        held += labels(kind, table[narrowed])
+        outside += labels(kind, table[fixed & ~within])
+    if held:
+        notes.append(
+            f"{listing(held)}: not controllable, so as in runopp both voltage limits of the bus "
+            "are vm_pu."
+        )
+    if outside:
+        notes.append(
+            f"The vm_pu of {listing(outside)} is outside the limits of the bus. runopp holds it "
+            "there, as not controllable; dopf's OPF keeps the limits."
+        )
+    return low, high
 
 
 def _ratings(case: Case) -> Array:

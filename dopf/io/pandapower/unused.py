@@ -13,26 +13,10 @@ from dopf.io.pandapower.generators import CONSUMERS, states_limits
 
 def unused_opf_data(net: Any, units: pd.DataFrame) -> Iterator[str]:
     """``units`` are the rows of the unit table that become generators."""
-    found = *_voltage_set_points(net, units), *_limits(net, units), *_costs(net, units)
+    found = *_limits(net, units), *_costs(net, units)
     for sentence, names in found:
         if names:
             yield sentence.format(listing(list(dict.fromkeys(names))))
-
-
-def _voltage_set_points(net: Any, units: pd.DataFrame) -> Iterator[tuple[str, list[str]]]:
-    held = []
-    for kind in "ext_grid", "gen":
-        table = running(net[kind])
-        bus, set_point = net.bus.loc[table["bus"]], numbers(table, "vm_pu", 1.0)
-        band = [numbers(bus, f"{side}_vm_pu", 0.0) for side in ("min", "max")]
-        pinned = np.isclose(band, set_point, atol=1e-6).all(axis=0)
-        held += labels(kind, table[(numbers(table, "controllable", kind == "gen") == 0) & ~pinned])
-    for_opf = len(net.poly_cost) or len(net.pwl_cost) or (units["free"] & ~units["holds"]).any()
-    yield (
-        "runopp holds the voltage of {} at vm_pu, as not controllable. dopf's OPF does so only if "
-        "the bus's min_vm_pu and max_vm_pu are that value.",
-        held if for_opf else [],
-    )
 
 
 def _limits(net: Any, units: pd.DataFrame) -> Iterator[tuple[str, list[str]]]:

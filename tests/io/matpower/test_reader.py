@@ -161,6 +161,13 @@ def test_buses_without_supply_or_power_are_left_out(read):
         read(SPARE + unit.format(5))
 
 
+@pytest.mark.filterwarnings("ignore::dopf.InputWarning")
+@pytest.mark.parametrize("table", ["switch", "dcline"])
+def test_an_island_behind_an_ignored_table_names_it(read, table):
+    with pytest.raises(dopf.InputError, match=rf"bus 7: in an island.* not model mpc\.{table}"):
+        read(f"{SPARE}mpc.bus(mpc.bus(:, 1) == 7, 3) = 5; mpc.{table} = [20 7 1 0 1];")
+
+
 def test_stray_bytes_are_blanks(read):
     network = read(text=CASE.replace("100;", "100; % MVA\0\n\x1a"))
     assert network.base_mva == 100
