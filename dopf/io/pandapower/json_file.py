@@ -34,7 +34,10 @@ def load_json(path: Path, notes: list[str]) -> Any:
         content = _parsed(content.get("_object"), str(path))
     bus = content.get("bus") if isinstance(content, dict) else None
     if not isinstance(bus, dict) or not _is_table(bus) or not bus.keys() & {"_class", "vn_kv"}:
-        raise InputError(f"{path}: not a pandapower net: it has no 'bus' table")
+        cause = "it has no 'bus' table"
+        if bus is not None and content.keys() >= {"gen", "branch"}:
+            cause = "it looks like a PYPOWER or PowerModels case; save it as a MATPOWER file"
+        raise InputError(f"{path}: not a pandapower net: {cause}")
     pandapower = require("pandapower", "pandapower", f"{path}: reading a pandapower net")
     net, passive = pandapower.create_empty_network(add_stdtypes=False), {}
     if _is_table(old := content.get("parameters")):  # where versions before 1.6 keep the settings

@@ -246,10 +246,11 @@ def test_the_private_names_of_pandapower_are_as_the_reader_takes_them(net):
         ('{\n"bus": ', "line 2: not valid JSON"),
         ('{"sessions": []}', "not a pandapower net"),
         ('{"bus": {"1": {"bus_type": 3}}}', "not a pandapower net"),
+        ('{"bus": [[1, 3]], "gen": [], "branch": []}', "PYPOWER or PowerModels case"),
         ("[" * 100_000, "nests too deeply"),
         ('{"bus": {"_class": "DataFrame", "_object": "{}"}}', "table 'bus': not rows and columns"),
     ],
-    ids=["cut", "other", "powermodels", "deep", "table"],
+    ids=["cut", "other", "powermodels", "pypower", "deep", "table"],
 )
 def test_bad_json_is_explained(tmp_path, text, message):
     (tmp_path / "net.json").write_text(text)
