@@ -64,5 +64,7 @@ def test_a_run_gives_its_results_again(name, tmp_path, no_report):
     for key, value in stored.items():
         # An evaluation measures the contraction anew, and without the training data.
         anew = key.endswith(("contraction", "tracking_bound"))
-        near = pytest.approx(value, rel=5e-3 if anew else 1e-6, abs=1e-7)
-        assert again[key] is None if value is None else again[key] == near, key
+        if value is None:
+            assert again[key] is None, key
+        else:
+            assert again[key] == pytest.approx(value, rel=5e-3 if anew else 1e-6, abs=1e-7), key

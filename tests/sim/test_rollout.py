@@ -76,7 +76,9 @@ def test_gradients_through_the_loop_match_finite_differences(settled):
 def test_a_failed_flow_counts_as_a_failure_and_a_violation():
     task, frame = feeder.task(), feeder.frame(6)
     frame.iloc[2] *= 100
-    evaluation = dopf.evaluate(task, dopf.Uncontrolled(), dopf.Dataset.of(task, frame))
+    with pytest.warns(dopf.InputWarning, match="is an outlier"):
+        data = dopf.Dataset.of(task, frame)
+    evaluation = dopf.evaluate(task, dopf.Uncontrolled(), data)
     assert evaluation.converged.tolist() == [True, True, False, True, True, True]
     assert evaluation.metrics()["failed_flows"] == 1
     assert evaluation.violation[2] >= 1 > evaluation.violation[3]

@@ -91,7 +91,7 @@ def test_a_policy_on_the_host_starts_from_the_reset_of_a_subclass():
         ([3, -1], "gen3 is at node -1, but six has 6 nodes"),
         ([3, 6], "gen3 is at node 6"),
         ([3, 4.5], "must hold integers"),
-        ([3], "2 names, but node has shape"),
+        ([3], "2 names, but node has 1 entries"),
     ],
 )
 def test_a_device_must_be_at_a_node(node, cause):
