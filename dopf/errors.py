@@ -1,13 +1,13 @@
 """The errors and warnings that dopf raises on purpose."""
 
-import contextlib
-import contextvars
 import importlib
 import warnings
-from collections.abc import Iterator
 from types import ModuleType
 
-_reopening = contextvars.ContextVar("reopening", default=False)
+from dopf.modes import Mode
+
+#: On while a stored run is read, which must open with whatever values it was made with.
+reopening = Mode("reopening")
 
 
 class InputError(ValueError):
@@ -29,22 +29,12 @@ def warn_of(doubts: list[str]) -> list[str]:
     return doubts
 
 
-@contextlib.contextmanager
-def reopening(stored: bool = True) -> Iterator[None]:
-    """While a ``stored`` run is read, which must open with whatever values it was made with."""
-    token = _reopening.set(stored)
-    try:
-        yield
-    finally:
-        _reopening.reset(token)
-
-
 def refuse_implausible(message: str, subject: str = "") -> None:
     """Refuse a value that can be computed with, but cannot be meant. When `reopening`, warn.
 
     The warning starts with ``subject``, for a message that would get its subject from a handler.
     """
-    if not _reopening.get():
+    if not reopening.on:
         raise InputError(message)
     warnings.warn(subject + message, InputWarning, stacklevel=2)
 

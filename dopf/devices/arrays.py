@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.errors import InputError, InputWarning
+from dopf.pytree import traced
 
 #: A measured share may lie this far outside 0 to 1.
 LEAST_SHARE, MOST_SHARE = -0.01, 1.1
@@ -23,12 +24,20 @@ def as_array(name: str, value: Any) -> Any:
     """
     if type(value) not in (list, tuple) and not hasattr(value, "to_numpy"):
         return value
-    leaves = jax.tree.leaves(value)
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    space: Any = jnp if traced(*jax.tree.leaves(value)) else np
     try:
-        return jnp.asarray(value, float) if traced else np.asarray(value, float)
+        return space.asarray(value, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from None
+
+
+def common_axes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The leading axes that arrays (..., width) broadcast to, given their shapes by name."""
+    try:
+        return np.broadcast_shapes(*(shape[:-1] for shape in shapes.values()))
+    except ValueError:
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(f"the leading axes do not agree: {found}") from None
 
 
 def check_share(name: str, value: Any, of: str, signed: bool = False) -> None:
@@ -37,7 +46,7 @@ def check_share(name: str, value: Any, of: str, signed: bool = False) -> None:
     A ``signed`` one may be a change of a share, so down to -1 it only gets a warning.
     """
     if isinstance(value, jax.Array):
-        if isinstance(value, jax.core.Tracer) or not value.is_fully_addressable:
+        if traced(value) or not value.is_fully_addressable:
             return
     elif not isinstance(value, np.ndarray | numbers.Real):
         return

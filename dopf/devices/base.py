@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices.arrays import as_array, check_share
+from dopf.devices.arrays import as_array, check_share, common_axes
 from dopf.errors import InputError
 from dopf.grid import Limits, Network
 from dopf.pytree import Array, Index, PyTree, static
@@ -72,11 +72,7 @@ class Conditions(PyTree):
     def broadcast(self) -> "Conditions":
         """With the same leading axes in every field."""
         fields = {name: getattr(self, name) for name in ("load_p", "load_q", "availability")}
-        try:
-            shape = np.broadcast_shapes(*(np.shape(x)[:-1] for x in fields.values()))
-        except ValueError:
-            found = ", ".join(f"{name} {np.shape(x)}" for name, x in fields.items())
-            raise InputError(f"the leading axes do not agree: {found}") from None
+        shape = common_axes({name: np.shape(x) for name, x in fields.items()})
 
         def full(name: str, leaf: Array) -> Array:
             own = np.shape(leaf)

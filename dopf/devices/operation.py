@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from dopf.devices.arrays import common_axes
 from dopf.devices.base import Conditions, Devices, Dispatch
 from dopf.errors import InputError
 from dopf.flow import Flow, FlowModel
@@ -49,11 +50,7 @@ def check_shapes(
                 f"{name} has shape {shape}, but its last axis must be the {size} {what} of "
                 f"{network.name}"
             )
-    try:
-        np.broadcast_shapes(*(shape[:-1] for shape in shapes.values()))
-    except ValueError:
-        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise InputError(f"the leading axes do not agree: {found}") from None
+    common_axes(shapes)
 
 
 def at_nodes(network: Network, devices: Devices, power: Array) -> Array:

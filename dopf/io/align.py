@@ -108,7 +108,7 @@ def align_series(
         if column.start < first or column.end > edges[-1]:
             done[f"Cut to the span from {show(first)} to {show(edges[-1])}"].append(str(name))
         rule, holds = given.get(name, "interpolate"), ""
-        if name not in given and not resampling.in_first_release():
+        if name not in given and not resampling.first_release.on:
             rule, holds = resampling.rule_of(name, units.get(name, ""), column.values)
         out[:], actions = _resample(column, rule, edges, longest_gap)
         if actions and holds:

@@ -1,9 +1,7 @@
 """How a column is resampled: the rule for its quantity, and the step that each value lasts."""
 
-import contextlib
-import contextvars
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -13,6 +11,7 @@ from dopf.errors import InputError, listing
 from dopf.io.series.loads import is_load
 from dopf.io.series.steps import column_steps, usual_step
 from dopf.io.series.table import words
+from dopf.modes import Mode
 
 #: For power, shares and states; for prices; and for energy per interval.
 Rule = Literal["interpolate", "hold", "sum"]
@@ -43,24 +42,9 @@ _STATE = re.compile(
 )
 _REGISTER = re.compile(r"\b(register|reading|index|counter|meter|zahler|lectura|lettura|total)\b")
 
-_as_first_release = contextvars.ContextVar("as_first_release", default=False)
-
-
-@contextlib.contextmanager
-def first_release() -> Iterator[None]:
-    """Resample as release 9b0875a did, so that a run which it began is finished on the same data.
-
-    It interpolated every column, and took each to have one step throughout.
-    """
-    token = _as_first_release.set(True)
-    try:
-        yield
-    finally:
-        _as_first_release.reset(token)
-
-
-def in_first_release() -> bool:
-    return _as_first_release.get()
+#: Read as release 9b0875a did, so that a run which it began is finished on the same data. It
+#: interpolated every column, and took each to have one step throughout.
+first_release = Mode("first_release")
 
 
 def check_rules(given: Any, columns: list[Any]) -> dict[Any, Rule]:
@@ -116,7 +100,7 @@ def _accumulates(values: np.ndarray, named: bool) -> bool:
 
 def own_steps(stamps: np.ndarray, known: np.ndarray, usual: int) -> np.ndarray:
     """The step in force at each row, in nanoseconds: `column_steps`, but for a resumed run."""
-    if in_first_release():
+    if first_release.on:
         return np.full(len(stamps), usual)
     return column_steps(stamps, known, usual)
 
@@ -137,7 +121,7 @@ def durations(times: np.ndarray, steps: np.ndarray) -> np.ndarray:
 def calendar_step(stamps: np.ndarray, zone: Any) -> int | None:
     """The length of the last of some calendar days, months or years, which vary in length."""
     clock = pd.DatetimeIndex(stamps[-4:], tz=zone).tz_localize(None)
-    if len(clock) < 3 or np.diff(clock).min() < pd.Timedelta(days=1) or in_first_release():
+    if len(clock) < 3 or np.diff(clock).min() < pd.Timedelta(days=1) or first_release.on:
         return None
     if (frequency := pd.infer_freq(clock)) is None:
         return None

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch
+from dopf.devices.arrays import common_axes
 from dopf.errors import InputError
 from dopf.grid import Network
 from dopf.pytree import Array
@@ -42,11 +43,7 @@ def leading_axes(
             )
     shapes = {name: np.shape(entry[0]) for name, entry in given.items()}
     shapes |= {f"the signal '{name}'": np.shape(x) for name, x in conditions.signals.items()}
-    try:
-        return np.broadcast_shapes(*(shape[:-1] for shape in shapes.values()))
-    except ValueError:
-        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise InputError(f"the leading axes do not agree: {found}") from None
+    return common_axes(shapes)
 
 
 def state_axes(devices: Devices, state: Any) -> list[Shape]:

@@ -21,7 +21,7 @@ def renamed(frame: pd.DataFrame, source: Series, load_scale: float) -> pd.DataFr
     per interval becomes its mean power, and holding that through the interval conserves the energy.
     """
     names = [source.rename.get(old, old) for old in frame]
-    if resampling.in_first_release():
+    if resampling.first_release.on:
         return frame.set_axis(names, axis=1)
     stated, notes = frame.attrs.get("units", {}), list(frame.attrs["notes"])
     table, rules = frame.to_numpy(float, copy=True), {}

@@ -24,7 +24,7 @@ from dopf.io.pandapower.case import (
 )
 from dopf.io.pandapower.generators import generators, unit_table
 from dopf.io.pandapower.json_file import load_json
-from dopf.io.pandapower.scope import drop_inapplicable, in_study
+from dopf.io.pandapower.scope import drop_inapplicable, for_study
 from dopf.io.pandapower.unused import unused_opf_data
 from dopf.pytree import Array, Index
 
@@ -72,7 +72,7 @@ def convert_net(net: Any, origin: str) -> Network:
     units = _placed(unit_table(case, notes), case, layout)
     load_p, load_q, models, units = _loads(case, layout, units, notes)
     v_min, v_max = _voltage_limits(case, layout, origin, notes)
-    if not in_study():
+    if not for_study.on:
         v_min, v_max = _with_held_voltages(case.net, units, v_min, v_max, notes)
     notes.extend(unused_opf_data(case.net, units))
     regulated = (units["holds"] & ~units["node"].isin(sources)).any()
