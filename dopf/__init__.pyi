@@ -1,4 +1,5 @@
 # The public names. `dopf/__init__.py` reads them from here, and imports each on first use.
+from dopf.cases.case import Case as Case
 from dopf.devices import Chargers as Chargers
 from dopf.devices import Conditions as Conditions
 from dopf.devices import Consumers as Consumers
@@ -46,6 +47,9 @@ from dopf.learn.storage import load_policy as load_policy
 from dopf.learn.storage import save_policy as save_policy
 from dopf.learn.trainer import train as train
 from dopf.learn.tuning import tune as tune
+from dopf.methods.base import Method as Method
+from dopf.methods.registry import list_methods as list_methods
+from dopf.methods.registry import register as register
 from dopf.opf.case import solve_opf as solve_opf
 from dopf.opf.central import solve_central as solve_central
 from dopf.opf.coupled import CoupledProblem as CoupledProblem
@@ -73,10 +77,12 @@ from dopf.policies.risk import forecast_errors as forecast_errors
 from dopf.policies.robust_dispatch import RobustDispatch as RobustDispatch
 from dopf.policies.uncontrolled import Uncontrolled as Uncontrolled
 from dopf.progress import show_progress as show_progress
-from dopf.runs import Run as Run
-from dopf.runs import evaluate_run as evaluate_run
-from dopf.runs import open_run as open_run
-from dopf.runs import run as run
+from dopf.runs.compare import compare as compare
+from dopf.runs.config import load_case as load_case
+from dopf.runs.pipeline import evaluate_run as evaluate_run
+from dopf.runs.pipeline import run as run
+from dopf.runs.stored import Run as Run
+from dopf.runs.stored import open_run as open_run
 from dopf.sim.blackbox import with_simulator as with_simulator
 from dopf.sim.charging import with_arrivals as with_arrivals
 from dopf.sim.continuous import with_lag as with_lag
@@ -94,8 +100,6 @@ from dopf.sim.schedule import Scheduled as Scheduled
 from dopf.sim.task import Outcome as Outcome
 from dopf.sim.task import Task as Task
 from dopf.sim.weighted import WeightedTask as WeightedTask
-from dopf.studies.case import Case as Case
-from dopf.studies.case import load_case as load_case
 from dopf.uncertainty.ambiguity import GaussianErrors as GaussianErrors
 from dopf.uncertainty.ambiguity import SupportPolytope as SupportPolytope
 from dopf.uncertainty.ambiguity import WassersteinBall as WassersteinBall

@@ -25,6 +25,9 @@ Settings = Annotated[
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="A new run folder [default: under runs/].")
 ]
+Resume = Annotated[
+    bool, typer.Option("--resume", help="Continue an interrupted run, or add methods to one.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
@@ -45,16 +48,22 @@ def _options(
 
 @app.command("list")
 def list_builtin() -> None:
-    """List the built-in configs, networks and series."""
+    """List the built-in configs, methods, networks and series."""
     from dopf.io.networks import builtin_networks
     from dopf.io.series import builtin_series
     from dopf.io.sessions import builtin_sessions
     from dopf.io.testbed import builtin_testbeds
-    from dopf.studies.config import builtin_configs
+    from dopf.methods.registry import list_methods
+    from dopf.runs.config import builtin_configs
 
     print("configs")
     for name, path in builtin_configs().items():
         print(f"  {name:<23} {path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
+    print("methods")
+    for name, method in list_methods().items():
+        print(f"  {name:<23} {(method.__doc__ or '').splitlines()[0]} Needs: {method.needs}.")
+    print(f"  {'NAME-untrained':<23} A learned method at its initial weights.")
+    print(f"  {'NAME-projected':<23} Any method behind the safety layer.")
     print(
         "\n  ".join(
             [
@@ -74,11 +83,30 @@ def run(
     config: Annotated[str, typer.Argument(help="A built-in name, or a TOML file.")],
     settings: Settings = None,
     out: Out = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Continue an interrupted run.")] = False,
+    resume: Resume = False,
 ) -> None:
-    """Train a study's policies, evaluate them, and write a report."""
+    """Fit a config's methods, evaluate them, and write a report."""
     with dopf.show_progress():
         finished = dopf.run(config, _parse(settings), out=out, resume=resume)
+    print(finished)
+
+
+@app.command()
+def compare(
+    network: Network,
+    methods: Annotated[
+        str | None,
+        typer.Option(metavar="A,B,C", help="From `dopf list` [default: those that are quick]."),
+    ] = None,
+    settings: Settings = None,
+    out: Out = None,
+    resume: Resume = False,
+) -> None:
+    """Compare methods on a network, in one table and a report."""
+    from dopf.runs.compare import compared
+
+    with dopf.show_progress():
+        finished = compared(network, methods, _parse(settings), out, resume)
     print(finished)
 
 
@@ -153,7 +181,7 @@ def inspect(
 
 
 def _parse(settings: list[str] | None) -> dict[str, Any]:
-    from dopf.studies.config import parse_setting
+    from dopf.runs.config import parse_setting
 
     return dict(map(parse_setting, settings or ()))
 

@@ -14,6 +14,10 @@ class InputError(ValueError):
     """A file, config or argument cannot be used. The message names the place and the cause."""
 
 
+class FileError(InputError):
+    """A file of a run cannot be written or read, which is no fault of the method at work."""
+
+
 class NoSolutionError(RuntimeError):
     """The input is well formed, but the problem it states was not solved."""
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 import dopf
+from dopf.cases import equipment
+from dopf.cases.equipment import inverters_of
+from dopf.cases.units import Device
 from dopf.opf.horizon import HorizonSolver
-from dopf.studies import resources
-from dopf.studies.equipment import inverters_of
-from dopf.studies.schema import Device
 from tests import days, feeder
 
 HOURS, STEPS = days.HOURS, days.STEPS
@@ -38,15 +38,15 @@ def fleet():
         Device(bus="4", p_max=0.6, ramp=0.1, power_factor=0.9, cost_p=[1, 20, 250], cost_q=[0]),
         Device(bus="6", p_max=0.9, s_max=0.85, availability="pv", power_factor=0.98),
     ]
-    store = resources.StorageUnit(
+    store = units.StorageUnit(
         bus="6", p_max=0.1, q_max=0.02, capacity=0.8, charging=0.9, degradation=20.0
     )
-    charger = resources.ChargerUnit(bus="3", p_max=0.01, count=2, degradation=0.5)
+    charger = units.ChargerUnit(bus="3", p_max=0.01, count=2, degradation=0.5)
     return dopf.Fleet.of(
         inverters_of(units, grid),
-        resources.storage_of([store], grid, HOURS, STEPS),
-        resources.chargers_of([charger], grid, HOURS),
-        resources.consumers_of([resources.ConsumerUnit(bus="5")], grid, HOURS, STEPS),
+        equipment.storage_of([store], grid, HOURS, STEPS),
+        equipment.chargers_of([charger], grid, HOURS),
+        equipment.consumers_of([units.ConsumerUnit(bus="5")], grid, HOURS, STEPS),
     )
 
 

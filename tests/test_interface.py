@@ -10,7 +10,7 @@ import typer
 
 import dopf
 from dopf import cli
-from dopf.studies.config import STUDIES, study_module
+from dopf.methods.settings import Config
 
 ROOT = Path(__file__).parents[1]
 
@@ -61,13 +61,7 @@ def keys(name, table):
 def commands_and_keys():
     for name, command in typer.main.get_command(cli.app).commands.items():
         yield " ".join(["dopf", name, *(word for each in command.params for word in each.opts)])
-    seen = set()
-    for study in STUDIES:
-        for line in keys(study, study_module(study).Settings):
-            # A table that several studies share is listed under the first.
-            if (shared := line.removeprefix(study)) not in seen:
-                seen.add(shared)
-                yield line
+    yield from keys("config", Config)
 
 
 def test_the_commands_and_config_keys_are_the_listed_ones():

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 import dopf
+from dopf.cases import equipment, units
+from dopf.cases.equipment import inverters_of
+from dopf.cases.units import Device
 from dopf.devices import take_over_generators
-from dopf.studies import resources
-from dopf.studies.equipment import inverters_of
-from dopf.studies.schema import Device
 from tests import feeder
 
 RING = """function mpc = ring
@@ -87,13 +87,13 @@ def task():
     source = network.generators.replace(cost_p=dopf.Cost.quadratic([10.0]))
     network = network.replace(generators=source)
     unit = Device(bus="4", p_max=0.6, s_max=0.62, ramp=0.3, cost_p=[1.0, 10.0, 30.0])
-    store = resources.StorageUnit(bus="6", p_max=0.1, capacity=2.0, charging=0.9, degradation=9.0)
-    consumer = resources.ConsumerUnit(bus="5", flexibility=0.5, shifting=20.0, unserved=40.0)
+    store = units.StorageUnit(bus="6", p_max=0.1, capacity=2.0, charging=0.9, degradation=9.0)
+    consumer = units.ConsumerUnit(bus="5", flexibility=0.5, shifting=20.0, unserved=40.0)
     devices = dopf.Fleet.of(
         inverters_of([unit], network),
-        resources.storage_of([store], network, HOURS, STEPS),
+        equipment.storage_of([store], network, HOURS, STEPS),
         dopf.WindFarms(("wind",), network.nodes_of("6")),
-        resources.consumers_of([consumer], network, HOURS, STEPS),
+        equipment.consumers_of([consumer], network, HOURS, STEPS),
     )
     return dopf.Task.of(network, devices).quick()
 

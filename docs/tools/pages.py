@@ -10,7 +10,8 @@ from mkdocs.structure.files import File, Files
 ROOT = Path(__file__).parents[2]
 HEADINGS = {
     "runs": "Runs",
-    "studies": "Configs",
+    "cases": "Cases",
+    "methods": "Methods",
     "io": "Reading files",
     "grid": "Networks",
     "flow": "Power flow",

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dopf.errors import InputError
+from dopf.errors import FileError
 
 _ROWS_AT_ONCE = 100_000
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -29,7 +29,7 @@ def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
                 rows = zip(*(_cells(column) for _, column in block.items()), strict=True)
                 file.write("\n".join([",".join(row) or '""' for row in rows]) + "\n")
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+        raise FileError(f"{path}: cannot be written: {error.strerror}") from None
 
 
 def _cells(column: pd.Series) -> list[str]:

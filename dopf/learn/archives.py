@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from dopf import parallel
-from dopf.errors import InputError
+from dopf.errors import FileError, InputError
 from dopf.io.files import check_file
 
 FORMAT = 1
@@ -40,7 +40,7 @@ def write_atomically(path: Path, content: bytes | str | Callable[[Path], None]) 
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+        raise FileError(f"{path}: cannot be written: {error.strerror}") from None
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
@@ -73,7 +73,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         zipfile.BadZipFile,
         zlib.error,
     ) as error:
-        raise InputError(f"{path}: the file is damaged, or not from dopf ({error})") from None
+        raise FileError(f"{path}: the file is damaged, or not from dopf ({error})") from None
     if version > FORMAT:
         raise InputError(f"{path}: has format {version}, which needs a newer dopf")
     return arrays, about

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 from dopf import parallel
-from dopf.errors import InputError, NoSolutionError
+from dopf.errors import FileError, InputError, NoSolutionError
 from dopf.learn.archives import fill, read_archive, save_tree, write_atomically
 from dopf.learn.storage import check_feeder, feeder_of
 from dopf.sim.task import Task
@@ -42,7 +42,7 @@ class Checkpoint:
         try:
             arrays, about = read_archive(self.path)
         except InputError as error:
-            raise InputError(f"{error}; move it away to train this policy anew") from None
+            raise FileError(f"{error}; move it away to train this policy anew") from None
         if "feeder" in about and "feeder" in self._about:
             check_feeder(self.path, about["feeder"], self._about["feeder"])
         if about.get("settings") != self._about["settings"]:

@@ -9,8 +9,8 @@ from scipy.sparse import csgraph
 
 from dopf.grid import Network
 from dopf.pytree import Array, Index
+from dopf.report.comparison import Comparison
 from dopf.report.style import LIMIT, literal, new_figure
-from dopf.studies.comparison import Comparison
 
 
 def _layout(network: Network, bus: Index) -> tuple[Array, list[Array], list[Array]]:
@@ -53,7 +53,7 @@ def feeder(comparison: Comparison) -> Figure:
     network = task.network
     names, bus = np.unique(network.bus_names, return_inverse=True)
     place, tree, loops = _layout(network, bus)
-    shown = list(dict.fromkeys([next(iter(comparison.evaluations)), comparison.plan.featured]))
+    shown = list(dict.fromkeys([next(iter(comparison.evaluations)), comparison.featured]))
     watched = network.watched
     bands = [np.nan_to_num(comparison.evaluations[name].node_band, nan=1.0) for name in shown]
     reach = max(max(np.abs(band[watched] - 1).max() for band in bands), 0.01)

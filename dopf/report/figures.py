@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from dopf.grid import Network
 from dopf.pytree import Array, Index
+from dopf.report.comparison import Comparison
 from dopf.report.style import LIMIT, colours, new_figure
-from dopf.studies.comparison import Comparison
 
 #: Longer series are drawn as the extremes or means of this many stretches.
 _POINTS = 900
@@ -25,7 +25,7 @@ class _Axis:
         self.x: Any = self.starts + 1
         self.label = "test steps"
         if not test.timed:
-            name = comparison.plan.reference or comparison.plan.featured
+            name = comparison.reference or comparison.featured
             self.order = np.argsort(comparison.evaluations[name].cost)
             self.label = f"test samples, in the order of the cost of '{name}'"
         elif test.episode[-1] == 0:
@@ -39,12 +39,12 @@ class _Axis:
 
 def policy_colours(comparison: Comparison) -> dict[str, str]:
     """Each policy has one colour in every figure."""
-    return colours(comparison.evaluations, comparison.plan.featured, comparison.plan.reference)
+    return colours(comparison.evaluations, comparison.featured, comparison.reference)
 
 
 def policy_line(comparison: Comparison, name: str) -> dict[str, Any]:
     """The style of a policy's line. The reference's is dashed."""
-    dashes = (0, (2, 2)) if name == comparison.plan.reference else "-"
+    dashes = (0, (2, 2)) if name == comparison.reference else "-"
     return {"color": policy_colours(comparison)[name], "linestyle": dashes}
 
 
@@ -91,9 +91,9 @@ def costs(comparison: Comparison) -> Figure:
     axis, colour, reference = (
         _Axis(comparison),
         policy_colours(comparison),
-        comparison.plan.reference,
+        comparison.reference,
     )
-    assert reference is not None
+    reference = reference or next(iter(comparison.evaluations))
     figure = new_figure(6.4)
     total, excess, violation = figure.subplots(3, sharex=True)
     best = comparison.evaluations[reference].cost
@@ -106,7 +106,7 @@ def costs(comparison: Comparison) -> Figure:
         violation.plot(
             axis.x, np.where(worst > 1e-7, worst, np.nan), ".", color=colour[name], markersize=2.5
         )
-    featured = comparison.evaluations[comparison.plan.featured]
+    featured = comparison.evaluations[comparison.featured]
     near = np.abs(np.nan_to_num(axis.reduce(featured.cost - best))).max()
     excess.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(near, 1e-9))), linscale=1.5)
     total.set_title("Cost per step")
@@ -117,32 +117,32 @@ def costs(comparison: Comparison) -> Figure:
         title="Violation, summed over the nodes", ylabel="p.u.", xlabel=axis.label, yscale="log"
     )
     total.margins(x=0)
-    figure.legend(loc="outside upper right", ncols=len(comparison.evaluations))
+    figure.legend(loc="outside upper right", ncols=6)
     return figure
 
 
 def training_curves(comparison: Comparison) -> Figure:
-    """The means over the training batches."""
+    """The means over the training batches. Each policy has a loss of its own, and so a row."""
     titles = {
-        "loss": "Loss",
-        "cost": "Cost",
-        "violation": "Violation (p.u.)",
-        "contraction": "Contraction factor",
-        "validation": "On the validation data",
+        "loss": "loss",
+        "cost": "cost",
+        "violation": "violation (p.u.)",
+        "contraction": "contraction factor",
+        "validation": "on the validation data",
     }
-    keys = [key for key in titles if any(key in h[-1] for h in comparison.histories.values())]
-    figure, colour = new_figure(2.9), policy_colours(comparison)
-    for panel, key in zip(figure.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
-        for name, history in comparison.histories.items():
-            if points := [(record["step"], record[key]) for record in history if key in record]:
-                steps, values = np.array(points).T
-                values = np.maximum(values, 1e-9) if key == "violation" else values
-                panel.plot(steps, values, color=colour[name], label=name)
-        panel.legend()
-        panel.set(title=titles[key], xlabel="training step")
-        if key == "violation":
-            panel.set_yscale("log")
-        if key == "contraction":
-            panel.axhline(1.0, **LIMIT)
-            panel.set_ylim(0, 1.05)
+    histories, colour = comparison.histories, policy_colours(comparison)
+    figure = new_figure(0.4 + 2.0 * len(histories))
+    rows = figure.subfigures(len(histories), squeeze=False)[:, 0]
+    for row, (name, history) in zip(rows, histories.items(), strict=True):
+        keys = [key for key in titles if any(key in record for record in history)]
+        for panel, key in zip(row.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
+            steps, values = np.transpose([(x["step"], x[key]) for x in history if key in x])
+            values = np.maximum(values, 1e-9) if key == "violation" else values
+            panel.plot(steps, values, ".-" if key == "validation" else "-", color=colour[name])
+            panel.set(title=f"{name}: {titles[key]}", xlabel="training step")
+            if key == "violation":
+                panel.set_yscale("log")
+            if key == "contraction":
+                panel.axhline(1.0, **LIMIT)
+                panel.set_ylim(0, 1.05)
     return figure

@@ -1,38 +1,35 @@
-"""The sections that several studies' reports have."""
+"""The sections that a case's report has, whichever methods it compares."""
 
-from collections.abc import Callable
-
-from matplotlib.figure import Figure
-
-from dopf.report import figures
+from dopf.report import days, figures, management
+from dopf.report.comparison import Comparison, Section
 from dopf.report.feeder import feeder
-from dopf.studies.comparison import Comparison
 
-#: A title, a caption, and what draws the figure.
-Section = tuple[str, str, Callable[[Comparison], Figure]]
-
-VOLTAGE_BAND: Section = (
-    "Voltage band",
-    "From the lowest to the highest voltage of the network. Dashes mark the limits.",
-    figures.voltage_bands,
-)
-COSTS: Section = ("Cost against the optimum", "Every step is scored on the AC flow.", figures.costs)
-FEEDER: Section = (
-    "The feeder",
-    "Each bus at its worst voltage of the test data. A red ring marks a broken limit.",
-    feeder,
-)
+_ON_AC = "Every step is scored on the AC flow."
 
 
-def training(comparison: Comparison) -> list[Section]:
-    """The training curves, if anything was trained."""
-    if not comparison.histories:
-        return []
-    betas = [h[0]["beta"] for h in comparison.histories.values() if "beta" in h[0]]
-    under = f", under a chance constraint with beta = {betas[0]:.2g}" if betas else ""
-    return [("Training", f"Means over the batches{under}.", figures.training_curves)]
+def leading_sections(comparison: Comparison) -> list[Section]:
+    """Those ahead of the methods' own."""
+    if "return" in next(iter(comparison.metrics.values())):
+        return management.sections(comparison)
+    if not comparison.case.test.episodic:
+        return [("Cost per step", _ON_AC, figures.costs)]
+    caption = "A day of median price spread. Injection is positive."
+    return [
+        ("Accumulated cost", _ON_AC, days.accumulated_costs),
+        ("Dispatch by resource", caption, days.dispatch),
+    ]
 
 
-def step_by_step(comparison: Comparison) -> list[Section]:
-    """The report of a study that scores each step against the optimum."""
-    return [VOLTAGE_BAND, COSTS, FEEDER, *training(comparison)]
+def closing_sections(comparison: Comparison) -> list[Section]:
+    """The voltages, and the training curves if anything was trained."""
+    band = "From the lowest to the highest voltage of the network. Dashes mark the limits."
+    worst = "Each bus at its worst voltage of the test data. A red ring marks a broken limit."
+    found: list[Section] = [
+        ("Voltage band", band, figures.voltage_bands),
+        ("The feeder", worst, feeder),
+    ]
+    if comparison.histories:
+        betas = [h[0]["beta"] for h in comparison.histories.values() if "beta" in h[0]]
+        under = f", under a chance constraint with beta = {betas[0]:.2g}" if betas else ""
+        found.append(("Training", f"Means over the batches{under}.", figures.training_curves))
+    return found

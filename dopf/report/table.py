@@ -3,7 +3,9 @@
 import re
 from typing import Any
 
-#: Each metric's heading, the format of its values, and its meaning. A study has some of them.
+import pandas as pd
+
+#: Each metric's heading, the format of its values, and its meaning. A run has some of them.
 COLUMNS = {
     "cost": ("cost", "{:.6g}", "mean per {unit}, scored after the action"),
     "gap": ("gap", "{:.3%}", "summed absolute cost difference from the reference, over its sum"),
@@ -77,9 +79,9 @@ def _cell(metrics: dict[str, Any], key: str) -> str:
     return f"{text} +- {re.sub(r'[.][456]g', '.2g', form).format(width)}"
 
 
-def remarks(policies: dict[str, dict[str, Any]]) -> list[str]:
+def remarks(policies: dict[str, dict[str, Any]], skipped: dict[str, str]) -> list[str]:
     """Sentences on what the table has no column for."""
-    found = []
+    found = [f"{name} was skipped: {reason.rstrip('.')}." for name, reason in skipped.items()]
     for name, metrics in policies.items():
         if parts := [
             form.format(metrics[key]) for key, form in FURTHER.items() if metrics.get(key)
@@ -91,16 +93,27 @@ def remarks(policies: dict[str, dict[str, Any]]) -> list[str]:
             )
     if any("regret_share_low" in metrics for metrics in policies.values()):
         found.append("[ , ] is the 95% confidence interval, by a bootstrap over the episodes.")
-    if seeds := max(len(metrics.get("seeds", ())) for metrics in policies.values()):
+    if seeds := max((len(metrics.get("seeds", ())) for metrics in policies.values()), default=0):
         found.append(f"+- is the 95% confidence interval of the mean over {seeds} seeds.")
     return found
 
 
-def as_text(policies: dict[str, dict[str, Any]]) -> str:
-    table = rows(policies)
+def as_frame(policies: dict[str, dict[str, Any]]) -> pd.DataFrame:
+    """A row per policy, and a column for each metric that is one number."""
+    numbers = [
+        {key: value for key, value in row.items() if not isinstance(value, dict | list)}
+        | {f"{key}_ci95": width for key, width in row.get("ci95", {}).items()}
+        for row in policies.values()
+    ]
+    frame = pd.DataFrame(numbers, pd.Index(list(policies), name="policy")).apply(pd.to_numeric)
+    return frame[[*filter(frame.__contains__, COLUMNS), *(k for k in frame if k not in COLUMNS)]]
+
+
+def as_text(policies: dict[str, dict[str, Any]], skipped: dict[str, str]) -> str:
+    table, below = rows(policies), remarks(policies, skipped)
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
     lines = [
         "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in table
     ]
     lines.insert(1, "-" * len(lines[0]))
-    return "\n".join([*lines, *([""] if remarks(policies) else []), *remarks(policies)])
+    return "\n".join([*lines, *([""] if below else []), *below])

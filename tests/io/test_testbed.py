@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import dopf
+from dopf.cases.measurements import builtin_measurements
 from dopf.io.testbed import LEVELS, read_testbed
-from dopf.studies.anm.measurements import builtin_measurements
 from tests import bed
 
 #: Table 1 of the paper: buses, links, plants, curtailable ones, loads, services, flexible MW, peak.

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 import dopf
+from dopf.cases.equipment import inverters_of
+from dopf.cases.units import Device
 from dopf.errors import InputError, NoSolutionError
 from dopf.opf import problems
 from dopf.opf.central import solve_central
@@ -12,8 +14,6 @@ from dopf.opf.instance import ConicInstance
 from dopf.opf.model import Model
 from dopf.opf.program import Inputs
 from dopf.policies.coordinated import ac_flow, coupled_problem
-from dopf.studies.equipment import inverters_of
-from dopf.studies.schema import Device
 from tests import agents
 
 

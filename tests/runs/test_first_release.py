@@ -7,7 +7,7 @@ import pytest
 
 import dopf
 from dopf.io.resampling import first_release
-from dopf.studies.folder import RunFolder
+from dopf.runs.folder import RunFolder
 from tests import feeder
 from tests.runs import study
 
@@ -27,15 +27,16 @@ def resume():
 def begun(tmp_path, monkeypatch):
     """The folder of an unfinished run. Finishing it gives the prices that it is scored on."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("dopf.runs._plan", lambda _: None)
-    monkeypatch.setattr("dopf.runs._finish", lambda case, *_: list(case.test.table()["price"]))
+    monkeypatch.setattr(
+        "dopf.runs.pipeline._finish", lambda chosen, *_: list(chosen.case.test.table()["price"])
+    )
     study.write(tmp_path)
     feeder.frame().assign(price=1.0).to_csv("train.csv")
     write_test_data([10.0, 30.0, 20.0])
     folder = RunFolder(tmp_path / "run")
     with first_release():
         case = dopf.load_case("study.toml", FINER)
-    folder.begin(case)
+    folder.begin(case, case.config.plain())
     folder.inputs.write_text(json.dumps(case.digests()))
     return folder
 

@@ -3,6 +3,8 @@
 The run of `local-feedback` is whole. The others lack their reports, dispatch files and caches.
 """
 
+import shutil
+import warnings
 from pathlib import Path
 
 import jax
@@ -12,7 +14,7 @@ from flax import nnx
 
 import dopf
 from dopf.learn.archives import named_leaves, read_archive
-from dopf.studies.config import STUDIES
+from dopf.runs.upgrade import IMPLIED as STUDIES
 
 FORMAT_1 = Path(__file__).parents[1] / "stored" / "format-1"
 SLOW = ("dual-gnn", "safe-proxy", "consensus")
@@ -68,3 +70,12 @@ def test_a_run_gives_its_results_again(name, tmp_path, no_report):
             assert again[key] is None, key
         else:
             assert again[key] == pytest.approx(value, rel=5e-3 if anew else 1e-6, abs=1e-7), key
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_run_is_taken_up_with_the_config_and_the_data_that_it_had(name, tmp_path):
+    copy = shutil.copytree(FORMAT_1 / name, tmp_path / "run")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*(has changed|was begun by|none of the methods)")
+        resumed = dopf.run(copy / "config.toml", out=copy, resume=True)
+    assert resumed.results == dopf.open_run(FORMAT_1 / name).results

@@ -11,7 +11,7 @@ from flax import nnx
 
 import dopf
 from dopf.learn import archives
-from dopf.studies.folder import RunFolder
+from dopf.runs.folder import RunFolder
 from tests.runs import study
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -94,5 +94,5 @@ def test_a_runs_checkpoint_loads_as_its_policy(config, whole):
 def test_a_stored_run_does_not_change_with_the_built_in_config(whole, tmp_path, monkeypatch):
     later = tmp_path / "local-feedback.toml"
     later.write_text('study = "local-feedback"\nvoltage.min = 0.99')
-    monkeypatch.setattr("dopf.studies.config.builtin_configs", lambda: {later.stem: later})
+    monkeypatch.setattr("dopf.runs.config.builtin_configs", lambda: {later.stem: later})
     assert dopf.open_run(whole).load("none")[0].network.v_min.max() == 0.95

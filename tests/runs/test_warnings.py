@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 
 import dopf
+from dopf.runs.slack import slack_notes
 from dopf.sim.evaluation import assess
-from dopf.studies.plan import Entry, Plan
-from dopf.studies.slack import slack_notes
 from tests import feeder
 from tests.runs import study
 
@@ -33,14 +32,13 @@ EDITED = r"code of policies\.fixed\.class has changed"
 
 @pytest.fixture
 def home(tmp_path, monkeypatch):
-    entries = {"none": Entry(lambda _: dopf.Uncontrolled())}
-    plan = Plan("Quick", entries, reference=None, featured="none")
-    monkeypatch.setattr("dopf.studies.local_feedback.plan", lambda _: plan)
-    monkeypatch.setattr("dopf.studies.comparison.decision_timer", lambda *_: lambda: 1.0)
-    monkeypatch.setattr("dopf.runs.render_report", lambda found, _: "\n".join(found.notes))
+    monkeypatch.setattr("dopf.runs.trials.decision_timer", lambda *_: lambda: 1.0)
+    monkeypatch.setattr(
+        "dopf.runs.pipeline.render_report", lambda found, *_: "\n".join(found.notes)
+    )
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.chdir(tmp_path)
-    study.write(tmp_path)
+    study.write(tmp_path).write_text(study.CONFIG.split("training =")[0] + 'methods = ["none"]')
     (tmp_path / "own.py").write_text(MINE)
     with warnings.catch_warnings():
         warnings.simplefilter("error", dopf.InputWarning)

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import dopf
+from dopf.report.statistics import regret_share
 from dopf.sim.timing import decision_timer
-from dopf.studies.statistics import regret_share
 from tests import days, feeder
 
 

@@ -7,8 +7,8 @@ from gymnasium.utils.env_checker import check_env
 
 import dopf
 from dopf.policies.management import Unmanaged
+from dopf.report.returns import ledger
 from dopf.sim.gym import gym_env, gym_vector_env
-from dopf.studies.anm.findings import ledger
 from tests import bed, days, feeder
 
 

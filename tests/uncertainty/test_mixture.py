@@ -5,7 +5,7 @@ import pytest
 from scipy import signal, stats
 
 import dopf
-from dopf.studies.anm.measurements import ORDERS, builtin_measurements
+from dopf.cases.measurements import ORDERS, builtin_measurements
 from dopf.uncertainty import fitting
 from dopf.uncertainty.fitting import autocorrelation, by_day, fit_process, posterior
 from dopf.uncertainty.mixture import MixtureProcess

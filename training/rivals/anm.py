@@ -15,7 +15,7 @@ import pandas as pd
 from flax import nnx
 
 import dopf
-from dopf.studies.anm.findings import discounted, ledger
+from dopf.report.returns import discounted, ledger
 
 
 class OneStepProgram(dopf.Policy):

@@ -8,7 +8,7 @@ import pytest
 from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
 import dopf
-from dopf.studies.folder import RunFolder
+from dopf.runs.folder import RunFolder
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +92,7 @@ def load_case(net, folder):
 @pytest.fixture
 def unsolved(monkeypatch):
     """Spares reading a case the power flows that look for voltage collapse."""
-    monkeypatch.setattr("dopf.studies.case.collapsed_rows", lambda _, x: np.zeros(len(x), bool))
+    monkeypatch.setattr("dopf.cases.reader.collapsed_rows", lambda _, x: np.zeros(len(x), bool))
 
 
 @pytest.mark.usefixtures("unsolved")
@@ -107,7 +107,7 @@ def test_in_a_study_a_controllable_load_follows_the_series_and_is_no_device(net,
 @pytest.mark.usefixtures("unsolved")
 def test_a_net_with_only_controllable_loads_gets_inverters(net, tmp_path, monkeypatch):
     net.gen["in_service"] = net.sgen["in_service"] = False
-    monkeypatch.setattr("dopf.studies.equipment.choose_sites", lambda _: ([3], 1.0))
+    monkeypatch.setattr("dopf.cases.placement.choose_sites", lambda _: ([3], 1.0))
     devices = load_case(net, tmp_path).task.devices
     assert (devices.node.tolist(), devices.profiles) == ([3], ("pv",))
 
@@ -118,10 +118,10 @@ def test_a_run_of_the_first_release_keeps_the_limits_it_was_begun_with(net, tmp_
     plain.gen[["min_vm_pu", "max_vm_pu"]] = np.nan
     plain.sgen["reactive_capability_curve"] = plain.load["controllable"] = False
     then, folder = load_case(plain, tmp_path), RunFolder(tmp_path / "run")
-    folder.begin(then)
+    folder.begin(then, then.config.plain())
     folder.inputs.write_text(json.dumps(then.digests()))
     assert folder.changed_inputs(load_case(net, tmp_path)) == ["network", "devices"]
-    monkeypatch.setattr("dopf.runs._finish", lambda case, *_: case.task)
+    monkeypatch.setattr("dopf.runs.pipeline._finish", lambda chosen, *_: chosen.case.task)
     with pytest.warns(dopf.InputWarning, match="keeps its network, devices as they were"):
         resumed = dopf.run(folder.config, out=folder.path, resume=True)
     folder.results.write_text('{"format": 1, "policies": {"none": {}}}')

@@ -1,0 +1,143 @@
+"""The three methods that plan reserve policies, and how each gets its samples."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dopf.cases.case import Case
+from dopf.cases.wind import hours
+from dopf.errors import InputError, NoSolutionError
+from dopf.methods.base import Findings, Job, Method
+from dopf.methods.registry import register
+from dopf.methods.robust.findings import explore
+from dopf.methods.robust.sampling import TrainingSets
+from dopf.methods.settings import Config, Errors
+from dopf.opf.robust import RobustOPF
+from dopf.policies.risk import RiskCheck, measured_risk
+from dopf.policies.robust_dispatch import RobustDispatch
+from dopf.sim.evaluation import Evaluation
+from dopf.sim.policy import Policy
+
+if TYPE_CHECKING:
+    from dopf.report.comparison import Comparison
+
+
+class _ReservePolicies(Method):
+    # They run alone, being all Python and Clarabel, which a second thread only slows.
+    random, needs = True, "wind farms"
+    keys = ("errors", "memory", "experiments")
+    fitting_keys = (
+        "horizon",
+        *(f"errors.{key}" for key in ("samples", "radius", "splits", "confidence")),
+    )
+
+    def supports(self, case: Case) -> str | None:
+        if not case.config.has_farms:
+            return "it takes the forecast errors of wind farms"
+        _check_keys(case.config)
+        _sampler(case)  # It refuses too few samples before any work.
+        return None
+
+    def build(self, case: Case, seed: int, radius: float = 0.0) -> RobustDispatch:
+        sampler = _sampler(case)
+        samples = sampler.draw(case.config.errors.samples, seed)
+        return RobustDispatch(
+            sampler.check.opf, sampler.view(self.name, samples, radius), case.train
+        )
+
+    def fit(self, case: Case, policy: Any, job: Job) -> Policy:
+        sampler = _sampler(case)
+        try:
+            if self.name == "wasserstein":
+                radius = sampler.radius(policy.ambiguity.samples, job.seed)
+                policy = self.build(case, job.seed, radius)
+            sampler.check.decide(policy.ambiguity, strict=True)
+        except NoSolutionError as error:
+            radius = policy.radius.get_value()
+            where = f" at a radius of {radius:.3g} MW" * bool(radius)
+            raise NoSolutionError(
+                f"{job.label}, on {case.task.network.name}{where}: {error}"
+            ) from None
+        return policy
+
+    def metrics(
+        self, case: Case, policy: Any, own: Evaluation, reference: Evaluation | None
+    ) -> dict[str, Any]:
+        """Where the plan changes from step to step, the prediction is that of the riskiest step."""
+        risk, solved = own.records["risk"], own.records["solved"]
+        return {
+            "cvar_predicted": float(np.max(risk)),
+            "radius": float(policy.radius.get_value()),
+        } | ({} if solved.all() else {"infeasible_steps": int(np.sum(~solved))})
+
+    def measure_any(self, case: Case, evaluation: Evaluation) -> dict[str, Any]:
+        opf, rows, alpha = _sampler(case).check.opf, case.test.__getitem__, case.config.risk.alpha
+        risk = measured_risk(case.task, opf, evaluation.dispatch, rows, alpha, evaluation.devices)
+        return {"cvar_test": risk}
+
+    def explore(self, case: Case, comparison: "Comparison") -> Findings:
+        from dopf.methods.robust.figures import sections
+
+        metrics, notes, resampling = explore(_sampler(case), case.test)
+        return Findings(metrics, tuple(notes), sections(comparison, resampling))
+
+
+@register("gaussian")
+class NormalErrors(_ReservePolicies):
+    """Reserve policies whose CVaR is that of a normal law, fitted to the forecast errors."""
+
+
+@register("sample-cvar")
+class SampleAverage(_ReservePolicies):
+    """Reserve policies whose CVaR is that of the sampled errors themselves."""
+
+
+@register("wasserstein")
+class DistributionallyRobust(_ReservePolicies):
+    """Reserve policies whose CVaR holds for every law in a Wasserstein ball around the samples."""
+
+    def describe(self, case: Case, policy: Any) -> str:
+        count = len(policy.samples.get_value())
+        return (
+            f"its ball has a radius of {policy.radius.get_value():.3g} MW around {count} samples."
+        )
+
+
+def _sampler(case: Case) -> TrainingSets:
+    config, task, train = case.config, case.task, case.train
+
+    def make() -> TrainingSets:
+        # A feeder is linearised at its mean load and wind.
+        opf = RobustOPF(
+            task.network,
+            task.devices,
+            model=config.risk.model,
+            form=config.risk.form,
+            rho=None if config.risk.rho is None else config.risk.rho * hours(train),
+            memory=config.memory,
+            one_way=config.one_way,
+            around=train.mean(),
+        )
+        return TrainingSets(config, train, RiskCheck(task, opf, train.mean()))
+
+    return case.shared(repr((config.errors, config.memory, config.experiments)), make)
+
+
+def _check_keys(config: Config) -> None:
+    """Refuse keys that would have no effect."""
+    errors, usual = config.errors, Errors()
+    unused = {
+        "experiments.rhos": (
+            config.experiments.rhos is not None and config.risk.form == "constraint",
+            "the form 'constraint' puts no price on risk",
+        ),
+        "errors.splits and errors.confidence": (
+            isinstance(errors.radius, float)
+            and (errors.splits, errors.confidence) != (usual.splits, usual.confidence),
+            "errors.radius is given",
+        ),
+        "memory": (config.memory is not None and config.horizon == 1, "the horizon is one period"),
+    }
+    for key, (given, why) in unused.items():
+        if given:
+            raise InputError(f"the config's {key}: would have no effect, since {why}")

@@ -1,0 +1,84 @@
+"""Training as a config's `training` says."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from flax import nnx
+
+from dopf.cases.case import Case
+from dopf.errors import InputError
+from dopf.flow import FlowModel
+from dopf.learn.constraints import ChanceConstraint
+from dopf.learn.management import train_management
+from dopf.learn.trainer import train
+from dopf.methods.base import Job, acts_ahead
+from dopf.methods.imports import import_named
+from dopf.sim.blackbox import with_simulator
+from dopf.sim.policy import Policy
+from dopf.sim.task import Task
+
+
+def training_task(case: Case) -> Task:
+    """The task that policies are trained on. They are always evaluated on the AC flow."""
+    settings = case.config.training
+    return case.shared((settings.model, settings.simulator), lambda: _training_task(case))
+
+
+def _training_task(case: Case) -> Task:
+    task, settings = case.task, case.config.training
+    if settings.simulator is None:
+        if settings.model == "ac":
+            return task
+        return task.replace(model=FlowModel.of(task.network, settings.model))
+    if type(task) is not Task or settings.model != "ac":
+        raise InputError(
+            "training.simulator needs the plain task, with neither `continuous` nor training.model"
+        )
+    if settings.simulator != "opendss":
+        return with_simulator(task, import_named(settings.simulator, "training.simulator"))
+    from dopf.io.networks import network_path
+    from dopf.io.opendss import OpenDSSSimulator
+
+    path = network_path(case.config.network)
+    if path.suffix.lower() != ".dss":
+        raise InputError(f"{path}: training.simulator = 'opendss' needs an OpenDSS network")
+    return with_simulator(task, OpenDSSSimulator(path, control_load=case.config.control_load))
+
+
+def fit(case: Case, policy: Policy, job: Job, **options: Any) -> Policy:
+    """Train through the closed loop as the config says, but for `train`'s given ``options``."""
+    settings, task = case.config.training, training_task(case)
+    given = settings.model_dump(include={"steps", "batch", "horizon", "learning_rate"})
+    given |= job.options
+    width = None if settings.lambda_ == "learned" else settings.lambda_
+    constraint = ChanceConstraint(None if settings.beta == "auto" else settings.beta, width)
+
+    def trainer(task: Any, policy: Policy) -> Policy:
+        if acts_ahead(case):
+            return train_management(task, policy, case.validation, **given).policy
+        usual = {"constraint": constraint, "jitter": settings.jitter}
+        return train(task, policy, case.train, **given | usual | options).policy
+
+    return in_precision(settings.precision, trainer, task, policy)
+
+
+def with_new_flow(task: Task) -> Task:
+    """The task with its power flow prepared again, in the precision that is in force."""
+    fresh = Task.of(task.network, task.devices, task.model.method)  # type: ignore[arg-type]
+    return task.replace(model=fresh.model, ratings=fresh.ratings)
+
+
+def in_precision(
+    precision: str, trainer: Callable[[Any, Any], Policy], task: Task, policy: Policy
+) -> Policy:
+    """``trainer(task, policy)`` in float32 if that is asked for. The result is in float64."""
+    if precision == "float64":
+        return trainer(task, policy)
+    with jax.enable_x64(False):
+        task, single = jax.device_put(jax.device_get((task, policy)))
+        trained = nnx.state(trainer(with_new_flow(task), single), nnx.Param)
+    graph, params, *rest = nnx.split(policy, nnx.Param, ...)
+    trained = jax.tree.map(lambda a, b: jax.device_put(np.asarray(b, a.dtype)), params, trained)
+    return nnx.merge(graph, trained, *rest, copy=True)

@@ -1,0 +1,117 @@
+"""From the methods' trials to the table, the notes and the sections of the report."""
+
+import json
+from typing import Any
+
+from dopf.methods.base import Findings, Method, acts_ahead
+from dopf.methods.references import references
+from dopf.report.comparison import Comparison
+from dopf.report.days import day_metrics
+from dopf.report.returns import paired_returns, return_metrics
+from dopf.report.statistics import over_seeds, regret_share
+from dopf.runs.folder import RunFolder
+from dopf.runs.selection import Selection
+from dopf.runs.slack import slack_notes
+from dopf.runs.trials import Trial, Trials
+from dopf.sim.evaluation import Evaluation
+
+#: The first of these in the table has a ``regret_share`` of 1.
+_BASELINES = ("myopic", "uncoordinated")
+
+
+def compare_methods(
+    chosen: Selection, folder: RunFolder, source: RunFolder | None = None
+) -> Comparison:
+    """Fit and evaluate the methods. Those that ``folder`` has results of are not run again."""
+    case, config = chosen.case, chosen.case.config
+    earlier = folder.read_results() if folder.finished else {"policies": {}, "notes": []}
+    kept = {}
+    for name in earlier["policies"]:
+        repeats = range(len(earlier["policies"][name].get("seeds", [None])))
+        if all(folder.evaluation(name, k).exists() for k in repeats):
+            kept[name] = [folder.read_evaluation(name, k, case) for k in repeats]
+    work = Trials(chosen, folder, source)
+    trials = work.run([name for name in chosen.methods if name not in kept])
+    fresh = {name: [trial.evaluation for trial in each] for name, each in trials.items()}
+    records = {
+        name: (kept | fresh)[name] for name in [*kept, *chosen.methods] if name in kept | fresh
+    }
+    first = {name: each[0] for name, each in records.items()}
+    reference = next(filter(first.__contains__, references(case)), None)
+    baseline = next((first[name] for name in _BASELINES if name in first), None)
+
+    def relative(own: Evaluation) -> dict[str, Any]:
+        row = own.metrics(first[reference] if reference else None)
+        if reference is not None and baseline is not None:
+            row |= regret_share(own.totals, first[reference].totals, baseline.totals)
+        return row
+
+    metrics = {}
+    for name, each in records.items():
+        before = earlier["policies"].get(name, {})
+        rows = (
+            before.get("seeds", [before])
+            if name in kept
+            else [_measured(chosen, name, x, first.get(reference or "")) for x in trials[name]]
+        )
+        rows = [row | relative(own) for own, row in zip(each, rows, strict=True)]
+        metrics[name] = before | over_seeds(_finite(rows))
+
+    learned = [n for n in first if n in chosen.methods and chosen.methods[n].seeded]
+    shown = [n for n in learned if n not in config.policies and not n.endswith("-untrained")]
+    comparison = Comparison(
+        case,
+        reference,
+        baseline,
+        featured=[*first, *(n for n in first if n != reference), *learned, *shown][-1]
+        if first
+        else "",
+        policies={name: each[0].policy for name, each in trials.items()},
+        evaluations=first,
+        histories={name: found for name in first if (found := (source or folder).history(name))},
+        metrics=metrics,
+        skipped={k: x for k, x in (chosen.skipped | work.failed).items() if k not in first},
+        notes=[*earlier["notes"], *case.notes],
+        sections=[],
+        train_seconds=work.train_seconds,
+    )
+    for name, policy in comparison.policies.items():
+        if sentence := chosen.methods[name].describe(chosen.case_for(name), policy):
+            comparison.notes.append(f"{name}: {sentence}")
+    comparison.notes.extend(slack_notes(case, fresh) if fresh else ())
+    findings = [
+        method.explore(chosen.case_for(method.name), comparison)
+        for method in _distinct([chosen.methods[name] for name in trials], "explore")
+    ]
+    if acts_ahead(case) and first:
+        findings.append(Findings(*paired_returns(case, first)))
+    for found in findings:
+        for name in found.metrics.keys() & metrics.keys():
+            metrics[name] |= found.metrics[name]
+        comparison.notes.extend(found.notes)
+        comparison.sections.extend(found.sections)
+    metrics.update(_finite(metrics))
+    comparison.notes[:] = dict.fromkeys(comparison.notes)
+    return comparison
+
+
+def _measured(
+    chosen: Selection, name: str, trial: Trial, reference: Evaluation | None
+) -> dict[str, Any]:
+    """The metrics of the case, those that any of the methods asks for, and the method's own."""
+    case, own = chosen.case, trial.evaluation
+    row = return_metrics(case.task, case.test, own) if acts_ahead(case) else day_metrics(case, own)
+    for method in _distinct(list(chosen.methods.values()), "measure_any"):
+        row |= method.measure_any(chosen.case_for(method.name), own)
+    row |= chosen.methods[name].metrics(chosen.case_for(name), trial.policy, own, reference)
+    return row if "decision_ms" in row else row | {"decision_ms": trial.timer()}
+
+
+def _distinct(methods: list[Method], function: str) -> list[Method]:
+    """One method for each definition of a function."""
+    return list({getattr(type(method), function): method for method in methods}.values())
+
+
+def _finite(tree: Any) -> Any:
+    """With None for each number that is not finite, which JSON could not hold."""
+    return json.loads(json.dumps(tree, default=lambda x: x.item()), parse_constant=lambda _: None)

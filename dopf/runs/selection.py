@@ -1,0 +1,143 @@
+"""Which methods a run compares, which of them apply to its case, and which keys they read."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+from dopf.cases.case import Case
+from dopf.cases.placement import check_agents
+from dopf.errors import InputError, listing, warn_of
+from dopf.methods.base import Method
+from dopf.methods.imports import import_named
+from dopf.methods.own import method_of
+from dopf.methods.references import references
+from dopf.methods.registry import find, list_methods, unknown
+from dopf.methods.settings import TABLES, Config, Descent
+from dopf.runs.config import config_for, flat, load_config
+
+
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    """The methods of a run. ``own`` are the user's, from its config or from Python."""
+
+    case: Case
+    own: dict[str, Method]
+    methods: dict[str, Method]  #: those that apply, in the table's order
+    skipped: dict[str, str]  #: the others, each with its reason
+
+    def find(self, name: str) -> Method:
+        """Also one that the table lacks, but that another starts from."""
+        if (method := self.methods.get(name) or find(name, self.own)) is None:
+            raise InputError(unknown(name, self.own))
+        return method
+
+    def case_for(self, name: str) -> Case:
+        """The case with the method's own `settings`. A variant has those of its method."""
+        config = self.case.config
+        while name not in config.settings and hasattr(method := self.find(name), "inner"):
+            name = method.inner.name  # type: ignore[attr-defined]
+        return self.case.with_config(config_for(config, name))
+
+    def noting(self, notes: list[str]) -> "Selection":
+        return dataclasses.replace(self, case=self.case.noting(notes))
+
+    def read_by(self, names: Iterable[str]) -> tuple[str, ...]:
+        """The config's keys that some methods read."""
+        found = (find(name, self.own) for name in names)
+        return tuple(key for method in found if method is not None for key in method.keys)
+
+
+def own_methods(config: Config) -> dict[str, Method]:
+    """The config's `policies`, imported."""
+    found: dict[str, Method] = {}
+    for name, own in config.policies.items():
+        kind = import_named(own.class_, f"policies.{name}.class")
+        try:
+            found[name] = method_of(name, kind, own.options, own.projected)
+        except InputError as error:
+            raise InputError(f"policies.{name}: {error}") from None
+    return found
+
+
+def names_of(config: Config, given: Sequence[str]) -> list[str]:
+    """Each name once, with `lookahead` as one method for each of `lookahead.scenarios`."""
+    several = [f"lookahead-{count}" for count in config.lookahead.scenarios]
+    return list(dict.fromkeys(x for n in given for x in (several if n == "lookahead" else [n])))
+
+
+def select(
+    case: Case, own: dict[str, Method], names: Sequence[str], stored: bool = False
+) -> Selection:
+    """The named methods, and the config's `policies` ahead of the reference.
+
+    A name that is not registered is an error, but for a ``stored`` run.
+    """
+    config, chosen = case.config, Selection(case, own, {}, {})
+    names = names_of(config, names)
+    place = len(names) - bool(names and names[-1] in references(case))
+    names[place:place] = [name for name in config.policies if name not in names]
+    folded = [name.casefold() for name in names]
+    if twice := [name for name in names if folded.count(name.casefold()) > 1]:
+        raise InputError(f"the methods {listing(twice)} differ only in case, as files may not")
+    for name in names:
+        if stored and find(name, own) is None:
+            chosen.skipped[name] = unknown(name, own)
+        elif reason := (method := chosen.find(name)).supports(chosen.case_for(name)):
+            chosen.skipped[name] = reason
+        else:
+            chosen.methods[name] = method
+    return chosen
+
+
+def quick_methods(case: Case) -> list[str]:
+    """Those that run where none are named."""
+    return [name for name, method in list_methods().items() if method.quick(case)]
+
+
+def check_keys(config: Config, own: dict[str, Method]) -> None:
+    """Before the case is read: refuse names and keys that cannot be meant."""
+    if config.placement == "agents":
+        check_agents(config)
+    for name in names_of(config, [*(config.methods or ()), *config.settings]):
+        if find(name, own) is None:
+            raise InputError(f"methods: {unknown(name, own)}")
+        config_for(config, name)
+    for name in config.policies.keys() & set(load_config(config.study).methods or ()):
+        raise InputError(f"policies.{name}: the study already has a method of that name")
+
+
+def unread_notes(chosen: Selection) -> list[str]:
+    """Warn of the keys that differ from the preset's, but that none of the methods reads."""
+    config, names = chosen.case.config, [*chosen.methods, *chosen.skipped]
+    read, usual = chosen.read_by(names), dict(flat(load_config(config.study).plain()))
+    tables = {key.partition(".")[0] for key in read}
+    descends = any(isinstance(getattr(config, name, None), Descent) for name in tables)
+    values = dict(flat(config.plain()))
+    copied = [value for key in Descent.model_fields if (value := values[f"training.{key}"])]
+    unread = [f"settings.{name}" for name in config.settings if name not in names]
+    for key, value in values.items():
+        table, _, last = key.partition(".")
+        if table not in TABLES or value == usual.get(key) or within(key, read):
+            continue
+        follows = isinstance(getattr(config, table), Descent) or table == "tuning"
+        if not (follows and value in copied) and not (
+            descends and table == "training" and last in Descent.model_fields
+        ):
+            unread.append(key)
+    return warn_of(
+        [f"{listing(unread)}: ignored, since none of the methods reads it."] * bool(unread)
+    )
+
+
+def within(key: str, tables: Iterable[str]) -> bool:
+    """Whether a dotted key is one of these, or inside one."""
+    return f"{key}.".startswith(tuple(f"{table}." for table in tables))
+
+
+def stored_form(chosen: Selection) -> dict[str, object]:
+    """The config with every default, but for the tables that nothing in the run reads."""
+    config = chosen.case.config
+    read = {key.partition(".")[0] for key in chosen.read_by([*chosen.methods, *chosen.skipped])}
+    usual = Config(network=config.network, data=config.data)
+    idle = {*TABLES, *config.unread} - read - {"training"}
+    idle = {key for key in idle if getattr(config, key) == getattr(usual, key)}
+    return {key: value for key, value in config.plain().items() if key not in idle}

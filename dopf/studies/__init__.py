@@ -1,1 +1,0 @@
-"""Configs, and the short function per study that wires the library together."""
