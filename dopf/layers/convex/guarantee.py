@@ -1,81 +1,54 @@
 """From convex answers to solutions: the check on the AC flow, the repair, and the status."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from dopf.devices import Conditions, Dispatch, operate, source_cost
-from dopf.flow import Flow, FlowModel
+from dopf.devices import Conditions, Dispatch, source_cost
 from dopf.layers.convex.added import added_excess
 from dopf.layers.convex.solution import ConvexSolution
 from dopf.layers.convex.statement import ConvexAnswer, Statement
-from dopf.layers.native import ACLayer
-from dopf.opf.checks import feasibility_tolerance, judge, violation_of
+from dopf.layers.repair import Checked
+from dopf.opf.checks import feasibility_tolerance
 from dopf.opf.program import Inputs
 from dopf.opf.samples import choose
 from dopf.opf.solution import Status
 from dopf.pytree import Array
 
 
-class _Applied(NamedTuple):
-    """The dispatch that is handed out, and how it fares."""
-
-    dispatch: Dispatch
-    flow: Flow
-    violation: Array
-    objective: Array
-    repaired: Array
-
-
 def conclude(
     statement: Statement,
-    flow_model: FlowModel,
-    native: ACLayer | None,
+    repair: Callable[[Dispatch, Conditions, Any], Checked],
     inputs: Inputs,
     answer: ConvexAnswer,
     usable: Array,
 ) -> ConvexSolution:
     """Arrays are (samples, periods, ...). The duals, whose shapes are their own, are left out."""
-    network, devices = flow_model.network, statement.model.devices
+    network, devices = statement.model.network, statement.model.devices
     tolerance = feasibility_tolerance()
     usable, solved, residual = (
         jnp.broadcast_to(x[:, None], inputs.conditions.shape)
         for x in (usable, answer.solved, answer.residual)
     )
 
-    def apply(
-        state: Any, now: tuple[Dispatch, Conditions, Dispatch, Array]
-    ) -> tuple[Any, _Applied]:
-        wanted, conditions, target, usable = now
-        dispatch = Dispatch(*devices.limits(conditions, state).project(wanted.p, wanted.q))
-        flow, repaired = operate(flow_model, devices, dispatch, conditions), jnp.zeros_like(usable)
-        if native is not None:
-            repaired = usable & ~(violation_of(network, flow) <= tolerance)
-            # The AC layer spends no steps on a target that is not finite.
-            aim = choose(
-                repaired, wanted, jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), wanted)
-            )
-            moved = native.project(aim, conditions, state=state).dispatch
-            dispatch = choose(repaired, moved, dispatch)
-            flow = operate(flow_model, devices, dispatch, conditions)
-        aimed = target if statement.projecting else None
-        objective, violation = judge(network, devices, dispatch, conditions, flow, aimed, state)
-        applied = _Applied(dispatch, flow, violation, objective, repaired)
-        return devices.transition(dispatch, conditions, state), applied
+    def apply(state: Any, now: tuple[Dispatch, Conditions]) -> tuple[Any, Checked]:
+        applied = repair(*now, state)
+        return devices.transition(applied.dispatch, now[1], state), applied
 
-    periods = (
-        choose(solved, answer.dispatch, inputs.target),
-        inputs.conditions,
-        inputs.target,
-        usable,
-    )
+    wanted = choose(solved, answer.dispatch, inputs.target)
+    # A target that is not finite fails, and is not projected.
+    wanted = choose(usable, wanted, jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), wanted))
     if inputs.state is None:
-        applied = apply(None, periods)[1]
+        applied = repair(wanted, inputs.conditions, None)
     else:
-        applied = _swap(jax.lax.scan(apply, inputs.state, _swap(periods))[1])
+        applied = _swap(jax.lax.scan(apply, inputs.state, _swap((wanted, inputs.conditions)))[1])
+    objective = applied.objective
+    if statement.projecting:
+        objective = ((applied.dispatch.stacked - inputs.target.stacked) ** 2).sum((-2, -1)) / 2
 
-    holds = applied.violation <= tolerance
+    holds = applied.feasible
     if statement.added:
         # Without a convex answer, the variables of added constraints have no values to check.
         holds &= solved & (_added_excess(statement, answer, applied) <= tolerance)[:, None]
@@ -89,16 +62,16 @@ def conclude(
         attained &= actual - bound <= 1e-6 * statement.program.cost_unit
     certifiable = statement.model.grid.relaxation and not statement.grid_costs
     optimal = attained.all(1, keepdims=True) & certifiable
-    failed = ~usable | ~applied.flow.converged
+    failed = applied.status == Status.FAILED
     status = jnp.select(
         [failed, ~holds, optimal],
         [Status.FAILED, Status.INFEASIBLE, Status.OPTIMAL],
         Status.FEASIBLE,
     )
     return ConvexSolution(
-        dispatch=choose(usable, applied.dispatch),
-        objective=jnp.where(failed, 0.0, applied.objective),
-        violation=jnp.where(failed, jnp.inf, applied.violation),
+        dispatch=applied.dispatch,
+        objective=jnp.where(failed, 0.0, objective),
+        violation=applied.violation,
         status=status.astype(jnp.int32),
         price_p=answer.price_p,
         price_q=answer.price_q,
@@ -117,7 +90,7 @@ def _swap(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), tree)
 
 
-def _added_excess(statement: Statement, answer: ConvexAnswer, applied: _Applied) -> Array:
+def _added_excess(statement: Statement, answer: ConvexAnswer, applied: Checked) -> Array:
     """How far the added constraints are broken by the dispatch and its AC flow."""
     model, grid, flow = statement.model, statement.model.grid, applied.flow
     actual = [

@@ -11,12 +11,11 @@ import numpy as np
 from dopf.devices import Conditions, Devices, Dispatch
 from dopf.devices.operation import check_nodes
 from dopf.errors import InputError, listing
-from dopf.flow import FlowModel
 from dopf.grid import Network
 from dopf.layers.convex.guarantee import conclude
 from dopf.layers.convex.solution import ConvexSolution
 from dopf.layers.convex.statement import Statement
-from dopf.layers.native import ACLayer
+from dopf.layers.repair import Repair
 from dopf.opf.formulations.convex import CONVEX
 from dopf.opf.model import Part
 from dopf.opf.program import Inputs
@@ -66,8 +65,7 @@ class ConvexLayer:
         self._extra = (extra,) if callable(extra) else tuple(extra)
         self._tolerance = tolerance
         self._statements: dict[bool, Statement] = {}
-        self._native = ACLayer.of(self.network, self.devices) if repair else None
-        self._flow = FlowModel.of(self.network)
+        self._repair = Repair.of(self.network, self.devices)
         self._compiled = jax.jit(self._run)
 
     def __repr__(self) -> str:
@@ -135,7 +133,8 @@ class ConvexLayer:
         inputs = choose(usable, inputs)
         statement = self._statements[target is not None]
         answer = jax.vmap(statement)(inputs, usable)
-        solution = conclude(statement, self._flow, self._native, inputs, answer, usable)
+        repair = self._repair if self.repair else self._repair.check
+        solution = conclude(statement, repair, inputs, answer, usable)
 
         def restore_dual(leaf: Array) -> Array:
             if self.periods is not None:
