@@ -16,14 +16,14 @@ _PASSES = 3
 
 
 class ConeProgram(NamedTuple):
-    """Minimise ``x P x / 2 + q x``, with ``b - A x`` in a cone. The rows are sorted by ``kind``."""
+    """Minimise ``x P x / 2 + q x``, with ``b - A x`` in a cone."""
 
     P: sparse.csr_array
     q: Array
     A: sparse.csr_array
     b: Array
     kind: Index  #: per row: `EQUAL`, `AT_MOST` or `CONE`
-    cones: list[int]  #: the sizes of the second-order cones
+    cones: list[int]  #: the sizes of the second-order cones, in the order of their rows
 
 
 def solve_cone_program(
@@ -40,6 +40,7 @@ def solve_cone_program(
     if (np.where(kind == EQUAL, np.abs(A @ x - b), A @ x - b)[idle] > tolerance).any():
         return None
     rows = np.flatnonzero((count > 1) | (kind == CONE) | priced)
+    rows = rows[np.argsort(kind[rows], kind="stable")]
     equal = kind[rows] == EQUAL
     identity, columns = sparse.eye_array(free.sum(), format="csr"), A[rows][:, free]
     above, below, rest = np.isfinite(low[free]), np.isfinite(high[free]), (b - A @ x)[rows]
@@ -57,7 +58,9 @@ def solve_cone_program(
         )
         if outcome != "stopped":
             break
-    return (x, dual[np.flatnonzero(priced[rows])]) if outcome == "solved" else None
+    multipliers = np.zeros(len(b))
+    multipliers[rows] = np.delete(dual, equal.sum() + np.arange(above.sum() + below.sum()))
+    return (x, multipliers[priced]) if outcome == "solved" else None
 
 
 def _bounds(program: ConeProgram, kept: Index) -> tuple[Array, Index, Array, Array, Array]:

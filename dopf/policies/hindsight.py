@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -13,49 +13,74 @@ from dopf.sim.batches import on_all_cores, take
 from dopf.sim.schedule import Scheduled
 from dopf.sim.task import Task
 
+if TYPE_CHECKING:
+    from dopf.opf.horizon import HorizonModel, HorizonSolver
+
 _building = threading.Lock()
 
 
-@functools.lru_cache(maxsize=2)
-def _built(task: Task) -> Any:
+@functools.lru_cache(maxsize=4)
+def _built(task: Task, relaxed: bool) -> Any:
     from dopf.opf.horizon import HorizonSolver
 
-    return HorizonSolver(task.network, task.devices)
+    return HorizonSolver(task.network, task.devices, "socp" if relaxed else "ac")
 
 
-def horizon_solver(task: Task) -> Any:
+def horizon_solver(task: Task, model: "HorizonModel" = "auto") -> "HorizonSolver":
     """The task's `HorizonSolver`, built once for all threads."""
+    from dopf.opf.horizon import is_relaxed
+
     with _building:
-        return _built(task)
+        return _built(task, is_relaxed(task.network, model))
 
 
 class Optimal(PyTree):
-    """The relaxation's optimum of whole episodes. Leading axes are (..., steps)."""
+    """The optimum of whole episodes. Leading axes are (..., steps)."""
 
     dispatch: Dispatch
-    prices: Array  #: (..., 2, nodes): the multipliers of the active and the reactive balance
-    cost: Array  #: an episode's sum is a lower bound if ``excess`` is zero; NaN if not solved
+    prices: Array  #: (..., 2, nodes): the LMPs, or multipliers of the active and reactive balance
+    cost: Array  #: NaN if not solved
     excess: Array  #: by how much the network's limits had to be widened, in p.u.
+    #: With the model ``"ac"``, the cost in the SOCP relaxation, whose sum over an episode without
+    #: ``excess`` is a proven lower bound. NaN where ``cost`` is only known to be a local optimum.
+    bound: Array | None = None
 
 
-def solve_hindsight(task: Task, days: Conditions, *, label: str | None = None) -> Optimal:
+def solve_hindsight(
+    task: Task, days: Conditions, model: "HorizonModel" = "auto", *, label: str | None = None
+) -> Optimal:
     """Solve episodes (..., steps) in parallel, each with all its conditions known."""
-    solver, days = horizon_solver(task), jax.device_get(days)
+    first = horizon_solver(task, "auto" if model == "ac" else model)
+    days = jax.device_get(days)
 
     def solve(index: tuple[int, ...]) -> Optimal:
-        found = solver.solve(days[index][None])
+        found = first.solve(day := days[index][None])
+        bound = np.where(first.relaxed and found.solved, found.cost, np.nan)
+        if model == "ac" and first.relaxed:
+            found = horizon_solver(task, model).solve(day, start=found.dispatch)
         cost = np.where(found.solved, found.cost, np.nan)
         prices = np.stack([found.price_p, found.price_q], axis=-2)
-        return take(Optimal(found.dispatch, prices, cost, found.excess), 0)
+        best = Optimal(found.dispatch, prices, cost, found.excess, bound if model == "ac" else None)
+        return take(best, 0)
 
     return on_all_cores(solve, days.shape[:-1], label)
 
 
 class Hindsight(Scheduled):
-    """Replays the relaxation's optimum of each day. The details are an `Optimal`."""
+    """Replays the optimum of each day, which it knows in advance. The details are an `Optimal`.
+
+    Args:
+        model: ``"ac"`` is a local optimum of the AC problem, which holds every limit that can be
+            held. ``"socp"`` is the relaxation of a balanced network: its cost is a lower bound, but
+            its dispatch can break limits, as under overvoltage. ``"auto"`` is the relaxation on a
+            radial feeder with constant-power loads, and ``"ac"`` elsewhere.
+    """
 
     traceable = False
 
+    def __init__(self, model: "HorizonModel" = "auto") -> None:
+        self.model = model
+
     def schedule(self, task: Task, conditions: Conditions) -> tuple[Dispatch, Optimal]:
-        best = solve_hindsight(task, conditions)
+        best = solve_hindsight(task, conditions, self.model)
         return best.dispatch, best
