@@ -4,6 +4,7 @@ from dopf.devices import Conditions as Conditions
 from dopf.devices import Consumers as Consumers
 from dopf.devices import Devices as Devices
 from dopf.devices import Dispatch as Dispatch
+from dopf.devices import Dynamics as Dynamics
 from dopf.devices import Fleet as Fleet
 from dopf.devices import Inverters as Inverters
 from dopf.devices import Ramping as Ramping

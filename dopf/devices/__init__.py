@@ -3,6 +3,7 @@
 from dopf.devices.base import Conditions, Devices, Dispatch
 from dopf.devices.charger import Chargers, Vehicles
 from dopf.devices.consumer import Consumers
+from dopf.devices.dynamics import Dynamics
 from dopf.devices.fleet import Fleet
 from dopf.devices.generator import Inverters, take_over_generators
 from dopf.devices.operation import at_nodes, operate, source_cost, step_cost
@@ -15,6 +16,7 @@ __all__ = [
     "Consumers",
     "Devices",
     "Dispatch",
+    "Dynamics",
     "Fleet",
     "Inverters",
     "Ramping",

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices.arrays import as_array, check_share, common_axes
-from dopf.errors import InputError
+from dopf.devices.dynamics import Dynamics
+from dopf.errors import InputError, listing
 from dopf.grid import Limits, Network
 from dopf.pytree import Array, Index, PyTree, static
 
@@ -126,8 +127,10 @@ class Devices(PyTree, abc.ABC):
     """A group of controllable devices, each at one node: limits, cost and transition.
 
     ``state`` is whatever the group carries from step to step, and None where it carries nothing.
-    In `limits` and `cost`, None also stands for the initial state. A subclass is a frozen dataclass
-    and a pytree: it lists its arrays as fields, and defines `limits` and `cost`.
+    In `limits`, `cost` and `describe`, None also stands for the initial state. A subclass is a
+    frozen dataclass and a pytree, and lists its arrays as fields. If it defines `describe`, its
+    limits and cost follow from that, and every optimiser takes it. If it defines `limits` and
+    `cost` instead, it can be simulated, projected and learned on.
     """
 
     names: tuple[str, ...] = static()  #: one per device
@@ -153,13 +156,32 @@ class Devices(PyTree, abc.ABC):
         """The series column that holds each device's availability, where it names one."""
         return (None,) * self.size
 
-    @abc.abstractmethod
+    def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
+        """The `Dynamics` of one step. The conditions and the state may have leading axes."""
+        raise InputError(
+            f"{listing(self.names)}: {type(self).__name__} devices have no description; define "
+            "their method `describe`"
+        )
+
+    def dynamics(self, conditions: Conditions, state: Any = None) -> Dynamics:
+        """The `Dynamics` of consecutive steps, under conditions (steps,) and from ``state`` on.
+
+        Ramps are widened where the limits move faster, and are infinite into a new episode.
+        """
+        if len(conditions.shape) != 1:
+            raise InputError(f"the conditions must be (steps,), not {conditions.shape}")
+        steps = conditions.shape[0]
+        linked = (np.arange(steps)[:, None] == 0) | (conditions.signals.get("step", 1) > 0)
+        each = self.describe(conditions, idle_states(self, conditions, state))
+        return each.filled(steps, self.size, linked)
+
     def limits(self, conditions: Conditions, state: Any = None) -> Limits:
         """The set-points that can be applied now, in MW and Mvar."""
+        return self.describe(conditions, state).allowed()
 
-    @abc.abstractmethod
     def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
         """The cost of one step, (..., devices)."""
+        return self.describe(conditions, state).cost(dispatch.p, dispatch.q)
 
     def initial_state(self) -> Any:
         """The state ahead of an episode's first step."""
@@ -168,6 +190,22 @@ class Devices(PyTree, abc.ABC):
     def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Any:
         """The state after a step."""
         return state
+
+
+def idle_states(devices: Devices, conditions: Conditions, state: Any) -> Any:
+    """The state ahead of each step if the devices did nothing. Its clocks hold in any case."""
+    state = devices.initial_state() if state is None else state
+    if state is None or conditions.shape[0] == 1:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], state)
+    return _idle_states(devices, conditions, state)
+
+
+@jax.jit
+def _idle_states(devices: Devices, conditions: Conditions, state: Any) -> Any:
+    def step(state: Any, now: Conditions) -> tuple[Any, Any]:
+        return devices.transition(Dispatch.of(jnp.zeros((2, devices.size))), now, state), state
+
+    return jax.lax.scan(step, state, conditions)[1]
 
 
 def _make_arrays(tree: Any) -> None:

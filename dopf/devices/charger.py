@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from dopf.devices.base import Conditions, Dispatch
+from dopf.devices.dynamics import Dynamics
 from dopf.devices.storage import Battery
-from dopf.grid import Limits
 from dopf.pytree import Array, PyTree
 
 
@@ -58,17 +58,24 @@ class Chargers(Battery):
         new, state = Vehicles.arriving(conditions), self.initial_state() if state is None else state
         return jax.tree.map(lambda a, b: jnp.where(new.stay > 0, a, b), new, state)
 
-    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
-        vehicles = self.present(conditions, state)
-        limits = self.between(-vehicles.energy, vehicles.capacity - vehicles.energy)
-        sides = {name: getattr(limits, name) for name in ("p_min", "p_max", "q_min", "q_max")}
-        return limits.replace(**{k: jnp.where(vehicles.stay > 0, x, 0.0) for k, x in sides.items()})
-
-    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
-        vehicles = self.present(conditions, state)
-        lacking = jnp.maximum(vehicles.target - vehicles.energy - self.gain(dispatch.p), 0.0)
-        penalty = jnp.where(vehicles.stay == 1, self.shortfall * lacking**2, 0.0)
-        return self.wear(dispatch.p, vehicles.capacity) + penalty
+    def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
+        state = self.initial_state() if state is None else state
+        vehicles, rating = self.present(conditions, state), self.rating
+        plugged, arriving = vehicles.stay > 0, Vehicles.arriving(conditions).stay > 0
+        sides = {name: getattr(rating, name) for name in ("p_min", "p_max", "q_min", "q_max")}
+        return self._cells().replace(
+            limits=rating.replace(**{k: jnp.where(plugged, x, 0.0) for k, x in sides.items()}),
+            weight=self.degradation,
+            scale=self.hours / jnp.where(vehicles.capacity > 0, vehicles.capacity, jnp.inf),
+            energy=state.energy,
+            kept=jnp.where(arriving, 0.0, plugged),
+            inflow=jnp.where(arriving, vehicles.energy, 0.0),
+            energy_min=0.0,
+            energy_max=vehicles.capacity,
+            target=vehicles.target,
+            due=jnp.where(vehicles.stay == 1, 1.0, 0.0),
+            shortfall=self.shortfall,
+        )
 
     def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Vehicles:
         now = self.present(conditions, state)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 
 from dopf.devices.arrays import check_share
 from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.devices.dynamics import Dynamics
 from dopf.devices.storage import count_down
 from dopf.grid import Limits
-from dopf.grid.limits import wedge
 from dopf.pytree import Array, PyTree, static
 
 
@@ -49,15 +49,24 @@ class Consumers(Devices):
     def initial_state(self) -> Backlog:
         return Backlog(jnp.zeros(self.size), jnp.full(1, float(self.steps)))
 
-    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
+    def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
+        """Demand response as a store without losses, whose energy is minus what is unserved."""
+        state = self.initial_state() if state is None else state
         p = self.flexibility * jnp.maximum(conditions.load_p[..., self.node], 0.0)
-        q = jnp.abs(self.reactive) * p
-        return Limits(-p, p, -q, q, cuts=wedge(self.reactive, self.reactive))
-
-    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
-        state, shed = self.initial_state() if state is None else state, self.hours * dispatch.p
-        last = jnp.where(state.left == 1, self.unserved * (state.unserved + shed) ** 2, 0.0)
-        return self.shifting * shed**2 + last
+        q, first = jnp.abs(self.reactive) * p, state.left == self.steps
+        return Dynamics(
+            limits=Limits(-p, p, -q, q),
+            q_per_p=self.reactive,
+            weight=self.shifting * self.hours**2,
+            energy=-state.unserved,
+            kept=jnp.where(first, 0.0, 1.0),
+            inflow=jnp.where(first, -state.unserved, 0.0),
+            charging=self.hours,
+            discharging=self.hours,
+            due=jnp.where(state.left == 1, 1.0, 0.0),
+            shortfall=self.unserved,
+            surplus=self.unserved,
+        )
 
     def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Backlog:
         unserved = jnp.where(state.left > 1, state.unserved + self.hours * dispatch.p, 0.0)

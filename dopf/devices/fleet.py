@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.devices.dynamics import PER_DEVICE, PER_STEP, Dynamics
 from dopf.errors import InputError, listing
-from dopf.grid import Limits
+from dopf.grid import Cost, Limits
 from dopf.pytree import Array
 
 
@@ -50,9 +51,24 @@ class Fleet(Devices):
         states = [group.initial_state() for group in self.groups] if state is None else state
         return list(zip(self.groups, views, states, strict=True))
 
-    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
-        parts = [group.limits(*given) for group, *given in self.members(conditions, state)]
+    def dynamics(self, conditions: Conditions, state: Any = None) -> Dynamics:
+        parts = [group.dynamics(*given) for group, *given in self.members(conditions, state)]
 
+        def each(name: str) -> list[Any]:
+            return [getattr(part, name) for part in parts]
+
+        arrays = *PER_STEP, *PER_DEVICE, "q_per_p", "energy", "output"
+        fields: dict[str, Any] = {name: self._join(each(name)) for name in arrays}
+        fields |= {name: self._join_limits(each(name)) for name in ("limits", "rating")}
+        fields |= {name: _join_costs(each(name)) for name in ("cost_p", "cost_q")}
+        fields |= {name: np.concatenate(each(name)) for name in ("stores", "ramping", "tied")}
+        return Dynamics(**fields)
+
+    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
+        members = self.members(conditions, state)
+        return self._join_limits([group.limits(*given) for group, *given in members])
+
+    def _join_limits(self, parts: list[Limits]) -> Limits:
         def side(name: str) -> Array:
             sides = (getattr(part, name) for part in parts)
             return self._join([jnp.inf if side is None else side for side in sides])
@@ -87,6 +103,17 @@ class Fleet(Devices):
         shape = jnp.broadcast_shapes(*(jnp.shape(part)[:-1] for part in parts))
         pairs = zip(parts, self.groups, strict=True)
         return jnp.concatenate([jnp.broadcast_to(x, (*shape, g.size)) for x, g in pairs], axis=-1)
+
+
+def _join_costs(parts: list[Cost]) -> Cost:
+    """Polynomials are padded with zeros, and segments by repeating the last."""
+
+    def join(name: str, mode: str) -> Array:
+        tables = [getattr(part, name) for part in parts]
+        width = max(table.shape[1] for table in tables)
+        return jnp.vstack([jnp.pad(x, ((0, 0), (0, width - x.shape[1])), mode) for x in tables])
+
+    return Cost(join("polynomial", "constant"), join("slopes", "edge"), join("intercepts", "edge"))
 
 
 def _padded(cuts: Array | None, count: int) -> Array:

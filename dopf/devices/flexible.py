@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.devices.dynamics import Dynamics
 from dopf.extremes import largest
 from dopf.grid import Limits
 from dopf.pytree import Array, Index, static
@@ -39,8 +40,10 @@ class Curtailable(Devices):
         most = jnp.where(a > 0, (c - b * q[..., None]) / jnp.where(a > 0, a, 1.0), jnp.inf)
         return Dispatch(jnp.minimum(p, -largest(-most)), q)
 
-    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
-        return HOURS * conditions.signals[PRICE] * (self.potential(conditions) - dispatch.p)
+    def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
+        price = HOURS * conditions.signals.get(PRICE, 0.0)
+        limits = self.limits(conditions)
+        return Dynamics(limits=limits, rating=self.rating, preferred=limits.p_max, price=price)
 
 
 class FlexibleLoads(Devices):

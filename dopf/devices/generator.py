@@ -5,7 +5,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.devices.base import Conditions, Devices
+from dopf.devices.dynamics import Dynamics
 from dopf.grid import Cost, Limits, Network, radial_tree
 from dopf.pytree import Array, static
 
@@ -40,10 +41,19 @@ class Inverters(Devices):
         p_max = jnp.where(bounded, available, jnp.inf)
         return self.rating.replace(p_min=jnp.minimum(self.rating.p_min, p_max), p_max=p_max)
 
-    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
-        p_max = Inverters.limits(self, conditions).p_max
-        unused = jnp.where(jnp.isfinite(p_max), p_max, dispatch.p) - dispatch.p
-        return self.cost_p(dispatch.p) + self.cost_q(dispatch.q) + self.curtailment * unused**2
+    def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
+        return self._within(self.limits(conditions, state), conditions)
+
+    def _within(self, limits: Limits, conditions: Conditions) -> Dynamics:
+        available = Inverters.limits(self, conditions).p_max
+        return Dynamics(
+            limits=limits,
+            rating=self.rating,
+            cost_p=self.cost_p,
+            cost_q=self.cost_q,
+            preferred=jnp.where(jnp.isfinite(available), available, 0.0),
+            weight=self.curtailment * (self.rating.p_max < np.inf),
+        )
 
     def for_hours(self, hours: float) -> Self:
         """The same devices, with costs per hour turned into those of a step of so many hours."""

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from dopf.devices.base import Conditions, Dispatch
+from dopf.devices.dynamics import Dynamics
 from dopf.devices.generator import Inverters
 from dopf.grid import Limits
 from dopf.pytree import Array
@@ -44,10 +45,13 @@ class Ramping(Inverters, kw_only=True):
         forced = jnp.roll(high, 1, axis=0) - high, low - jnp.roll(low, 1, axis=0)
         return jnp.fmax(ramp, forced[0]), jnp.fmax(ramp, forced[1])
 
+    def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
+        return self._within(self.available(conditions), conditions).replace(
+            output=self.initial if state is None else state, ramp_down=self.ramp, ramp_up=self.ramp
+        )
+
     def limits(self, conditions: Conditions, state: Any = None) -> Limits:
-        last, free = self.initial if state is None else state, self.available(conditions)
-        low, high = (jnp.clip(last + x, free.p_min, free.p_max) for x in (-self.ramp, self.ramp))
-        return free.replace(p_min=low, p_max=high)
+        return self.describe(conditions, state).allowed()
 
     def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Array:
         return dispatch.p

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from dopf.devices.arrays import check_share
 from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.devices.dynamics import Dynamics
 from dopf.grid import Limits
 from dopf.pytree import Array, PyTree, static
 
@@ -30,11 +31,20 @@ class Battery(Devices):
 
     def gain(self, p: Array) -> Array:
         """The MWh that a step at ``p`` adds to the battery."""
-        return -self.hours * p * jnp.where(p < 0, self.charging, 1 / self.discharging)
+        return self._cells().gain(p)
 
     def power(self, gain: Array) -> Array:
         """The inverse of `gain`."""
-        return -gain / self.hours * jnp.where(gain > 0, 1 / self.charging, self.discharging)
+        return self._cells().power(gain)
+
+    def _cells(self) -> Dynamics:
+        """The part of the description that no state changes."""
+        return Dynamics(
+            limits=self.rating,
+            rating=self.rating,
+            charging=self.hours * self.charging,
+            discharging=self.hours / self.discharging,
+        )
 
     def chord(self) -> tuple[Array, Array]:
         """The slope and the offset of the line that joins `gain` at full charge and full discharge.
@@ -45,12 +55,6 @@ class Battery(Devices):
         width = jnp.where(high > low, high - low, 1.0)
         kink = self.hours * (1 / self.discharging - self.charging)
         return -self.hours * self.charging - kink * high / width, kink * low * high / width
-
-    def between(self, least: Array, most: Array) -> Limits:
-        """The set-points that add between ``least`` and ``most`` MWh, or come closest to that."""
-        rating = self.rating
-        low, high = (jnp.clip(self.power(x), rating.p_min, rating.p_max) for x in (most, least))
-        return rating.replace(p_min=jnp.minimum(low, high), p_max=high)
 
     def wear(self, p: Array, capacity: Array) -> Array:
         """The cost of a step at ``p`` MW, for a battery of ``capacity`` MWh."""
@@ -99,13 +103,13 @@ class Storage(Battery):
         )
         return jnp.maximum(low, self.floor), jnp.minimum(high, self.capacity)
 
-    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
+    def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
         state = self.initial_state() if state is None else state
         low, high = self.reachable(state.left - 1)
-        return self.between(low - state.energy, high - state.energy)
-
-    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
-        return self.wear(dispatch.p, self.capacity)
+        wear = self.wear(1.0, self.capacity)
+        return self._cells().replace(
+            energy=state.energy, energy_min=low, energy_max=high, weight=wear
+        )
 
     def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Charge:
         return Charge(state.energy + self.gain(dispatch.p), count_down(state.left, self.steps))

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.devices.base import Conditions, Devices
+from dopf.devices.dynamics import Dynamics
 from dopf.errors import InputError
 from dopf.grid import Limits
 from dopf.pytree import Array
@@ -31,10 +32,7 @@ class WindFarms(Devices):
             )
         return conditions.signals[name]
 
-    def limits(self, conditions: Conditions, state: Any = None) -> Limits:
+    def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
         zero = np.zeros(self.size)
         wind = self.signal(conditions, "wind") if conditions.signals else zero
-        return Limits(wind, wind, zero, zero)
-
-    def cost(self, dispatch: Dispatch, conditions: Conditions, state: Any = None) -> Array:
-        return 0 * dispatch.p
+        return Dynamics(limits=Limits(wind, wind, zero, zero))
