@@ -30,6 +30,9 @@ _BATCH = 24
 #: The weight of a step's square, which settles set-points that cost nothing. After `_UNDAMPED`
 #: iterations it grows, so that the iterates come to rest within the limits.
 _PROXIMAL, _UNDAMPED, _ITERATIONS = 1e-4, 25, 40
+#: Smooth problems are all but solved after so many iterations. Others have kinks, along which the
+#: iterates only creep, so they are solved to a looser tolerance.
+_SMOOTH, _AT_KINKS = 2, 1e-5
 #: The most limits of a period that are added to the program at a time.
 _ADDED = 3
 
@@ -126,7 +129,7 @@ class SequentialProgram:
             :, self._added[: 2 * self._sources]
         ]
         residuals, flowing = self._residuals(u, loads, inside)
-        last, kinks = 0 * u, 0.0
+        last, kinks = 0 * u, np.zeros(1)
         for iteration in range(_ITERATIONS):
             slopes, hessian, prices = self._derivatives(fan, u, loads, step, flowing, multipliers)
             damping = _PROXIMAL * 4.0 ** max(iteration - _UNDAMPED, 0)
@@ -139,9 +142,11 @@ class SequentialProgram:
             x, multipliers = found
             change = x[:, period.powers] - u
             gain = np.einsum("ci,cij,cj", change, hessian, change) / 2
-            kinks, last = kinks + _stiffening(hessian, last, change), change
+            if iteration >= _SMOOTH:
+                kinks, last = kinks + _stiffening(hessian, last, change), change
             residuals, arrived = self._residuals(u + change, loads, inside)
-            settled = gain <= tolerance * periods and (arrived == flowing).all()
+            settled = gain <= max(tolerance, _AT_KINKS * kinks.any()) * periods
+            settled &= (arrived == flowing).all()
             for _ in range(8):
                 if not (lost := flowing & ~arrived).any():
                     break
@@ -177,7 +182,7 @@ class SequentialProgram:
     def _derivatives(
         self, fan: Fan, u: Array, loads: Array, step: Index, flowing: Index, multipliers: Array
     ) -> tuple[Array, Array, Array]:
-        """Of each copy: the residuals' Jacobian, the Lagrangian's convex Hessian, and the prices."""
+        """Per copy: the residuals' Jacobian, the Lagrangian's convex Hessian, and the prices."""
         (copies, size), unit, sources = u.shape, self.period.unit, self._sources
         slopes, hessian = (
             np.zeros((copies, len(self._offset), size)),
