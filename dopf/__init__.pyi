@@ -79,6 +79,7 @@ from dopf.runs import open_run as open_run
 from dopf.runs import run as run
 from dopf.sim.blackbox import with_simulator as with_simulator
 from dopf.sim.charging import with_arrivals as with_arrivals
+from dopf.sim.constraints import Outcome as Outcome
 from dopf.sim.continuous import with_lag as with_lag
 from dopf.sim.dataset import Dataset as Dataset
 from dopf.sim.evaluation import Evaluation as Evaluation
@@ -86,12 +87,11 @@ from dopf.sim.evaluation import evaluate as evaluate
 from dopf.sim.gym import gym_env as gym_env
 from dopf.sim.gym import gym_vector_env as gym_vector_env
 from dopf.sim.management import ManagementTask as ManagementTask
-from dopf.sim.policy import Observation as Observation
+from dopf.sim.observation import Observation as Observation
 from dopf.sim.policy import Policy as Policy
 from dopf.sim.process import DecisionProcess as DecisionProcess
 from dopf.sim.rollout import rollout as rollout
 from dopf.sim.schedule import Scheduled as Scheduled
-from dopf.sim.task import Outcome as Outcome
 from dopf.sim.task import Task as Task
 from dopf.sim.weighted import WeightedTask as WeightedTask
 from dopf.studies.case import Case as Case

@@ -127,7 +127,7 @@ class Network(PyTree):
     @property
     def watched(self) -> Index:
         """A mask of the nodes whose voltages matter: those with a limit, or all if none has one."""
-        limited = (self.v_min > 0) | np.isfinite(self.v_max)
+        limited = (self.v_min > 0) | (self.v_max < np.inf)
         return limited | ~limited.any()
 
     def nodes_of(self, name: str | int) -> Index:

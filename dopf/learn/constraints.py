@@ -13,17 +13,10 @@ import numpy as np
 
 from dopf.errors import InputError
 from dopf.pytree import Array
-from dopf.sim.task import Outcome
 
 _FIRST_LAMBDA = 1e-2
 #: So that a slack limit can come back quickly, and one that cannot be met does not take over.
 BOUNDS = {"beta": (0.0, 1.0), "log_multiplier": (-4.0, 9.0), "log_lambda": (-14.0, 0.0)}
-
-
-def total_violation(outcome: Outcome) -> Array:
-    """Per step, the sum of the excesses over voltage limits (p.u.) and ratings (shares of them)."""
-    overload = outcome.excess[..., 2 * outcome.flow.vm.shape[-1] :]
-    return outcome.violation + (overload * (overload > 0)).sum(-1)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions
-from dopf.learn.constraints import total_violation
 from dopf.learn.descent import Training, minimise
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
@@ -22,7 +21,7 @@ _VIOLATION = 0.1
 
 def _cost(policy: Policy, task: Task, days: Conditions, progress: Array) -> tuple[Array, Any]:
     outcome = rollout(task, policy, days)
-    cost, violation = outcome.cost.sum(-1), total_violation(outcome).sum(-1)
+    cost, violation = outcome.cost.sum(-1), outcome.total_violation.sum(-1)
     size = jax.lax.stop_gradient(jnp.abs(outcome.cost).sum(-1))
     loss = jnp.mean(cost + 100 * _VIOLATION * size * violation)
     return loss, {"cost": cost.mean()}

@@ -7,7 +7,6 @@ import numpy as np
 
 from dopf import parallel
 from dopf.errors import InputError
-from dopf.learn.constraints import total_violation
 from dopf.learn.sampling import Sampler
 from dopf.policies.economics import scales
 from dopf.progress import track
@@ -56,6 +55,6 @@ def tune(
         )
         with parallel.undivided():
             outcome = score_all(task, dispatch, scored, devices)
-        priced = outcome.cost + price * total_violation(outcome)
+        priced = outcome.cost + price * outcome.total_violation
         losses.append(np.mean(weights * priced.reshape(rows.shape)))
     return candidates[int(np.argmin(np.nan_to_num(losses, nan=np.inf)))]

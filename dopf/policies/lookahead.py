@@ -78,7 +78,7 @@ class Lookahead(Policy):
         if not (1 <= scenarios <= samples and horizon >= 1):
             raise InputError("a lookahead needs 1 <= scenarios <= samples, and a positive horizon")
         self.scenarios, self.horizon, self.samples, self.seed = scenarios, horizon, samples, seed
-        reward = {"discount": float(task.discount), "penalty": float(task.penalty_weight)}
+        reward = {"discount": float(task.discount), "penalty": float(task.constraints.price)}
         self.planner = Planner(task.network, task.plants, task.loads, model, **reward, **solver)
 
     def start(self, task: Any, shape: tuple[int, ...]) -> _Memory:

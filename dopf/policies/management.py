@@ -11,20 +11,15 @@ from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
 from dopf.policies.neural import Affine, Standardise, generator
+from dopf.policies.uncontrolled import Uncontrolled
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.management import ManagementTask
 from dopf.sim.policy import Observation, Policy
 from dopf.uncertainty.mixture import QUARTERS
 
-
-class Unmanaged(Policy):
-    """No limit, no reactive power and no activation."""
-
-    feedback = False
-
-    def __call__(self, task: Any, observation: Observation) -> Dispatch:
-        return task.action(observation)
+#: No limit, no reactive power and no activation.
+Unmanaged = Uncontrolled
 
 
 class NeuralManagement(Policy):

@@ -1,12 +1,14 @@
 """The AC optimum of each step."""
 
 import functools
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
+from dopf.errors import InputWarning
 from dopf.opf.samples import flatten_state
 from dopf.opf.solution import Solution, Status
 from dopf.policies.uncontrolled import own_choice
@@ -34,6 +36,9 @@ class Optimum(Policy):
     traceable = False
 
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
+        if not task.objective.plain:
+            message = "Optimum minimises the devices' cost plus the source's, not this objective"
+            warnings.warn(f"{message}, so its cost is no lower bound", InputWarning, stacklevel=2)
         shape, given = observation.conditions.shape, jax.device_get(observation.conditions)
         if not shape:
             return _ipopt(task).solve(given, state=observation.devices).dispatch

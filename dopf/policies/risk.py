@@ -50,11 +50,11 @@ def measured_risk(
 
     def on_ac(rows: Index) -> Array:
         outcome = score(task, take(dispatch, rows), conditions(rows), take(state, rows))
-        vm, excess = np.asarray(outcome.flow.vm), np.asarray(outcome.excess)
+        low, high, overload = (np.asarray(x.value) for x in task.residuals(outcome).values())
         free = ~np.isin(np.arange(network.size), network.slack_nodes)
-        low, high = (network.v_min - vm)[:, free & (network.v_min > 0)], vm - network.v_max
-        found = np.hstack([low, high[:, free], excess[:, 2 * network.size :]])
-        return np.where(np.asarray(outcome.flow.converged)[:, None], found, 1.0)
+        found = np.hstack([low[:, free], high[:, free], overload])
+        failed = ~np.asarray(outcome.flow.converged)[:, None]
+        return np.where(failed & np.isfinite(found), 1.0, found)
 
     excess = in_batches(on_dc if opf.model == "dc" else on_ac, len(dispatch.p))
     return float(cvar(excess[:, np.isfinite(excess[0])], alpha, axis=0).max())

@@ -6,6 +6,8 @@ import jax
 
 from dopf.devices import Conditions, Dispatch
 from dopf.policies.economics import cheapest
+from dopf.sim.management import ManagementTask
+from dopf.sim.observation import fully_available
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 
@@ -16,7 +18,12 @@ class Uncontrolled(Policy):
     feedback = False
 
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
-        return Dispatch.of(cheapest(task, observation.conditions, observation.devices))
+        if isinstance(task, ManagementTask):
+            return task.action(observation)
+        conditions = observation.conditions
+        # A limit that is set ahead must not curtail to the wind of the step just past.
+        conditions = fully_available(conditions) if task.acts_ahead else conditions
+        return Dispatch.of(cheapest(task, conditions, observation.devices))
 
 
 @jax.jit

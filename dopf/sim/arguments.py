@@ -6,9 +6,9 @@ import numpy as np
 
 from dopf.devices import Conditions, Fleet, Inverters
 from dopf.errors import InputError
-from dopf.sim.dataset import Dataset, check_task
+from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Policy
-from dopf.sim.task import Task
+from dopf.sim.task import Task, check_task
 
 
 def check_policy(policy: Any) -> None:
@@ -21,7 +21,8 @@ def check_policy(policy: Any) -> None:
 
 def has_memory(task: Task, policy: Policy) -> bool:
     """Whether the order of the rows matters."""
-    return policy.feedback or policy.foresight or task.devices.initial_state() is not None
+    stateful = task.devices.initial_state() is not None
+    return policy.feedback or policy.foresight or task.acts_ahead or stateful
 
 
 def as_dataset(task: Task, policy: Policy, data: Any) -> Dataset:

@@ -8,65 +8,58 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions, Dispatch, at_nodes
-from dopf.devices.operation import check_shapes
+from dopf.devices import Conditions, Devices, Dispatch, at_nodes
 from dopf.errors import InputError, InputWarning
 from dopf.flow import Flow
+from dopf.grid import Network
 from dopf.host import on_host
-from dopf.pytree import Array, Index, static
-from dopf.sim.management import ManagementTask
-from dopf.sim.task import Task, as_variant
+from dopf.pytree import Array, Index, PyTree, static
+from dopf.sim.task import Task, check_inherits
 
 #: ``simulator(load_p, load_q, p, q) -> vm``: NumPy arrays (samples, nodes), in MW, Mvar and p.u.
 #: ``p`` and ``q`` are the devices' injections. A sample that fails is NaN.
 Simulator = Callable[[Array, Array, Array, Array], Array]
 
 
-class BlackBoxTask(Task, kw_only=True):
-    """A task that knows only the voltage magnitudes a simulator answers. See `with_simulator`."""
+class BlackBox(PyTree):
+    """The part of a plant that answers only voltage magnitudes. `with_simulator` adds one."""
 
     simulator: Simulator = static()
     probe: float = static()
 
-    @property
-    def rated(self) -> Index:
-        return self.ratings.terminal[:0]
-
-    def flow(self, dispatch: Dispatch, conditions: Conditions) -> Flow:
-        check_shapes(self.network, self.devices, dispatch, conditions)
-        network, x = self.network, dispatch.stacked
+    def flow(
+        self, network: Network, devices: Devices, dispatch: Dispatch, conditions: Conditions
+    ) -> Flow:
+        x = dispatch.stacked
         shape = jnp.broadcast_shapes(x.shape[:-2], conditions.shape)
         load = jax.lax.stop_gradient(jnp.stack([conditions.load_p, conditions.load_q], axis=-2))
         x, load = (jnp.broadcast_to(y, shape + y.shape[-2:]) for y in (x, load))
-        ask = functools.partial(_ask, self.simulator, self.devices.node)
+        ask = functools.partial(_ask, self.simulator, devices.node)
         vm = _voltages(ask, self.probe, x, load)
         converged = jnp.isfinite(vm).all(-1)
         # The simulator reports no losses, so the source supplies the balance without them.
-        net = (load - at_nodes(network, self.devices, x)).sum(-1, keepdims=True)
+        net = (load - at_nodes(network, devices, x)).sum(-1, keepdims=True)
         supply = jnp.broadcast_to(net, (*shape, 2, len(network.source.node)))
         supply = jnp.where(converged[..., None, None], supply / supply.shape[-1], 0)
         vm = jnp.where(converged[..., None], vm, 0)
         return Flow(vm, 0 * vm, jnp.zeros(shape), supply[..., 0, :], supply[..., 1, :], converged)
 
 
-def with_simulator(task: Task, simulator: Simulator, *, probe: float | None = None) -> BlackBoxTask:
+def with_simulator(task: Task, simulator: Simulator, *, probe: float | None = None) -> Task:
     """The task with its voltages taken from ``simulator``, for gradient-free training.
 
     A derivative costs two queries per set-point, ``probe`` MW or Mvar to either side: by default
     1% of the largest load. Branch ratings are not seen, so a network that has some gets a warning.
 
-    A subclass of `Task` keeps its behaviour, and so does a task from `with_lag`. One with a `flow`
-    of its own is refused, and so is a `ManagementTask`.
+    Its class and its other parts stay. An objective that counts the losses is refused, and so is a
+    subclass with a `flow` of its own.
     """
-    if isinstance(task, ManagementTask):
-        raise InputError(
-            "with_simulator cannot take a ManagementTask: its reward needs the losses and the "
-            "branch currents, and a simulator answers only voltage magnitudes"
-        )
+    check_inherits(task, "flow", "with_simulator")
     if probe is None:
         probe = 0.01 * (float(np.abs(task.network.load_p).max()) or task.network.base_mva)
     if not probe > 0:
         raise InputError(f"probe must be a positive number of MW, not {probe}")
+    simulated = task.replace(plant=task.plant.replace(simulator=BlackBox(simulator, probe)))
     network, idle = task.network, np.zeros((1, task.network.size))
     if not callable(simulator):
         raise InputError(f"a simulator is a function, not {type(simulator).__name__}")
@@ -76,8 +69,7 @@ def with_simulator(task: Task, simulator: Simulator, *, probe: float | None = No
     if len(task.rated):
         message = "a simulator answers only voltages, so training on it ignores the branch ratings"
         warnings.warn(f"{network.name}: {message}", InputWarning, stacklevel=2)
-    fields = {"simulator": simulator, "probe": probe}
-    return as_variant(task, BlackBoxTask, "flow", "with_simulator", **fields)
+    return simulated
 
 
 def _ask(simulator: Simulator, nodes: Index, x: Array, load: Array) -> Array:

@@ -29,7 +29,7 @@ from dopf.sim.columns import (
 )
 from dopf.sim.outliers import PRICES, WIND, Quantity, place_of, screen
 from dopf.sim.spelling import misspelt, suggestion
-from dopf.sim.task import Task
+from dopf.sim.task import Task, check_task
 
 _HOUR, _DAY = 3600, 86400
 _UNTIMED = "its index is not of times, so its rows are independent samples."
@@ -330,13 +330,6 @@ class Dataset:
             if len(days) < 5:
                 held = rows // max(len(self) // 25, 1) % 5 == 2
         return self.take(rows[~held]), self.take(rows[held])
-
-
-def check_task(task: Any) -> None:
-    if not isinstance(task, Task):
-        raise InputError(
-            f"task must be a Task, such as Task.of(network) or case.task, not {type(task).__name__}"
-        )
 
 
 def _as_frame(given: Any, task: Task, origin: str) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from dopf.sim.management import ManagementTask
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import State, Task
 
-_STEPS, _PENALTY = 96, 1e4
+_STEPS = 96
 #: Stands for an observation without a bound.
 _LARGE = 1e9
 
@@ -40,12 +40,13 @@ class Vector(gymnasium.vector.VectorEnv):
             raise InputError("this task cannot draw its own episodes; give it a Dataset")
         if managed and penalty is not None:
             raise InputError("a ManagementTask has its own penalty; set reward.penalty")
+        if penalty is not None:
+            task = task.replace(constraints=task.constraints.replace(price=penalty))
         whole = data.episodes.shape[1] if data is not None and data.episodic else None
         self._steps = (whole or _STEPS) if steps is None else steps
         if min(self._steps, num_envs) < 1:
             raise InputError("steps and num_envs must be positive")
         self._task, self._data, self.num_envs = jax.device_put(task), data, num_envs
-        self._penalty = _PENALTY if penalty is None else penalty
         self._terminates = self._steps == whole and not managed
         self._starts = None if data is None else _starts(data, self._steps)
         self._step: int | None = None
@@ -79,7 +80,7 @@ class Vector(gymnasium.vector.VectorEnv):
         if self._step == self._steps:
             return self.reset()[0], np.zeros(self.num_envs), no, no.copy(), {}
         now, following = self._episodes[:, self._step], self._episodes[:, self._step + 1]
-        self._state, *found = _step(self._task, self._state, actions, now, following, self._penalty)
+        self._state, *found = _step(self._task, self._state, actions, now, following)
         seen, reward, info = jax.tree.map(np.array, found)
         self._step += 1
         over = self._step == self._steps
@@ -174,15 +175,11 @@ def _reset(task: Task, conditions: Conditions) -> tuple[State, Array]:
 
 @jax.jit
 def _step(
-    task: Task, state: State, action: Array, now: Conditions, following: Conditions, weight: Array
+    task: Task, state: State, action: Array, now: Conditions, following: Conditions
 ) -> tuple[State, Array, Array, dict[str, Array]]:
     after = task.advance(_Agent(), state.replace(memory=action), now).replace(memory=None)
     outcome = task.score(after.output, now, state.devices)
-    if isinstance(task, ManagementTask):
-        penalty = task.penalty(outcome)
-    else:
-        overload = jnp.maximum(outcome.excess[..., 2 * task.network.size :], 0.0)
-        penalty = weight * (outcome.violation + overload.sum(axis=-1))
+    penalty = task.penalty(outcome)
     info = {"cost": outcome.cost, "penalty": penalty, "max_violation": outcome.max_violation}
     info["converged"] = outcome.flow.converged
     return after, _seen(task, after, following), -outcome.cost - penalty, info

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch, Fleet
-from dopf.devices.flexible import HOURS, PRICE, Curtailable, DivisibleLoads, FlexibleLoads
+from dopf.devices.flexible import Curtailable, DivisibleLoads, FlexibleLoads
 from dopf.devices.operation import check_shapes
 from dopf.errors import InputError
 from dopf.grid import Cost, Network, PiBranches
 from dopf.pytree import Array
-from dopf.sim.policy import Observation, Policy
-from dopf.sim.task import Outcome, State, Task
+from dopf.sim.constraints import Constraints, Outcome
+from dopf.sim.objective import Objective, losses
+from dopf.sim.observation import Observation, State, StepAhead
+from dopf.sim.task import Task
 from dopf.uncertainty.injections import History, InjectionModel
 from dopf.uncertainty.mixture import QUARTERS
 
@@ -22,17 +24,55 @@ from dopf.uncertainty.mixture import QUARTERS
 HISTORY = "history"
 
 
+class Instructions(StepAhead):
+    """The timing of network management, for a `Fleet` of curtailable plants and flexible loads.
+
+    A row of conditions holds the history before it, so the step just past is known from the start.
+    """
+
+    injections: InjectionModel
+
+    def history(self, conditions: Conditions) -> History:
+        if HISTORY not in conditions.signals:
+            raise InputError("these conditions have no history; draw them with task.sample")
+        return self.injections.unflatten(conditions.signals[HISTORY])
+
+    def start(self, network: Network, devices: Any, idle: State) -> State:
+        """No plant is limited, and no load is active."""
+        plants, loads = devices.groups
+        free = jnp.concatenate([plants.rating.p_max, jnp.zeros(loads.size)])
+        start = idle.setpoint.replace(p=idle.setpoint.p + free)
+        return idle.replace(setpoint=start, output=start)
+
+    @jax.jit
+    def observe(
+        self, devices: Any, state: State, conditions: Conditions
+    ) -> tuple[Observation, Dispatch]:
+        past = self.injections.conditions(self.history(conditions))
+        past = past.replace(signals=conditions.signals | past.signals)
+        limits = devices.limits(past.replace(availability=np.ones(devices.size)), state.devices)
+        # At the start, the output is not yet held to what the wind gives.
+        is_plant = np.arange(devices.size) < devices.groups[0].size
+        most = jnp.where(is_plant, limits.p_max * past.availability, jnp.inf)
+        output = state.output.replace(p=jnp.minimum(state.output.p, most))
+        return Observation(past, limits, state.setpoint, None, state.devices), output
+
+    def apply(
+        self, devices: Any, action: Dispatch, seen: Observation, conditions: Conditions
+    ) -> State:
+        return _carry_out(devices, action, seen.devices, conditions)
+
+
 class ManagementTask(Task):
     """The task of Gemine, Ernst and Cornelusse. Its devices are the plants, then the loads.
 
     A row of conditions is the quarter of an hour that a decision is for, and the policy is shown
     the one before. So a plant's ``p`` in an action is an upper limit. Make actions with `action`.
-    The cost of a step is curtailment, fees and losses, and its reward is ``-cost - penalty``.
-    """
+    The cost of a step is curtailment, fees and losses, and its reward is ``-cost - penalty``. The
+    penalty is the first term of (40), per p.u. of voltage or current beyond a limit.
 
-    injections: InjectionModel
-    penalty_weight: Array  #: per p.u. of voltage or current beyond a limit (k)
-    discount: Array
+    The class changes nothing that a `Task` does: it sets the parts, and gives access to them.
+    """
 
     @classmethod
     def on(
@@ -56,9 +96,20 @@ class ManagementTask(Task):
             generators=network.generators.replace(cost_p=free, cost_q=free),
         )
         fleet = Fleet.of(plants, loads).replace(groups=(plants, loads))
-        plain = Task.of(network, fleet)
-        weights = np.asarray(penalty, float), np.asarray(discount, float)
-        return cls(plain.model, fleet, plain.ratings, injections, *weights)
+        weights = Objective().weights | {"priced_losses": 1.0}
+        return cls.of(network, fleet).replace(
+            objective=Objective(weights, discount=np.asarray(discount, float)),
+            constraints=Constraints(np.asarray(penalty, float), overload="p.u."),
+            timing=Instructions(injections),
+        )
+
+    @property
+    def discount(self) -> Array:
+        return self.objective.discount
+
+    @property
+    def injections(self) -> InjectionModel:
+        return self.timing.injections  # type: ignore[attr-defined]
 
     @property
     def plants(self) -> Curtailable:
@@ -76,9 +127,7 @@ class ManagementTask(Task):
 
     def history(self, conditions: Conditions) -> History:
         """What is known of the processes when the decision for a row is taken."""
-        if HISTORY not in conditions.signals:
-            raise InputError("these conditions have no history; draw them with task.sample")
-        return self.injections.unflatten(conditions.signals[HISTORY])
+        return self.timing.history(conditions)  # type: ignore[attr-defined]
 
     def row(self, before: History, after: History) -> Conditions:
         """The conditions of the step from one history to the next."""
@@ -118,86 +167,29 @@ class ManagementTask(Task):
         asked = Dispatch(jnp.broadcast_to(limit, shape), jnp.broadcast_to(reactive, shape))
         return _joined(asked, self.loads.modulation(activation, state))
 
-    def reset(self, policy: Policy, shape: tuple[int, ...] = ()) -> State:
-        """No plant is limited, and no load is active."""
-        state = Task.reset(self, policy, shape)
-        free = jnp.concatenate([self.plants.rating.p_max, jnp.zeros(self.loads.size)])
-        start = state.setpoint.replace(p=state.setpoint.p + free)
-        return state.replace(setpoint=start, output=start)
-
-    @functools.partial(jax.jit, static_argnums=3)
-    def _observe(self, state: State, conditions: Conditions, measure: bool) -> Observation:
-        past = self.injections.conditions(self.history(conditions))
-        past = past.replace(signals=conditions.signals | past.signals)
-        limits = self.devices.limits(
-            past.replace(availability=np.ones(self.devices.size)), state.devices
-        )
-        vm = None
-        if measure:
-            # At the start, the output is not yet held to what the wind gives.
-            most = jnp.where(
-                np.arange(self.devices.size) < self.plants.size,
-                limits.p_max * past.availability,
-                jnp.inf,
-            )
-            vm = self.flow(state.output.replace(p=jnp.minimum(state.output.p, most)), past).vm
-        return Observation(past, limits, state.setpoint, vm, state.devices)
-
-    def observe(self, state: State, conditions: Conditions, measure: bool = True) -> Observation:
-        """The step just past, with its voltages. Of ``conditions`` only the history is read."""
-        return self._observe(state.replace(memory=None), conditions, measure)
-
-    def advance(self, policy: Policy, state: State, conditions: Conditions) -> State:
-        observation = self.observe(state, conditions, policy.feedback)
-        action, memory = policy.act(self, observation, state.memory)
-        return self.apply(action, state.devices, conditions).replace(memory=memory)
-
-    @jax.jit
     def apply(self, action: Dispatch, devices: Any, conditions: Conditions) -> State:
-        """Equations (19) to (24). An active load ignores another activation."""
+        """The state after an action, from the devices' state before it."""
         check_shapes(self.network, self.devices, action, conditions)
-        count, started = self.plants.size, devices[1]
-        shape = (*conditions.shape, self.devices.size)
-        p, q = (jnp.broadcast_to(x, shape).astype(started.dtype) for x in (action.p, action.q))
-        instructed = self.plants.instructed(Dispatch(p[..., :count], q[..., :count]))
-        delivered = instructed.replace(
-            p=jnp.minimum(instructed.p, self.plants.potential(conditions))
-        )
-        asked = self.loads.activation(Dispatch(p[..., count:], q[..., count:]), started)
-        activation = self.loads.granted(asked, started)
-        modulation = self.loads.modulation(activation, started)
-        after = None, self.loads.activate(activation, started)
-        return State(_joined(instructed, modulation), _joined(delivered, modulation), after, None)
-
-    def score(self, dispatch: Dispatch, conditions: Conditions, devices: Any = None) -> Outcome:
-        outcome = Task.score(self, dispatch, conditions, devices)
-        lost = HOURS * conditions.signals[PRICE][..., 0] * self.losses(outcome)
-        return outcome.replace(cost=outcome.cost + lost)
+        return _carry_out(self.devices, action, devices, conditions)
 
     def losses(self, outcome: Outcome) -> Array:
         """The sum of all injections, the source's included, in MW."""
-        network, flow = self.network, outcome.flow
-        return flow.losses + network.base_mva * jnp.sum(network.shunt_g * flow.vm**2, axis=-1)
+        return losses(self.network, outcome.flow)
 
-    def penalty(self, outcome: Outcome) -> Array:
-        """The first term of (40). A branch counts once, by the end that is further over."""
-        network, rated = self.network, self.rated
-        rating = jnp.asarray(network.branches.rating)[rated] / network.base_mva
-        over = jnp.maximum(outcome.excess[..., 2 * network.size :], 0.0) * rating
-        place = np.full(len(network.branches.terminal_node), len(rated))
-        place[rated] = np.arange(len(rated))
-        over = jnp.concatenate([over, jnp.zeros((*over.shape[:-1], 1))], axis=-1)
-        near, far = (over[..., end] for end in np.split(place, 2))
-        return self.penalty_weight * (
-            outcome.violation + jnp.where(near > far, near, far).sum(axis=-1)
-        )
 
-    def reward(self, outcome: Outcome) -> Array:
-        return -outcome.cost - self.penalty(outcome)
-
-    def discounted(self, values: Array) -> Array:
-        """The discounted sum over the last axis. Of rewards, that is the return."""
-        return jnp.sum(values * self.discount ** jnp.arange(values.shape[-1]), axis=-1)
+@jax.jit
+def _carry_out(fleet: Any, action: Dispatch, state: Any, conditions: Conditions) -> State:
+    """Equations (19) to (24). An active load ignores another activation."""
+    plants, loads = fleet.groups
+    count, started, shape = plants.size, state[1], (*conditions.shape, fleet.size)
+    p, q = (jnp.broadcast_to(x, shape).astype(started.dtype) for x in (action.p, action.q))
+    instructed = plants.instructed(Dispatch(p[..., :count], q[..., :count]))
+    delivered = instructed.replace(p=jnp.minimum(instructed.p, plants.potential(conditions)))
+    asked = loads.activation(Dispatch(p[..., count:], q[..., count:]), started)
+    activation = loads.granted(asked, started)
+    modulation = loads.modulation(activation, started)
+    after = None, loads.activate(activation, started)
+    return State(_joined(instructed, modulation), _joined(delivered, modulation), after, None)
 
 
 def _joined(plants: Dispatch, loads: Dispatch) -> Dispatch:

@@ -1,26 +1,12 @@
-"""What a policy sees, and what it must answer."""
+"""What a policy must answer."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
-from dopf.grid import Limits
-from dopf.pytree import Array, PyTree
-
-if TYPE_CHECKING:
-    from dopf.sim.task import Task
-
-
-class Observation(PyTree):
-    """The present, and nothing of the future. Leading axes are a batch."""
-
-    conditions: Conditions
-    limits: Limits  #: the set-points that the devices can follow now
-    setpoint: Dispatch  #: the previous one, within today's limits; zero at the start
-    #: (..., nodes) p.u., under the new conditions and the old set-point. None without `feedback`.
-    vm: Array | None
-    devices: Any  #: the devices' state
+from dopf.sim.observation import Observation
+from dopf.sim.task import Task
 
 
 class Policy(nnx.Module):
@@ -37,19 +23,19 @@ class Policy(nnx.Module):
     #: Whether the policy is shown each whole episode beforehand, through `foresee`.
     foresight: ClassVar[bool] = False
 
-    def __call__(self, task: "Task", observation: Observation) -> Dispatch:
+    def __call__(self, task: Task, observation: Observation) -> Dispatch:
         """The set-points for now. The devices cut them to their limits."""
         raise NotImplementedError(f"{type(self).__name__} must define __call__ or act")
 
-    def start(self, task: "Task", shape: tuple[int, ...]) -> Any:
+    def start(self, task: Task, shape: tuple[int, ...]) -> Any:
         """The memory at the start of a batch of episodes: any pytree."""
         return None
 
-    def foresee(self, task: "Task", conditions: Conditions) -> Any:
+    def foresee(self, task: Task, conditions: Conditions) -> Any:
         """With `foresight`, the memory at the start of episodes with conditions (..., steps)."""
         raise NotImplementedError(f"{type(self).__name__} has foresight, so must define foresee")
 
-    def act(self, task: "Task", observation: Observation, memory: Any) -> tuple[Dispatch, Any]:
+    def act(self, task: Task, observation: Observation, memory: Any) -> tuple[Dispatch, Any]:
         """The set-points for now, and the memory for the next step."""
         return self(task, observation), memory
 
@@ -57,7 +43,7 @@ class Policy(nnx.Module):
         """What to keep of the memory after each step, for `Evaluation.records`: any pytree."""
         return None
 
-    def settle(self, task: "Task", conditions: Conditions, memory: Any) -> Dispatch | None:
+    def settle(self, task: Task, conditions: Conditions, memory: Any) -> Dispatch | None:
         """Where the loop comes to rest under constant conditions, if the policy can tell."""
         return None
 

@@ -9,9 +9,8 @@ import numpy as np
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError
 from dopf.sim.arguments import check_policy, check_widths
-from dopf.sim.dataset import check_task
 from dopf.sim.policy import Policy
-from dopf.sim.task import Outcome, State, Task
+from dopf.sim.task import Outcome, State, Task, check_task
 
 
 class Step(NamedTuple):
@@ -43,13 +42,15 @@ def rollout(
         raise InputError("the conditions have no steps; give several rows, such as data[:100]")
     axis = len(conditions.shape) - 1
     state = begin(task, policy, conditions)
+    settled = settled and not task.acts_ahead
     first = policy.settle(task, conditions[..., 0, :], state.memory) if settled else None
     if first is None:
         steps = drive(task, policy, state, conditions)[1]
         return task.score(steps.dispatch, conditions, steps.devices)
     history = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis), (first, state.devices))
     if conditions.shape[-1] > 1:
-        state = state.replace(setpoint=first, output=first)
+        devices = task.devices.transition(first, conditions[..., 0, :], state.devices)
+        state = state.replace(setpoint=first, output=first, devices=devices)
         rest = drive(task, policy, state, conditions[..., 1:, :])[1][:2]
         history = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), history, rest)
     return task.score(history[0], conditions, history[1])

@@ -2,56 +2,67 @@
 
 import dataclasses
 import functools
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
-from dopf.devices import Conditions, Devices, Dispatch, operate, step_cost, take_over_generators
+from dopf.devices import Conditions, Devices, Dispatch, operate, take_over_generators
 from dopf.devices.operation import check_nodes, check_shapes
-from dopf.errors import InputError, listing
-from dopf.extremes import largest
-from dopf.flow import Flow, FlowModel, Method, branch_flows, voltage_excess
+from dopf.errors import InputError
+from dopf.flow import Flow, FlowModel, Method
 from dopf.flow.model import AC_METHODS
 from dopf.grid import Network
 from dopf.grid.validation import check_is_network
 from dopf.layers.native import ACLayer
 from dopf.layers.native.ratings import Ratings
+from dopf.opf.coupled import Weights
 from dopf.pytree import Array, Index, PyTree
-from dopf.sim.policy import Observation, Policy
+from dopf.sim.constraints import Constraints, Outcome, Residual, residuals
+from dopf.sim.objective import Objective
+from dopf.sim.observation import Observation, Sensors, State, Timing
+
+_WEIGHTED = ("energy", "voltage", "generation", "degradation")
 
 
-class State(PyTree):
-    """What the loop carries from step to step."""
+class Plant(PyTree):
+    """How the grid's response differs from the instant one of the task's flow model."""
 
-    setpoint: Dispatch  #: what the policy asked for, within the limits
-    output: Dispatch  #: what the devices deliver; it differs only where they lag
-    devices: Any
-    memory: Any  #: the policy's
-
-
-class Outcome(PyTree):
-    """What came of a dispatch. Leading axes are those of the conditions.
-
-    A flow that failed has no voltage, so it counts as a violation of every lower limit.
-    """
-
-    dispatch: Dispatch
-    flow: Flow
-    cost: Array
-    violation: Array  #: p.u. beyond the voltage limits, summed over the nodes
-    max_violation: Array  #: the worst excess of a voltage limit (p.u.) or a rating (share of it)
-    #: (..., constraints), negative where they hold: squared voltage under its lower limit per
-    #: node, then over its upper limit per node, then loading less one per rated terminal.
-    excess: Array
+    simulator: Any = None  #: a `BlackBox`, from `with_simulator`, which answers in its place
+    lag: Any = None  #: a `Lag`, from `with_lag`
 
 
 class Task(PyTree):
-    """A grid to control. The cost of a step is the devices' plus the source's."""
+    """A grid to control: a network, its devices, and five parts that combine freely.
+
+    Make one with `Task.of`, and change a part with ``task.replace(objective=...)``. By default the
+    plant is the AC flow, a step costs what the devices and the source do, and a policy sees a step,
+    with exact voltages, before it acts.
+    """
 
     model: FlowModel
     devices: Devices  #: what a policy controls
     ratings: Ratings  #: found ahead of any tracing, when it can still be seen which are finite
+    _: dataclasses.KW_ONLY
+    plant: Plant = Plant()
+    objective: Objective = Objective()  #: the terms of a step's cost, and their weights
+    constraints: Constraints = Constraints()
+    sensors: Sensors = Sensors()  #: what a policy reads of the voltages
+    timing: Timing = Timing()  #: whether a policy acts after seeing a step, or `StepAhead`
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.plant, Plant):  # the axes for `jax.vmap`, say
+            return
+        if self.has_lag and self.acts_ahead:
+            raise InputError(
+                "a task that acts one step ahead, such as a ManagementTask, cannot have a lag: its "
+                "set-points are fixed before the step, so no controller follows the voltages in it"
+            )
+        if self.uses_simulator and {"losses", "priced_losses"} & self.objective.weights.keys():
+            raise InputError(
+                "a simulator answers only voltage magnitudes, so it cannot go with an objective "
+                "that counts the losses, such as a ManagementTask's"
+            )
 
     @classmethod
     def of(cls, network: Network, devices: Devices | None = None, method: Method = "auto") -> Self:
@@ -68,9 +79,45 @@ class Task(PyTree):
         return self.model.network
 
     @property
+    def has_lag(self) -> bool:
+        """Whether the devices lag their set-points; see `with_lag`."""
+        return self.plant.lag is not None
+
+    @property
+    def uses_simulator(self) -> bool:
+        """Whether a black box answers in place of the flow; see `with_simulator`."""
+        return self.plant.simulator is not None
+
+    @property
+    def acts_ahead(self) -> bool:
+        """Whether a policy decides before it sees the step."""
+        return self.timing.ahead
+
+    @property
     def rated(self) -> Index:
-        """The terminals whose rating is watched."""
-        return self.ratings.terminal
+        """The terminals whose rating is watched. A simulator shows none."""
+        return self.ratings.terminal[:0] if self.uses_simulator else self.ratings.terminal
+
+    @functools.cached_property
+    def weights(self) -> Weights:
+        """The objective's weights as a `CoupledProblem` takes them."""
+        given = {name: self.objective.weights.get(name, 0.0) for name in _WEIGHTED}
+        return Weights(**given, reference=self.objective.reference)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, or the `weights`, the discount or a lag's times."""
+        own = {field.name for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        objective, plant = self.objective, self.plant
+        for name in changes.keys() - own:
+            if name == "weights":
+                given = changes.pop(name)
+                weights = objective.weights | {term: getattr(given, term) for term in _WEIGHTED}
+                objective = objective.replace(weights=weights, reference=given.reference)
+            elif name == "discount":
+                objective = objective.replace(discount=changes.pop(name))
+            elif name in ("step", "lag", "response") and self.has_lag:
+                plant = plant.replace(lag=plant.lag.replace(**{name: changes.pop(name)}))
+        return super().replace(**{"objective": objective, "plant": plant} | changes)
 
     def layer(self, smoothing: float = 0.0) -> ACLayer:
         """The native layer for this network and these devices."""
@@ -84,82 +131,86 @@ class Task(PyTree):
     def flow(self, dispatch: Dispatch, conditions: Conditions) -> Flow:
         """The power flow under a dispatch."""
         check_shapes(self.network, self.devices, dispatch, conditions)
+        if self.uses_simulator:
+            return self.plant.simulator.flow(self.network, self.devices, dispatch, conditions)
         return operate(self.model, self.devices, dispatch, conditions)
 
-    def reset(self, policy: Policy, shape: tuple[int, ...] = ()) -> State:
-        """The state at the start of a batch of episodes: every set-point is zero."""
+    def reset(self, policy: Any, shape: tuple[int, ...] = ()) -> State:
+        """The state of a `Policy` and the devices at the start of a batch of episodes.
+
+        Every set-point is zero, except that a `ManagementTask` starts with no plant limited.
+        """
         zero = Dispatch.of(jnp.zeros((*shape, 2, self.devices.size)))
         devices = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, shape + jnp.shape(leaf)),
             self.devices.initial_state(),
         )
-        return State(zero, zero, devices, policy.start(self, shape))
+        idle = State(zero, zero, devices, policy.start(self, shape))
+        return self.timing.start(self.network, self.devices, idle)
 
     def observe(self, state: State, conditions: Conditions, measure: bool = True) -> Observation:
-        limits = self.devices.limits(conditions, state.devices)
-        setpoint, output = (
-            Dispatch(*limits.project(x.p, x.q)) for x in (state.setpoint, state.output)
-        )
-        vm = self.flow(output, conditions).vm if measure else None
-        return Observation(conditions, limits, setpoint, vm, state.devices)
+        """What a policy sees when it decides for a step. Only ``measure`` solves a flow."""
+        seen, output = self.timing.observe(self.devices, state.replace(memory=None), conditions)
+        if not measure:
+            return seen
+        return seen.replace(vm=self.sensors.read(self.flow(output, seen.conditions)))
 
-    def advance(self, policy: Policy, state: State, conditions: Conditions) -> State:
-        """One step: measure, decide, and apply the decision."""
-        observation = self.observe(state, conditions, policy.feedback)
-        action, memory = policy.act(self, observation, state.memory)
-        applied = within_limits(self, action, observation)
-        devices = self.devices.transition(applied, conditions, state.devices)
-        return State(applied, applied, devices, memory)
+    def advance(self, policy: Any, state: State, conditions: Conditions) -> State:
+        """One step: measure, let a `Policy` decide, and apply the decision."""
+
+        def decide(state: State) -> tuple[Observation, Dispatch, Any]:
+            seen = self.observe(state, conditions, policy.feedback)
+            action, memory = policy.act(self, seen, state.memory)
+            check_shapes(self.network, self.devices, action, conditions)
+            return seen, action, memory
+
+        if self.has_lag and policy.feedback and policy.traceable:
+            return self.plant.lag.integrate(decide, self.devices, state, conditions)
+        seen, action, memory = decide(state)
+        return self.timing.apply(self.devices, action, seen, conditions).replace(memory=memory)
 
     def score(self, dispatch: Dispatch, conditions: Conditions, devices: Any = None) -> Outcome:
         """Solve the flow under a dispatch. ``devices`` is their state before it was applied."""
-        network, flow = self.network, self.flow(dispatch, conditions)
-        cost = step_cost(network, self.devices, dispatch, conditions, flow, devices)
-        overload = jnp.zeros((*cost.shape, 0))
-        if len(self.rated):
-            overload = branch_flows(network, flow).loading[..., self.rated] - 1
-        outside = voltage_excess(network, flow.vm)
-        worst = largest(jnp.concatenate([outside, overload], axis=-1))
-        squared = flow.vm**2
-        sides = [jnp.maximum(network.v_min, 0) ** 2 - squared, squared - network.v_max**2, overload]
-        violation, worst = (
-            jnp.where(flow.converged, x, jnp.maximum(x, 1)) for x in (outside.sum(-1), worst)
-        )
-        return Outcome(dispatch, flow, cost, violation, worst, jnp.concatenate(sides, axis=-1))
+        flow = self.flow(dispatch, conditions)
+        cost = self.objective.total(self.terms(dispatch, conditions, flow, devices))
+        return Outcome.of(self.network, self.rated, dispatch, flow, cost)
+
+    def terms(
+        self, dispatch: Dispatch, conditions: Conditions, flow: Flow, devices: Any = None
+    ) -> dict[str, Array]:
+        """The terms of each step's `Objective`, unweighted."""
+        return self.objective.terms(self.network, self.devices, dispatch, conditions, flow, devices)
+
+    def residuals(self, outcome: Outcome) -> dict[str, Residual]:
+        """The limits ``v_min``, ``v_max`` and ``rating``, whose ``value`` is positive where broken.
+
+        It is (..., elements), in p.u. or as a share of the rating. Each also has its ``kind``, the
+        names of its ``elements``, and a ``scale`` that turns the value into its ``unit``.
+        """
+        return residuals(self.network, self.rated, outcome)
+
+    def penalty(self, outcome: Outcome) -> Array:
+        """The price of each step's violations, which is no part of its cost."""
+        return self.constraints.penalty(self.network, self.rated, outcome)
+
+    def reward(self, outcome: Outcome) -> Array:
+        """Minus the cost and the penalty."""
+        return -outcome.cost - self.penalty(outcome)
+
+    def discounted(self, values: Array) -> Array:
+        """The discounted sum over the last axis. Of rewards, that is the return."""
+        return jnp.sum(values * self.objective.discount ** jnp.arange(values.shape[-1]), axis=-1)
 
 
-V = TypeVar("V", bound=Task)
-
-
-def as_variant(task: Task, variant: type[V], method: str, caller: str, **fields: Any) -> V:
-    """``task`` with ``variant``'s ``method`` and ``fields``, and all else that its class does."""
-    kind: Any = type(task)
+def check_task(task: Any) -> None:
     if not isinstance(task, Task):
-        raise InputError(f"{caller} needs a Task, not {kind.__name__}")
-    if isinstance(task, variant):
-        return task.replace(**fields)
-    if getattr(kind, method) is not getattr(Task, method):
         raise InputError(
-            f"{caller} cannot take a {kind.__name__}: it would replace that class's own `{method}`"
+            f"task must be a Task, such as Task.of(network) or case.task, not {type(task).__name__}"
         )
-    if taken := [name for name in fields if hasattr(task, name)]:
-        raise InputError(
-            f"{caller} cannot take a {kind.__name__}: both use the name {listing(taken)}"
-        )
-    own = {field.name: getattr(task, field.name) for field in dataclasses.fields(kind)}
-    return _combined(variant, kind)(**own, **fields)  # type: ignore[arg-type]
 
 
-@functools.cache
-def _combined(variant: type, kind: type) -> type:
-    """One class per pair, so that equal tasks share their compilations."""
-    name = variant.__name__.removesuffix("Task") + kind.__name__
-    return variant if kind is Task else type(name, (variant, kind), {"__module__": __name__})
-
-
-def within_limits(task: Task, action: Dispatch, observation: Observation) -> Dispatch:
-    """An action as the devices follow it."""
-    check_shapes(task.network, task.devices, action, observation.conditions)
-    like = observation.setpoint.p
-    p, q = (jnp.broadcast_to(x, like.shape).astype(like.dtype) for x in (action.p, action.q))
-    return Dispatch(*observation.limits.project(p, q))
+def check_inherits(task: Task, method: str, caller: str) -> None:
+    """Refuse a subclass whose own ``method`` might pass by the part that ``caller`` adds."""
+    check_task(task)
+    if getattr(type(task), method) is not getattr(Task, method):
+        raise InputError(f"{caller} cannot take a {type(task).__name__}: it has its own `{method}`")

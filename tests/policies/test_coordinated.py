@@ -4,6 +4,7 @@ import pytest
 
 import dopf
 from dopf.layers.consensus import AgentGraph
+from dopf.opf.coupling import Rows
 from dopf.policies.coordinated import CentralSchedule, DistributedSchedule, ac_flow, coupled_problem
 from dopf.policies.uncoordinated import Uncoordinated
 from dopf.sim.weighted import WeightedTask
@@ -44,7 +45,7 @@ def test_on_the_default_feeder_the_agents_hold_a_binding_limit_on_all_three_phas
     task, day = case.task.quick(), case.train[case.train.episodes[0]]
     graph = AgentGraph.alternating(coupled_problem(task, day).agents, loss=0.3)
     dispatch, details = DistributedSchedule(graph).schedule(task, day)
-    vm = ac_flow(task, dispatch, day).vm[:, task.rows.nodes]
+    vm = ac_flow(task, dispatch, day).vm[:, Rows.of(task.network).nodes]
     assert details.converged and details.holds and details.repairs > 0
     assert vm.min() >= 0.95 and 1.049 < vm.max() <= 1.05
 

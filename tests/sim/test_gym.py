@@ -6,7 +6,6 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import dopf
-from dopf.policies.management import Unmanaged
 from dopf.sim.gym import gym_env, gym_vector_env
 from dopf.studies.anm.findings import ledger
 from tests import bed, days, feeder
@@ -39,7 +38,7 @@ def test_gymnasiums_checker_passes(name):
 def test_a_vector_earns_what_evaluate_does_and_resets_itself():
     task, data = bed.case().task, bed.case().validation
     data = data.take(data.episodes[data[data.episodes].availability.mean(axis=(1, 2)).argmax()])
-    expected = ledger(task, data, dopf.evaluate(task, Unmanaged(), data))
+    expected = ledger(task, data, dopf.evaluate(task, dopf.Uncontrolled(), data))
     env = gymnasium.wrappers.vector.RecordEpisodeStatistics(
         gym_vector_env(task.quick(), data, num_envs=2)
     )

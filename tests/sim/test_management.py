@@ -5,7 +5,6 @@ import pytest
 from scipy import optimize
 
 import dopf
-from dopf.policies.management import Unmanaged
 from dopf.sim.process import DecisionProcess
 from tests import bed
 
@@ -95,7 +94,7 @@ def test_returns_are_differentiable_under_vmap_and_scan(process, windy):
 
 def test_a_policy_sees_the_step_before_and_nothing_of_its_own():
     task, data = bed.case().task.quick(), bed.case().test
-    now, state = data[3], task.reset(Unmanaged())
+    now, state = data[3], task.reset(dopf.Uncontrolled())
     other = data[12].replace(signals=now.signals | {"curtailment_price": np.array([999.0])})
     seen, also = (jax.tree.leaves(task.observe(state, x, False)) for x in (now, other))
     assert all(np.array_equal(a, b) for a, b in zip(seen, also, strict=True))
@@ -107,7 +106,7 @@ def test_a_policy_sees_the_step_before_and_nothing_of_its_own():
 
 def test_a_relaxed_task_takes_fractions_up_to_what_is_idle():
     task, now = bed.case().task.relaxed(), bed.case().test[0]
-    state, taken = task.reset(Unmanaged()), []
+    state, taken = task.reset(dopf.Uncontrolled()), []
     for share in 0.3, 1.0:
         action = task.action(task.observe(state, now, False), activation=share)
         state = task.apply(action, state.devices, now)

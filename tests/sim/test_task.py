@@ -49,7 +49,9 @@ def test_a_lag_a_simulator_and_a_subclass_all_hold_in_either_order(inner, outer)
 def test_a_weighted_task_keeps_its_objective():
     task = lagged(simulated(dopf.WeightedTask.around(feeder.task(), voltage=3.0)))
     cost = jax.jit(task.score)(dopf.Dispatch(np.zeros(2), np.zeros(2)), feeder.data()[0]).cost
-    assert cost == pytest.approx(3 * len(task.rows.nodes) * 0.1**2) and cost > 0
+    assert cost == pytest.approx(3 * 5 * 0.1**2)
+    assert isinstance(task, dopf.WeightedTask) and task.weights.voltage == 3.0
+    assert task.has_lag and task.uses_simulator and not task.acts_ahead
 
 
 def test_a_variant_refuses_a_task_whose_behaviour_it_would_drop():
@@ -59,11 +61,14 @@ def test_a_variant_refuses_a_task_whose_behaviour_it_would_drop():
         def flow(self, dispatch, conditions):
             raise NotImplementedError
 
+        def advance(self, policy, state, conditions):
+            raise NotImplementedError
+
     for variant, task, reason in [
-        (lagged, bed.case().task, "ManagementTask: it would replace that class's own `advance`"),
-        (simulated, bed.case().task, "ManagementTask: its reward needs the losses"),
+        (lagged, bed.case().task, "ManagementTask, cannot have a lag"),
+        (simulated, bed.case().task, "counts the losses, such as a ManagementTask"),
         (simulated, recast(OwnFlow), "own `flow`"),
-        (lagged, recast(OwnFlow), "both use the name lag"),
+        (lagged, recast(OwnFlow), "own `advance`"),
     ]:
         with pytest.raises(dopf.InputError, match=reason):
             variant(task)
