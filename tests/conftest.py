@@ -25,7 +25,7 @@ os.environ.setdefault(
 LONGEST = (
     "tests/runs",
     "tests/layers/native",
-    "tests/studies/test_dual_gnn.py",
+    "tests/methods/test_dual_gnn.py",
     "tests/layers/admm",
     "tests/sim",
     "tests/layers/convex",

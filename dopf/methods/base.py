@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from dopf.cases.case import Case
 from dopf.sim.evaluation import Evaluation, evaluate
-from dopf.sim.management import ManagementTask
 from dopf.sim.policy import Policy
 
 if TYPE_CHECKING:
@@ -120,13 +119,8 @@ def needs_days(case: Case) -> str | None:
     return "it plans over a day, and the data is not in whole days"
 
 
-def acts_ahead(case: Case) -> bool:
-    """Whether a decision is taken before its step is seen, as on a test bed."""
-    return isinstance(case.task, ManagementTask)
-
-
 def needs_the_present(case: Case) -> str | None:
     """The reason of a method that solves the flow of the step that it decides."""
-    if acts_ahead(case):
+    if case.task.acts_ahead:
         return "it needs the step's injections, and here a decision is taken before they are known"
     return None

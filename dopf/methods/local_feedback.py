@@ -56,7 +56,7 @@ class LearnedFeedback(Method):
             gains = gains.replace(factor=factor(gains.rate, gains.gain, gains.weight, corners))
         found = {"contraction": float(gains.factor)}
         # The bound is that of the discrete loop through time.
-        if reference is None or not test.timed or type(case.task) is not Task:
+        if reference is None or not test.timed or case.task.has_lag:
             return found
         rest = in_batches(lambda rows: _equilibrium(case.task, policy, test[rows]), len(test))
         actual, best = (np.asarray(each.dispatch.stacked) for each in (own, reference))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dopf.cases.case import Case
-from dopf.methods.base import Method, acts_ahead
+from dopf.methods.base import Method
 from dopf.methods.registry import register
 from dopf.opf.lookahead import Verdict
 from dopf.policies.lookahead import Lookahead, PerfectForecast
@@ -21,7 +21,7 @@ class ScenarioLookahead(Method):
     keys, stored = ("lookahead",), False
 
     def supports(self, case: Case) -> str | None:
-        return None if acts_ahead(case) else "it samples a test bed's stochastic processes"
+        return None if case.task.acts_ahead else "it samples a test bed's stochastic processes"
 
     def options(self, case: Case) -> dict[str, Any]:
         return case.config.lookahead.model_dump(exclude={"scenarios"}) | {"seed": case.config.seed}

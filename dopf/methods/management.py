@@ -8,7 +8,7 @@ import numpy as np
 from flax import nnx
 
 from dopf.cases.case import Case
-from dopf.methods.base import Job, Method, acts_ahead
+from dopf.methods.base import Job, Method
 from dopf.methods.registry import register
 from dopf.methods.training import fit
 from dopf.policies.management import NeuralManagement
@@ -29,12 +29,12 @@ class LearnedManagement(Method):
     learned, alone = True, False
 
     def supports(self, case: Case) -> str | None:
-        if acts_ahead(case):
+        if case.task.acts_ahead:
             return None
         return "its inputs are the state of a test bed's stochastic processes; use 'recurrent' here"
 
     def quick(self, case: Case) -> bool:
-        return acts_ahead(case)
+        return case.task.acts_ahead
 
     def build(self, case: Case, seed: int) -> Policy:
         task: Any = case.task

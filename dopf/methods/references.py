@@ -8,7 +8,7 @@ import numpy as np
 from dopf.cases.case import Case
 from dopf.errors import listing, warn_of
 from dopf.learn.hindsight import WIDENED
-from dopf.methods.base import Findings, Method, acts_ahead, needs_days, needs_the_present
+from dopf.methods.base import Findings, Method, needs_days, needs_the_present
 from dopf.methods.registry import register
 from dopf.policies.hindsight import Hindsight
 from dopf.policies.optimum import Optimum
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def references(case: Case) -> tuple[str, ...]:
     """The methods that can be the case's reference, the best first."""
-    if acts_ahead(case):
+    if case.task.acts_ahead:
         return ("perfect-forecast",)
     planned = ("hindsight", "central") if case.test.episodic else ()
     return planned if _has_memory(case) and planned else ("optimum", *planned)
@@ -67,7 +67,7 @@ class HindsightOptimum(Method):
     stored = alone = False
 
     def supports(self, case: Case) -> str | None:
-        if acts_ahead(case):
+        if case.task.acts_ahead:
             return "flexible loads are switched, so the day is not convex; use 'perfect-forecast'"
         return needs_days(case)
 

@@ -4,10 +4,9 @@ from typing import Any
 
 from dopf.cases.case import Case
 from dopf.learn.tuning import tune
-from dopf.methods.base import Job, Method, acts_ahead
+from dopf.methods.base import Job, Method
 from dopf.methods.registry import register
 from dopf.policies.droop import Droop
-from dopf.policies.management import Unmanaged
 from dopf.policies.uncontrolled import Uncontrolled
 from dopf.policies.uncoordinated import Uncoordinated
 from dopf.sim.policy import Policy
@@ -36,7 +35,7 @@ class NoControl(Method):
         return True
 
     def build(self, case: Case, seed: int) -> Policy:
-        return Unmanaged() if acts_ahead(case) else Uncontrolled()
+        return Uncontrolled()
 
 
 @register("uncoordinated")

@@ -13,7 +13,7 @@ from dopf.flow import FlowModel
 from dopf.learn.constraints import ChanceConstraint
 from dopf.learn.management import train_management
 from dopf.learn.trainer import train
-from dopf.methods.base import Job, acts_ahead
+from dopf.methods.base import Job
 from dopf.methods.imports import import_named
 from dopf.sim.blackbox import with_simulator
 from dopf.sim.policy import Policy
@@ -32,9 +32,9 @@ def _training_task(case: Case) -> Task:
         if settings.model == "ac":
             return task
         return task.replace(model=FlowModel.of(task.network, settings.model))
-    if type(task) is not Task or settings.model != "ac":
+    if settings.model != "ac":
         raise InputError(
-            "training.simulator needs the plain task, with neither `continuous` nor training.model"
+            "training.simulator answers in place of the flow; leave out training.model"
         )
     if settings.simulator != "opendss":
         return with_simulator(task, import_named(settings.simulator, "training.simulator"))
@@ -56,7 +56,7 @@ def fit(case: Case, policy: Policy, job: Job, **options: Any) -> Policy:
     constraint = ChanceConstraint(None if settings.beta == "auto" else settings.beta, width)
 
     def trainer(task: Any, policy: Policy) -> Policy:
-        if acts_ahead(case):
+        if case.task.acts_ahead:
             return train_management(task, policy, case.validation, **given).policy
         usual = {"constraint": constraint, "jitter": settings.jitter}
         return train(task, policy, case.train, **given | usual | options).policy

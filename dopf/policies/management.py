@@ -11,7 +11,6 @@ from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
 from dopf.policies.neural import Affine, Standardise, generator
-from dopf.policies.uncontrolled import Uncontrolled
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.management import ManagementTask
@@ -19,7 +18,6 @@ from dopf.sim.policy import Observation, Policy
 from dopf.uncertainty.mixture import QUARTERS
 
 #: No limit, no reactive power and no activation.
-Unmanaged = Uncontrolled
 
 
 class NeuralManagement(Policy):

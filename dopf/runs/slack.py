@@ -27,7 +27,7 @@ def slack_notes(case: Case, evaluations: dict[str, list[Evaluation]]) -> list[st
     """One note on the limits that are broken, given each policy's evaluations, one per seed.
 
     It is also a warning, unless all that happens is export from a built-in feeder: the Pmin of 0
-    at its substation is MATPOWER's default, and the studies add solar plants to it on purpose.
+    at its substation is MATPOWER's default, and the presets add solar plants to it on purpose.
     """
     network = case.task.network
     units = network.generators.take(np.flatnonzero(network.generators.slack))
