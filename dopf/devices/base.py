@@ -156,6 +156,11 @@ class Devices(PyTree, abc.ABC):
         """The series column that holds each device's availability, where it names one."""
         return (None,) * self.size
 
+    @property
+    def described(self) -> bool:
+        """Whether the devices have a description for the optimisers."""
+        return type(self).describe is not Devices.describe
+
     def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
         """The `Dynamics` of one step. The conditions and the state may have leading axes."""
         raise InputError(

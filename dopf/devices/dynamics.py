@@ -75,6 +75,21 @@ class Dynamics(PyTree, kw_only=True):
     ramping: Index = static(default=None)
     tied: Index = static(default=None)
 
+    def gives(self, *names: str) -> bool:
+        """Whether `Devices.describe` gave any of these fields, whatever its value is at present."""
+        return any(getattr(self, name) is not getattr(Dynamics, name) for name in names)
+
+    @property
+    def linked(self) -> bool:
+        """Whether, by `Devices.describe`, a set-point bears on later steps."""
+        return self.gives("energy", "output")
+
+    @property
+    def span(self) -> Array:
+        """A finite ramp that never binds, in MW."""
+        rating = self.rating or self.limits
+        return jnp.minimum(2 * (abs(rating.p_min) + abs(rating.p_max)), 1e6)
+
     def gain(self, p: Array) -> Array:
         """The MWh that a step at ``p`` MW adds to the store."""
         return -p * jnp.where(p < 0, self.charging, self.discharging)
@@ -100,7 +115,7 @@ class Dynamics(PyTree, kw_only=True):
 
         if self.output is not None:
             limits = narrowed(self.output - self.ramp_down, self.output + self.ramp_up)
-        if self.energy is not None and not _unbounded(self.energy_min, self.energy_max):
+        if self.energy is not None and self.gives("energy_min", "energy_max"):
             idle = self.kept * self.energy + self.inflow
             limits = narrowed(*(self.power(x - idle) for x in (self.energy_max, self.energy_min)))
         if self.q_per_p is not None:
@@ -180,8 +195,3 @@ class Dynamics(PyTree, kw_only=True):
             **fields,
             **{name: np.full(size, value is not None) for name, value in flags.items()},
         )
-
-
-def _unbounded(*bounds: Array) -> bool:
-    """Whether the bounds were left at their defaults."""
-    return all(isinstance(bound, float) and np.isinf(bound) for bound in bounds)

@@ -40,6 +40,10 @@ class Fleet(Devices):
     def profiles(self) -> tuple[str | None, ...]:
         return tuple(profile for group in self.groups for profile in group.profiles)
 
+    @property
+    def described(self) -> bool:
+        return all(group.described for group in self.groups)
+
     def split(self, values: Array) -> list[Array]:
         """An array (..., devices) as one for each group."""
         ends = np.cumsum([0, *(group.size for group in self.groups)])

@@ -46,16 +46,6 @@ class Battery(Devices):
             discharging=self.hours / self.discharging,
         )
 
-    def chord(self) -> tuple[Array, Array]:
-        """The slope and the offset of the line that joins `gain` at full charge and full discharge.
-
-        A relaxation lets the gain fall to this line. Without a kink to cut across, the offset is 0.
-        """
-        low, high = self.rating.p_min, self.rating.p_max
-        width = jnp.where(high > low, high - low, 1.0)
-        kink = self.hours * (1 / self.discharging - self.charging)
-        return -self.hours * self.charging - kink * high / width, kink * low * high / width
-
     def wear(self, p: Array, capacity: Array) -> Array:
         """The cost of a step at ``p`` MW, for a battery of ``capacity`` MWh."""
         return self.degradation * (self.hours * p / jnp.where(capacity > 0, capacity, 1.0)) ** 2

@@ -43,6 +43,34 @@ def radial_tree(network: Network) -> Tree | None:
     return _tree(Structure(network.size, branches.from_node, branches.to_node, roots))
 
 
+def links(network: Network) -> tuple[Index, Index, Index]:
+    """The entries of the branches' pattern that join two nodes, and those nodes, both ways."""
+    terminal, there = network.branches.pattern
+    here = network.branches.terminal_node[terminal]
+    entries = np.flatnonzero(here != there)
+    return entries, here[entries], there[entries]
+
+
+def electrical_distance(network: Network) -> Index:
+    """Per node, the least sum of impedance magnitudes on a path to the source, in p.u.
+
+    Between the nodes of a multiphase branch it is the inverse of their mutual admittance. Unlike
+    the rest of this module, this needs the network's numbers.
+    """
+    branches, (entries, here, there) = network.branches, links(network)
+    if isinstance(branches, PiBranches):
+        length = np.tile(np.hypot(branches.r, branches.x), 4)[entries]
+    else:
+        length = 1 / np.maximum(np.hypot(branches.g, branches.b)[entries], 1e-12)
+    # The shortest of parallel branches counts, and a length of zero would be no branch at all.
+    order = np.argsort(length)
+    kept = order[np.unique((here * network.size + there)[order], return_index=True)[1]]
+    graph = sparse.csr_array(
+        (length[kept] + 1e-300, (here[kept], there[kept])), 2 * (network.size,)
+    )
+    return csgraph.dijkstra(graph, indices=network.source.node, min_only=True)
+
+
 @functools.lru_cache(maxsize=32)
 def _tree(structure: Structure) -> Tree | None:
     size, from_node, to_node, roots = structure.values

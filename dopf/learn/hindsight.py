@@ -134,7 +134,7 @@ def _dual_loss(policy: DualGNN, _: Task | None, batch: Any, progress: Array) -> 
 @jax.jit
 def _dispatch_examples(policy: Direct, day: Conditions, best: Optimal) -> tuple[Array, ...]:
     inputs = policy.inputs(*_seen(policy, policy.admm.devices, day, best))
-    return inputs.astype(jnp.float32), best.dispatch.stacked / policy.admm.feeder.unit
+    return inputs.astype(jnp.float32), best.dispatch.stacked / policy.admm.unit
 
 
 def _dispatch_loss(

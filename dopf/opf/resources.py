@@ -1,7 +1,7 @@
-"""The equations of devices with a memory, which link the periods of a program.
+"""The `Dynamics` of any device as the equations and the cost of a program.
 
-Batteries are relaxed: the energy gained in a period lies in the convex hull of `Battery.gain`,
-which is what charging and discharging by turns within the period could reach.
+Stores are relaxed: the energy gained in a period lies in the convex hull of `Dynamics.gain`, which
+is what charging and discharging by turns within the period could reach.
 """
 
 import functools
@@ -12,14 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Chargers, Conditions, Consumers, Devices, Dispatch, Ramping, Storage
-from dopf.devices.storage import Battery
-from dopf.grid import Limits
+from dopf.devices import Devices, Dynamics
+from dopf.devices.base import idle_states
+from dopf.errors import InputError
+from dopf.grid import Cost, Limits
 from dopf.opf.members import MemberProgram, once
 from dopf.opf.model import Model
-from dopf.opf.program import Expression, Inputs
-from dopf.opf.units import add_limits, device_constraints, device_cost
+from dopf.opf.program import Expression, Inputs, Read
+from dopf.opf.units import add_curves, add_limits, device_constraints, device_cost
 from dopf.pytree import Array
+
+#: In ``model.unit`` times an hour, this stands for no bound on a store's energy.
+_FAR = 1e3
 
 
 @functools.singledispatch
@@ -35,175 +39,193 @@ def _(program: MemberProgram, name: str, expression: Expression) -> Expression:
     return previous(program.whole, program.named(name), expression)
 
 
-@jax.jit
-def _idle_states(devices: Devices, conditions: Conditions, state: Any) -> Any:
-    def step(state: Any, now: Conditions) -> tuple[Any, Any]:
-        return devices.transition(Dispatch.of(jnp.zeros((2, devices.size))), now, state), state
+def has_own_constraints(model: Model) -> bool:
+    """Whether more binds the devices than `Devices.limits` does in each period."""
+    if device_constraints.dispatch(type(model.devices)) is not add_dynamics:
+        return True
+    return model.devices.described and _nominal(model).linked
 
-    return jax.lax.scan(step, devices.initial_state() if state is None else state, conditions)[1]
+
+def _described(devices: Devices, inputs: Inputs) -> Dynamics:
+    return devices.describe(
+        inputs.conditions, idle_states(devices, inputs.conditions, inputs.state)
+    )
 
 
-def _idle(devices: Devices, inputs: Inputs) -> Any:
-    """The state ahead of each period if the devices did nothing. Its clocks hold in any case."""
-    return _idle_states(devices, inputs.conditions, inputs.state)
+def _nominal(model: Model) -> Dynamics:
+    """Shows which fields the devices give, and has those that are the same in every step."""
+    return once(model, "dynamics", lambda: _described(model.devices, model.program.nominal))
+
+
+def _constant(model: Model, name: str) -> Array:
+    return np.broadcast_to(np.asarray(getattr(_nominal(model), name), float), model.devices.size)
+
+
+def _reading(model: Model, get: Callable[[Dynamics], Array]) -> Read:
+    return lambda inputs: get(_described(model.devices, inputs))
+
+
+def _parameter(model: Model, name: str, get: Callable[[Dynamics], Array]) -> Expression:
+    return model.program.parameter(name, model.devices.size, _reading(model, get))
 
 
 def _first(inputs: Inputs) -> Array:
     return np.arange(inputs.conditions.shape[0])[:, None] == 0
 
 
-def _add_limits(model: Model, later: Callable[[Inputs], Limits]) -> None:
-    """The first period has the limits of the given state, and the others those of any state."""
-    devices = model.devices
+def _energy(model: Model) -> Expression:
+    """What each store holds after each period, in ``model.unit`` times an hour."""
+    return once(model, "energy", lambda: model.program.variable("energy", model.devices.size))
+
+
+@device_constraints.register
+def add_dynamics(devices: Devices, model: Model) -> None:
+    """Devices without a description have their `Devices.limits` in every period."""
+    if not devices.described:
+        add_limits(model, lambda inputs: devices.limits(inputs.conditions, inputs.state))
+        return
+    nominal = _nominal(model)
 
     def limits(inputs: Inputs) -> Limits:
-        now, wide = devices.limits(inputs.conditions[0], inputs.state), later(inputs)
+        wide = _described(devices, inputs).limits
+        if nominal.q_per_p is not None:
+            wide = wide.replace(q_min=-np.inf, q_max=np.inf)
+        if not nominal.linked:
+            return wide
+        # The first period is the one that is applied, so its limits are not relaxed.
+        now = devices.limits(inputs.conditions[0], inputs.state)
         return wide.replace(
             p_min=jnp.where(_first(inputs), now.p_min, wide.p_min),
             p_max=jnp.where(_first(inputs), now.p_max, wide.p_max),
         )
 
     add_limits(model, limits)
+    if nominal.q_per_p is not None:
+        follows = model.program.times(_constant(model, "q_per_p"), model.p_per_unit)
+        model.program.equal("power_factor", model.q_per_unit - follows)
+    if nominal.output is not None:
+        _add_ramps(model)
+    if nominal.energy is not None:
+        _add_state_equation(model)
 
 
-@device_constraints.register
-def _(devices: Ramping, model: Model) -> None:
-    program, rows = model.program, np.flatnonzero(np.isfinite(devices.ramp))
-    _add_limits(model, lambda inputs: devices.available(inputs.conditions))
-    if not len(rows):
+_dynamics = jax.jit(Devices.dynamics)
+
+
+def _add_ramps(model: Model) -> None:
+    program, devices = model.program, model.devices
+    tightest = _reading(model, lambda x: np.minimum(x.ramp_down, x.ramp_up))
+    if not len(rows := np.flatnonzero(np.isfinite(program.evaluate(tightest, devices.size)[0]))):
         return
     p = program.take(model.p_per_unit, rows)
     rise = p - previous(program, "output", p)
-    for side, (name, sign) in enumerate((("ramp_down", -1), ("ramp_up", 1))):
+    for name, sign in ("ramp_down", -1), ("ramp_up", 1):
 
-        def most(inputs: Inputs, side: int = side) -> Array:
-            return devices.ramps(inputs.conditions)[side][:, rows] / model.unit
+        def most(inputs: Inputs, name: str = name) -> Array:
+            steps = _dynamics(devices, inputs.conditions, inputs.state)
+            ramp = jnp.minimum(jnp.where(_first(inputs), np.inf, getattr(steps, name)), steps.span)
+            return ramp[:, rows] / model.unit
 
         program.at_most(name, sign * rise - program.parameter(name, len(rows), most))
 
 
-def _add_gain(devices: Battery, model: Model, gain: Expression) -> None:
-    """Tie the energy gained, in ``model.unit`` times an hour, to the set-point."""
-    program, p = model.program, model.p_per_unit
-    slope, offset = (np.asarray(x) for x in devices.chord())
-    below = program.times(slope, p) + program.constant(offset / model.unit) - gain
-    lossy = np.flatnonzero(offset < 0)
+def _add_state_equation(model: Model) -> None:
+    program, devices, unit, energy = model.program, model.devices, model.unit, _energy(model)
+
+    def inflow(inputs: Inputs) -> Array:
+        own = _described(devices, inputs)
+        return (own.inflow + _first(inputs) * own.kept * own.energy) / unit
+
+    low, high = (
+        _reading(model, lambda x: x.energy_min / unit),
+        _reading(model, lambda x: x.energy_max / unit),
+    )
+    program.bound("energy", energy, low, high)
+    before = previous(program, "energy", energy)
+    if _nominal(model).gives("kept"):
+        before = program.times(_parameter(model, "kept", lambda x: x.kept), before)
+    gain, p = energy - before - program.parameter("inflow", devices.size, inflow), model.p_per_unit
+    slope, offset = _chord(model)
+    below = program.times(slope, p) + program.constant(offset / unit) - gain
     program.equal("gain", program.take(below, np.flatnonzero(offset >= 0)))
-    if not len(lossy):
-        return
-    program.at_most("least_gain", program.take(below, lossy))
-    for name, rate in ("charging", devices.charging), ("discharging", 1 / devices.discharging):
-        above = gain + program.times(devices.hours * np.asarray(rate), p)
-        program.at_most(name, program.take(above, lossy))
+    if len(lossy := np.flatnonzero(offset < 0)):
+        program.at_most("least_gain", program.take(below, lossy))
+        for name in "charging", "discharging":
+            above = gain + program.times(_constant(model, name), p)
+            program.at_most(name, program.take(above, lossy))
 
 
-def _add_squares(model: Model, weights: Array, per_unit: Expression) -> list[float]:
-    """Add ``weights`` times the square of a power or an energy, and return the terms' sizes."""
-    program, weights = model.program, np.asarray(weights) * model.unit**2
+def _chord(model: Model) -> Array:
+    line = [np.asarray(x) + np.zeros(model.devices.size) for x in _nominal(model).chord()]
+    if np.ndim(line[0]) > 1 and np.any(
+        _constant(model, "charging") != _constant(model, "discharging")
+    ):
+        raise InputError(
+            f"{type(model.devices).__name__}: a store with losses whose limits vary must give a "
+            "`rating` in its description"
+        )
+    return [np.atleast_2d(x)[0] for x in line]
+
+
+def _add_squares(model: Model, weights: Array, per_unit: Expression) -> None:
+    """Add ``weights`` times the square of a power or an energy."""
+    program, weights = model.program, weights * model.unit**2
     if len(rows := np.flatnonzero(weights)):
         program.costs.append(program.powers(weights[rows], program.take(per_unit, rows), 2))
-    return weights[rows].tolist()
-
-
-@device_constraints.register
-def _(devices: Storage, model: Model) -> None:
-    program, unit = model.program, model.unit
-    _add_limits(model, lambda _: devices.rating)
-    energy = program.variable("energy", devices.size)
-
-    def reachable(side: int, inputs: Inputs) -> Array:
-        return devices.reachable(_idle(devices, inputs).left - 1)[side] / unit
-
-    program.bound("energy", energy, *(functools.partial(reachable, side) for side in (0, 1)))
-    start = program.parameter(
-        "start", devices.size, lambda x: _first(x) * _idle(devices, x).energy / unit
-    )
-    _add_gain(devices, model, energy - previous(program, "energy", energy) - start)
 
 
 @device_cost.register
-def _(devices: Storage, model: Model) -> list[float]:
-    return _add_squares(model, devices.wear(1.0, devices.capacity), model.p_per_unit)
+def _(devices: Devices, model: Model) -> list[float]:
+    """What the set-points cost at zero is left out."""
+    if not devices.described:
+        return device_cost.dispatch(object)(devices, model)
+    program, nominal, weight = model.program, _nominal(model), _constant(model, "weight")
+    free, rating = Cost.quadratic(np.zeros(devices.size)), nominal.rating or nominal.limits
+    cost_p, cost_q = nominal.cost_p or free, nominal.cost_q or free
+    if nominal.gives("price") or (nominal.gives("preferred") and weight.any()):
+        pull = _parameter(model, "pull", lambda x: -x.price - 2 * weight * x.scale**2 * x.preferred)
+        program.costs.append(program.total(program.times(pull, model.p)))
+    if not nominal.gives("scale"):
+        cost_p = cost_p.replace(polynomial=np.array(cost_p.polynomial, float))
+        cost_p.polynomial[:, 2] += weight
+    elif weight.any():
+        scale = _parameter(model, "scale", lambda x: x.scale)
+        _add_squares(model, weight, program.times(scale, model.p_per_unit))
+    if nominal.energy is not None:
+        # Far less than a typical power is ever lacking, so these terms say nothing of the scale.
+        _add_target(model)
+    return [
+        *add_curves(model, "p", devices.names, cost_p, model.p_per_unit, rating.p_min),
+        *add_curves(model, "q", devices.names, cost_q, model.q_per_unit, rating.q_min),
+    ]
 
 
-def _vehicles(devices: Chargers, inputs: Inputs) -> Any:
-    return devices.present(inputs.conditions, _idle(devices, inputs))
+def _add_target(model: Model) -> None:
+    """The cost of the stored energy's distance from its target."""
+    program, unit, energy = model.program, model.unit, _energy(model)
+    shortfall, surplus = _constant(model, "shortfall"), _constant(model, "surplus")
+    if (both := np.minimum(shortfall, surplus)).any():
+        away = program.times(_parameter(model, "due", lambda x: x.due), energy)
+        if _nominal(model).gives("target"):
+            away -= _parameter(model, "target", lambda x: x.due * x.target / unit)
+        _add_squares(model, both, away)
 
+    def one_sided(name: str, weights: Array, sign: int, bound: str) -> None:
+        def levels(own: Dynamics) -> tuple[Array, Array]:
+            """The least that the energy times ``sign`` should be, and the least that it can."""
+            least = jnp.maximum(sign * getattr(own, bound) / unit, -_FAR)
+            return jnp.where(
+                own.due > 0, jnp.maximum(sign * own.target / unit, least), least
+            ), least
 
-def _vehicle_energy(model: Model) -> Expression:
-    """What the vehicle at each point holds after each period."""
-    return once(model, "energy", lambda: model.program.variable("energy", model.devices.size))
+        room = _reading(model, lambda own: jnp.subtract(*levels(own)))
+        missed = program.variable(name, model.devices.size)
+        program.bound(name, missed, lambda inputs: -room(inputs), room)
+        level = _parameter(model, f"{name}_level", lambda own: levels(own)[0])
+        program.at_most(name, level - sign * energy - missed)
+        _add_squares(model, weights, missed)
 
-
-@device_constraints.register
-def _(devices: Chargers, model: Model) -> None:
-    program, size, energy = model.program, devices.size, _vehicle_energy(model)
-
-    def plugged(inputs: Inputs) -> Limits:
-        present = _vehicles(devices, inputs).stay > 0
-        return jax.tree.map(lambda side: present * side, devices.rating)
-
-    def staying(inputs: Inputs) -> Array:
-        arriving = inputs.conditions.signals.get("ev_stay", 0.0) > 0
-        return (_idle(devices, inputs).stay > 0) & ~(_first(inputs) | arriving)
-
-    def brought(inputs: Inputs) -> Array:
-        return ~staying(inputs) * _vehicles(devices, inputs).energy / model.unit
-
-    _add_limits(model, plugged)
-    program.bound(
-        "energy", energy, lambda _: 0.0, lambda x: _vehicles(devices, x).capacity / model.unit
-    )
-    kept = program.parameter("staying", size, staying)
-    before = program.times(kept, previous(program, "energy", energy))
-    _add_gain(devices, model, energy - before - program.parameter("brought", size, brought))
-
-
-@device_cost.register
-def _(devices: Chargers, model: Model) -> list[float]:
-    program, size = model.program, devices.size
-
-    def due(inputs: Inputs) -> Array:
-        vehicles = _vehicles(devices, inputs)
-        return (vehicles.stay == 1) * vehicles.target / model.unit
-
-    def cycles(inputs: Inputs) -> Array:
-        capacity = _vehicles(devices, inputs).capacity
-        return devices.hours / jnp.where(capacity > 0, capacity, jnp.inf)
-
-    lacking = program.variable("lacking", size)
-    program.bound("lacking", lacking, lambda inputs: -due(inputs), due)
-    program.at_most("due", program.parameter("due", size, due) - _vehicle_energy(model) - lacking)
-    _add_squares(model, devices.shortfall, lacking)
-    if np.any(devices.degradation):
-        moved = program.times(program.parameter("cycles", size, cycles), model.p_per_unit)
-        _add_squares(model, devices.degradation, moved)
-    # Far less than a typical power is ever lacking, so these terms say nothing of the scale.
-    return []
-
-
-@device_constraints.register
-def _(devices: Consumers, model: Model) -> None:
-    def box(inputs: Inputs) -> Limits:
-        return devices.limits(inputs.conditions).replace(q_min=-np.inf, q_max=np.inf, cuts=None)
-
-    add_limits(model, box)
-    follows = model.program.times(np.asarray(devices.reactive), model.p_per_unit)
-    model.program.equal("power_factor", model.q_per_unit - follows)
-
-
-@device_cost.register
-def _(devices: Consumers, model: Model) -> list[float]:
-    program, size = model.program, devices.size
-
-    def parameter(name: str, read: Callable[[Any, Array], Array]) -> Expression:
-        return program.parameter(name, size, lambda x: read(_idle(devices, x), _first(x)))
-
-    backlog = program.variable("backlog", size)
-    kept = parameter("same_day", lambda state, _: state.left < devices.steps)
-    before = program.times(kept, previous(program, "backlog", backlog))
-    before += parameter("backlog_start", lambda state, first: first * state.unserved / model.unit)
-    program.equal("backlog", backlog - before - devices.hours * model.p_per_unit)
-    last = parameter("last", lambda state, _: state.left == 1)
-    _add_squares(model, devices.unserved, program.times(last, backlog))
-    return _add_squares(model, devices.shifting * devices.hours**2, model.p_per_unit)
+    if (shortfall > both).any():
+        one_sided("shortfall", shortfall - both, 1, "energy_min")
+    if (surplus > both).any():
+        one_sided("surplus", surplus - both, -1, "energy_max")

@@ -1,8 +1,7 @@
 """Limits and costs of generators and devices, for any program.
 
-A new kind of device plugs in here: it registers its cost with `device_cost` and, if more binds it
-than `Devices.limits` (a store's energy from period to period), its equations with
-`device_constraints`.
+A device that `Dynamics` cannot describe plugs in here: it registers its cost with `device_cost`
+and, if more binds it than `Devices.limits`, its equations with `device_constraints`.
 """
 
 import functools
@@ -11,7 +10,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Devices, Inverters
+from dopf.devices import Devices
 from dopf.errors import InputError
 from dopf.grid import Cost, Limits
 from dopf.opf.model import Model
@@ -21,13 +20,8 @@ from dopf.pytree import Array
 
 @functools.singledispatch
 def device_constraints(devices: Devices, model: Model) -> None:
-    """State what the devices can do. By default that is `Devices.limits` in every period."""
-    add_limits(model, lambda inputs: devices.limits(inputs.conditions, inputs.state))
-
-
-def has_own_constraints(devices: Devices) -> bool:
-    """Whether the kind of device has registered with `device_constraints`."""
-    return device_constraints.dispatch(type(devices)) is not device_constraints.dispatch(object)
+    """State what the devices can do. `dopf.opf.resources` has the default."""
+    raise InputError(f"expected Devices, not {type(devices).__name__}")
 
 
 def add_limits(model: Model, limits: Callable[[Inputs], Limits]) -> None:
@@ -73,30 +67,9 @@ def _field(limits: Callable[[Inputs], Limits], name: str, unit: float) -> Callab
 def device_cost(devices: Devices, model: Model) -> list[float]:
     """Add `Devices.cost` to the program, and return the typical size of each of its terms."""
     raise InputError(
-        f"the cost of {type(devices).__name__} devices has no algebraic form; register one with "
-        "dopf.opf.units.device_cost"
+        f"the cost of {type(devices).__name__} devices has no algebraic form; define their "
+        "method `describe`"
     )
-
-
-@device_cost.register
-def _(devices: Inverters, model: Model) -> list[float]:
-    program = model.program
-    weight = np.where(np.isfinite(devices.rating.p_max), devices.curtailment, 0.0)
-    polynomial = np.array(devices.cost_p.polynomial, float)
-    polynomial[:, 2] += weight
-    if weight.any():
-
-        def slope(inputs: Inputs) -> Array:
-            p_max = devices.limits(inputs.conditions).p_max
-            return -2 * weight * jnp.where(weight != 0, p_max, 0.0)
-
-        pull = program.parameter("curtailment", devices.size, slope)
-        program.costs.append(program.total(program.times(pull, model.p)))
-    cost_p, rating = devices.cost_p.replace(polynomial=polynomial), devices.rating
-    return [
-        *add_curves(model, "p", devices.names, cost_p, model.p_per_unit, rating.p_min),
-        *add_curves(model, "q", devices.names, devices.cost_q, model.q_per_unit, rating.q_min),
-    ]
 
 
 def add_curves(

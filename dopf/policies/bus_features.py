@@ -1,4 +1,4 @@
-"""What each bus knows, as inputs for neural networks. There are as many on any feeder."""
+"""What each bus knows, as inputs for neural networks. There are as many on any network."""
 
 import functools
 from typing import Any
@@ -16,6 +16,7 @@ from dopf.devices import (
     Ramping,
     Storage,
 )
+from dopf.grid.topology import electrical_distance
 from dopf.layers.admm import ADMM
 from dopf.layers.admm.iteration import per_node
 from dopf.pytree import Array
@@ -61,14 +62,14 @@ def _members(devices: Devices, conditions: Conditions, state: Any) -> list[tuple
 
 
 def device_features(admm: ADMM, now: Conditions, state: Any) -> Array:
-    """(..., features, devices): `_STATES`, p_min, p_max and q_max, in the feeder's unit."""
+    """(..., features, devices): `_STATES`, p_min, p_max and q_max, in ADMM's unit."""
     parts = []
     for group, *given in _members(admm.devices, now, state):
         described, limits = _described(group, *given), group.limits(*given)
         rows = [described.get(name, 0.0) for name in _STATES]
         rows += limits.p_min, limits.p_max, limits.q_max
         parts.append(jnp.stack([jnp.broadcast_to(x, (*now.shape, group.size)) for x in rows], -2))
-    return jnp.clip(jnp.concatenate(parts, axis=-1) / admm.feeder.unit, -10.0, 10.0)
+    return jnp.clip(jnp.concatenate(parts, axis=-1) / admm.unit, -10.0, 10.0)
 
 
 def price_level(day: Conditions) -> Array:
@@ -82,7 +83,7 @@ def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
     They are the time, the source's price and the bus's own net load (each as forecast, and then as
     they have been today), its devices' state and limits, and its distance from the source.
     """
-    now, feeder, devices = day[..., 0, :], admm.feeder, admm.devices
+    now, devices, network = day[..., 0, :], admm.devices, admm.network
     steps, size, level = day.shape[-1], admm.network.size, price_level(day)
     renewable = [
         jnp.where(np.array(group.profiles, bool), Inverters.limits(group, own).p_max, 0.0)
@@ -97,9 +98,9 @@ def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
         (position(now)[..., None] == np.arange(steps))[..., None],
         known[..., None] / 2,
         3 * shape,
-        3 * (day.load_p - supply) / feeder.unit,
+        3 * (day.load_p - supply) / admm.unit,
         3 * per_node(device_features(admm, now, state), devices.node, size),
-        20 * feeder.distance[None],
+        20 * admm.unit / network.base_mva * electrical_distance(network)[None],
     ]
     rows = [jnp.broadcast_to(x, (*now.shape, x.shape[-2], size)) for x in rows]
     return jnp.concatenate(rows, axis=-2).mT

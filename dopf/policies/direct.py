@@ -44,7 +44,7 @@ class Direct(Policy):
         return jnp.concatenate([local, jnp.arcsinh(own / (span + 1e-2)), own], axis=-1)
 
     def set_points(self, inputs: Array) -> Array:
-        """(..., 2, devices) in the feeder's unit. Outputs of zero keep commitments steadily."""
+        """(..., 2, devices) in ADMM's unit. Outputs of zero keep commitments steadily."""
         features = jax.nn.relu(self.first(inputs) + self.codes[...])
         pooled = jnp.broadcast_to(features.mean(axis=-2, keepdims=True), features.shape)
         features = jnp.concatenate([features, pooled], axis=-1)
@@ -61,4 +61,4 @@ class Direct(Policy):
         belief = self.forecast.update(memory, observation.conditions)
         day = self.forecast.ahead(belief, observation.conditions)
         powers = self.set_points(self.inputs(day, observation.devices))
-        return Dispatch.of(self.admm.feeder.unit * powers), belief
+        return Dispatch.of(self.admm.unit * powers), belief

@@ -8,7 +8,8 @@ import numpy as np
 from flax import nnx
 
 from dopf.devices import Conditions
-from dopf.grid import Network, PiBranches
+from dopf.grid import Network
+from dopf.grid.topology import links
 from dopf.layers.admm import ADMM
 from dopf.policies.bus_features import bus_features, price_level
 from dopf.policies.neural import dense
@@ -35,9 +36,8 @@ class GraphNetwork(nnx.Module):
 
     def __call__(self, network: Network, features: Array) -> Array:
         """From (..., nodes, inputs) to (..., nodes, outputs)."""
-        assert isinstance(network.branches, PiBranches)
-        here = network.branches.terminal_node
-        there, degree = np.roll(here, len(here) // 2), np.bincount(here)
+        here, there = np.unique(links(network)[1:], axis=1)
+        degree = np.bincount(here)
         weight = (degree[here] * degree[there])[:, None] ** -0.5
         for layer in self.convolutions:
             own, sent = jnp.split(layer(features), 2, axis=-1)

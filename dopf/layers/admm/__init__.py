@@ -1,4 +1,4 @@
-"""ADMM between the buses and the operator of a radial feeder."""
+"""ADMM between the buses and the operator of a network."""
 
 from dopf.layers.admm.layer import ADMM, Clearing
 

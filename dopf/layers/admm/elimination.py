@@ -52,7 +52,7 @@ class Elimination(PyTree):
     source: Array  #: (sources, 2, 2): the inverse of what is left at each
 
     @classmethod
-    def of(cls, feeder: Feeder, curvature: Array, compliance: Array) -> "Elimination":
+    def of(cls, feeder: Feeder, curvature: Array, response: Array) -> "Elimination":
         """From the Lagrangian's curvature in each branch's state, (branches, 4, 4), and the slope
         of each node's injection in its prices, (nodes, 2, 2).
         """
@@ -74,7 +74,7 @@ class Elimination(PyTree):
                 )
             return _add_at(below, parent, block[_OWN:, _OWN:]), block
 
-        start = jnp.pad(-compliance, ((0, 0), (1, 0), (1, 0)))
+        start = jnp.pad(-response, ((0, 0), (1, 0), (1, 0)))
         branches = *_links(feeder), blocks, weight[:, :, None] * weight[:, None]
         below, swept = jax.lax.scan(eliminate, start, branches, reverse=True)
         return cls(swept, invert(below[: feeder.sources, 1:, 1:]))

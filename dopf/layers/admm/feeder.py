@@ -2,12 +2,9 @@
 
 from typing import cast
 
-import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions
-from dopf.errors import InputError
-from dopf.grid import Cost, Network, PiBranches, radial_tree
+from dopf.grid import Network, PiBranches, radial_tree
 from dopf.pytree import Array, Index, PyTree, static
 
 #: An impedance below this, in the feeder's units, is a switch.
@@ -35,31 +32,18 @@ class Feeder(PyTree):
     linear: Array
     constant: Array
     fixed: Array  #: (2, nodes) in the network's order: MW and Mvar of generators left in it
-    source_cost: Array  #: (sources, 2, 2): for P and for Q, the slope at zero and the curvature
 
     @staticmethod
-    def check(network: Network) -> None:
-        """Refuse a network that the branch-flow equations do not describe exactly."""
-        if not network.balanced or not network.source.stiff:
-            cause = "is multiphase"
-        elif radial_tree(network) is None or network.size == len(network.source.node):
-            cause = "is meshed" if len(network.branches.names) else "has no branch"
-        elif network.load_models is not None:
-            cause = "has loads that depend on voltage"
-        else:
-            return
-        raise InputError(
-            f"{network.name} {cause}; ADMM needs a balanced radial feeder with constant-power loads"
-        )
+    def describes(network: Network) -> bool:
+        """Whether the branch-flow equations hold exactly: the network is balanced and radial,
+        with constant-power loads and no PV bus.
+        """
+        plain = network.source.stiff and network.load_models is None and network.balanced
+        radial = radial_tree(network) is not None and len(network.branches.names) > 0
+        return plain and radial and not len(network.regulated_nodes)
 
     @classmethod
     def of(cls, network: Network, unit: float) -> "Feeder":
-        cls.check(network)
-        if len(regulated := network.regulated_nodes):
-            raise InputError(
-                f"{network.name}: a generator holds the voltage of bus "
-                f"{network.node_names[regulated[0]]}, which ADMM cannot model; make it a device"
-            )
         tree, lines = radial_tree(network), cast(PiBranches, network.branches)
         assert tree is not None
         roots, child, rebase = network.source.node, tree.order, network.base_mva / unit
@@ -117,37 +101,12 @@ class Feeder(PyTree):
             real[..., None] * linear,
             np.where(real, constant, -1.0),
             np.array([np.bincount(units.node, own, network.size) for own in fixed], float),
-            _source_cost(network),
         )
-
-    def injected(self, now: Conditions) -> Array:
-        """(2, nodes) in the network's order: what is injected besides the devices' powers."""
-        return (self.fixed - jnp.stack([now.load_p, now.load_q])) / self.unit
 
     @property
     def sources(self) -> int:
         return len(self.nodes) - len(self.parent)
 
-    @property
-    def distance(self) -> Array:
-        """Per node, in the network's order: the impedances on the way to the source, summed."""
-        distance = np.zeros(len(self.nodes))
-        for k, parent in enumerate(self.parent):
-            distance[self.sources + k] = distance[parent] + self.size[k]
-        return distance[np.argsort(self.nodes)]
-
 
 def _planar(values: Array, axis: int) -> Array:
     return np.stack([values.real, values.imag], axis)
-
-
-def parabola(cost: Cost, names: tuple[str, ...]) -> tuple[Array, Array]:
-    """The slope at zero and the curvature of each curve, which must be a convex parabola."""
-    _, linear, square = cost.parabolas(names)
-    return linear, 2 * square
-
-
-def _source_cost(network: Network) -> Array:
-    units = network.generators.take(np.flatnonzero(network.generators.slack))
-    costs = np.array([parabola(cost, units.names) for cost in (units.cost_p, units.cost_q)])
-    return np.moveaxis(costs @ (units.node[:, None] == network.source.node), -1, 0)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from dopf.layers.admm.operator import tiny
+from dopf.layers.admm.roots import tiny
 from dopf.pytree import Array, Index, PyTree
 
 _OVER_RELAXATION = 1.3
@@ -19,8 +19,8 @@ _WAITING = 200
 #: ``buses(memory, target, weight)``: the devices' best set-points, at a cost of ``weight / 2``
 #: times the square of their distance to ``target``, and a new memory. Arrays are (2, devices).
 Buses = Callable[[Any, Array, Array], tuple[Array, Any]]
-#: ``operator(memory, offer, compliance, prices, residual)``: the prices at which the network takes
-#: ``offer`` plus ``compliance`` times their change, their error, and a new memory. Arrays are
+#: ``operator(memory, offer, inverse_rho, prices, residual)``: the prices at which the network takes
+#: ``offer`` plus ``inverse_rho`` times their change, their error, and a new memory. Arrays are
 #: (2, nodes). An operator whose error is infinite is asked again before the buses are.
 Network = Callable[[Any, Array, Array, Array, Array], tuple[Array, Array, Any]]
 
@@ -36,12 +36,12 @@ class Rule(NamedTuple):
 
 
 class Iterate(PyTree):
-    """Where the iteration stands, in the feeder's unit and the stage's price."""
+    """Where the iteration stands, in ADMM's unit and the stage's price."""
 
     offered: Array  #: (2, devices): the set-points that the buses chose (x)
     asked: Array  #: each device's share of what the operator needs from its bus (z)
     marginal: Array  #: the prices at which ``offered`` is the best choice
-    compliance: Array  #: each device's share of its bus's 1/rho
+    inverse_rho: Array  #: each device's share of its bus's inverse penalty, 1/rho
     prices: Array  #: (2, nodes): λ and μ
     buses: Any  #: what each side keeps to itself
     operator: Any
@@ -52,10 +52,28 @@ class Progress(PyTree):
     converged: Array
     residuals: Array  #: (most iterations, 2): the primal and the dual one; NaN after the last
 
+    @classmethod
+    def none(cls, rule: Rule) -> "Progress":
+        return cls(jnp.asarray(0), jnp.asarray(False), jnp.full((rule.iterations, 2), jnp.nan))
+
 
 def per_node(values: Array, node: Index, size: int) -> Array:
     """Values (..., devices) summed at their nodes."""
     return jnp.zeros((*values.shape[:-1], size), values.dtype).at[..., node].add(values)
+
+
+def barrier_step(
+    step: Callable[[Array], tuple[Any, Array]],
+    gap: Callable[[Any], Array],
+    now: Any,
+    residual: Array,
+) -> tuple[Any, Array]:
+    """An operator's interior-point ``step`` and its error, at a barrier that suits ADMM's residual.
+
+    The barrier falls with the residual, so that the limits can still change sides till then.
+    """
+    now, error = step(jnp.clip(jnp.maximum(1e-2 * residual**1.5, 0.02 * gap(now)), tiny(), 1e-4))
+    return now, jnp.maximum(error, 1e3 * (gap(now) - 10 * tiny()))
 
 
 def iterate(
@@ -65,8 +83,13 @@ def iterate(
     fixed: Array,
     start: Iterate,
     rule: Rule,
+    resumed: tuple[Progress, Array, Array] | None = None,
 ) -> tuple[Iterate, Progress]:
-    """Alternate between the two sides. ``fixed`` is what each node injects besides its devices."""
+    """Alternate between the two sides. ``fixed`` is what each node injects besides its devices.
+
+    ``resumed`` is the progress so far, and the tolerance and the iteration at which to pause.
+    """
+    first, tolerance, last = resumed or (Progress.none(rule), rule.tolerance, rule.iterations)
 
     def total(values: Array) -> Array:
         return per_node(values, node, fixed.shape[1])
@@ -83,7 +106,7 @@ def iterate(
             slope = jnp.clip(slope, old / limit, old * limit)
             return jnp.clip(slope, 1 / (rule.rho * rule.span), rule.span / rule.rho)
 
-        moved, priced, old = offered - now.offered, marginal - now.marginal, now.compliance
+        moved, priced, old = offered - now.offered, marginal - now.marginal, now.inverse_rho
         own = follow(old, moved, priced)
         whole, injected, paid, shares = total(jnp.stack([old, moved, old * priced, own]))[..., node]
         return own / shares * follow(whole, injected, paid / whole)
@@ -91,14 +114,14 @@ def iterate(
     def answer(now: Iterate, progress: Progress) -> tuple[Iterate, Progress]:
         """The buses' turn."""
         local, count = now.prices[:, node], progress.iterations
-        offered, memory = buses(now.buses, now.asked + now.compliance * local, 1 / now.compliance)
+        offered, memory = buses(now.buses, now.asked + now.inverse_rho * local, 1 / now.inverse_rho)
         short = now.asked - offered
-        marginal = local + short / now.compliance
+        marginal = local + short / now.inverse_rho
         residuals = jnp.stack([jnp.abs(total(short)).max(), jnp.abs(marginal - local).max()])
-        compliance = adapted(now, offered, marginal, count) if rule.adaptive else now.compliance
-        asked = offered + (_OVER_RELAXATION - 1) * compliance * (local - marginal)
+        inverse_rho = adapted(now, offered, marginal, count) if rule.adaptive else now.inverse_rho
+        asked = offered + (_OVER_RELAXATION - 1) * inverse_rho * (local - marginal)
         return (
-            Iterate(offered, asked, marginal, compliance, now.prices, memory, now.operator),
+            Iterate(offered, asked, marginal, inverse_rho, now.prices, memory, now.operator),
             Progress(count + 1, progress.converged, progress.residuals.at[count].set(residuals)),
         )
 
@@ -110,17 +133,16 @@ def iterate(
         )
         # The first residual only says how far the buses are from the start.
         residual = jnp.where(steps > 0, progress.residuals[progress.iterations - 1].max(), 1.0)
-        converged = jnp.maximum(residual, error) <= rule.tolerance
-        sent = fixed + total(now.asked), total(now.compliance) + 1e2 * tiny(), now.prices
+        converged = jnp.maximum(residual, error) <= tolerance
+        sent = fixed + total(now.asked), total(now.inverse_rho) + 1e2 * tiny(), now.prices
         prices, error, memory = operator(now.operator, *sent, jnp.maximum(residual, rule.tolerance))
-        asked = now.asked + now.compliance * (prices - now.prices)[:, node]
+        asked = now.asked + now.inverse_rho * (prices - now.prices)[:, node]
         now = now.replace(asked=asked, prices=prices, operator=memory)
         return now, progress.replace(converged=converged), error, steps + 1
 
     def unfinished(state: tuple[Iterate, Progress, Array, int]) -> Array:
         now, progress, _, steps = state
-        spent = (progress.iterations >= rule.iterations) | (steps >= rule.iterations + _WAITING)
+        spent = (progress.iterations >= last) | (steps >= last - first.iterations + _WAITING)
         return ~(progress.converged | spent) & jnp.isfinite(now.prices.sum())
 
-    first = Progress(jnp.asarray(0), jnp.asarray(False), jnp.full((rule.iterations, 2), jnp.nan))
     return jax.lax.while_loop(unfinished, turn, (start, first, jnp.zeros(()), 0))[:2]

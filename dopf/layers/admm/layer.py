@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Dispatch, Fleet, Inverters
+from dopf.devices import Conditions, Devices, Dispatch, Fleet
 from dopf.devices.operation import check_nodes
-from dopf.errors import InputError
+from dopf.errors import InputError, listing
 from dopf.grid import Network
-from dopf.layers.admm.feeder import Feeder, parabola
+from dopf.layers.admm.feeder import Feeder
 from dopf.layers.admm.iteration import Iterate, Progress, Rule
-from dopf.layers.admm.native import Stage, cold_start, repriced, solve_stage
-from dopf.layers.admm.repair import Repair
-from dopf.layers.admm.sources import active_range, sources_of
-from dopf.layers.admm.stores import in_units, stores_of
+from dopf.layers.admm.linearised import LinearisedOperator
+from dopf.layers.admm.radial import RadialOperator
+from dopf.layers.admm.sources import Sources, active_range, in_unit, sources_of
+from dopf.layers.admm.stage import Operator, Stage, solve_stage
+from dopf.layers.admm.stores import stores_of
+from dopf.layers.repair import Repair
 from dopf.opf.checks import feasibility_tolerance
 from dopf.opf.samples import choose, finite, mapped
 from dopf.opf.solution import Solution, Status
@@ -24,32 +26,35 @@ from dopf.pytree import Array
 
 
 class Clearing(Solution):
-    """A stage's dispatch. The prices are the relaxation's, per MW or Mvar for one step."""
+    """A stage's dispatch. The prices are the operator's LMPs, per MW or Mvar for one step."""
 
     converged: Array  #: whether both residuals fell below the tolerance
     iterations: Array
     residuals: Array  #: (..., most iterations, 2): primal and dual; NaN after the last
-    relaxation_gap: Array  #: the MVA that the relaxation loses with no current to match
+    relaxation_gap: Array  #: MVA: the relaxation's losses beyond those of the AC equations
     repaired: Array
     start: Iterate  #: for the next stage
 
 
 class ADMM:
-    """Dispatches the present stage on the SOCP relaxation, while each bus plans the rest of its day
-    at given prices. The answer is checked on the AC flow, and repaired where it fails there.
+    """Dispatches the present stage, while each bus plans the rest of its day at given prices.
+
+    On a balanced radial feeder with constant-power loads and no PV bus, the operator has the SOCP
+    relaxation. On any other network it has the AC equations, by repeated linearisation. The answer
+    is checked on the AC flow, and repaired where it fails there.
 
     Works under ``jit``, ``vmap``, ``grad`` and ``scan``. The network and the devices are constants.
     The native subproblems are exact but for one term: a ramping unit takes the worth of its later
     reactive power as linear in its output, which it is within a box or, at no cost, a power factor.
 
     Args:
-        network: A balanced radial feeder with constant-power loads, without the devices.
-        devices: `Inverters`, `Ramping`, `Storage`, `Chargers` or `Consumers`, or a `Fleet` of them.
+        network: The grid, without the devices.
+        devices: Any with a description (`Devices.describe`) whose costs are at most quadratic.
         rho: The penalty, in units of the stage's price per typical power.
         adaptive: Whether each bus's penalty then follows the slope of its offers.
         tolerance: On both residuals, in the same units. By default 1e-6, or 1e-3 in float32.
         iterations: The most that a stage may take.
-        subproblems: ``"layers"`` solves both sides' problems with cvxpylayers.
+        subproblems: ``"layers"`` solves both sides' problems with cvxpylayers, on the relaxation.
         feasibility: The excess over a limit that is accepted. By default 1e-6, or 1e-4 in float32.
     """
 
@@ -77,21 +82,42 @@ class ADMM:
         self.network, self.devices = network, devices = jax.tree.map(np.array, (network, devices))
         self.rule = Rule(rho, adaptive, tolerance, iterations)
         self._fleet = devices if isinstance(devices, Fleet) else Fleet.of(devices)
-        unit = float(np.linalg.norm([network.load_p, network.load_q])) or network.base_mva
-        self.feeder = Feeder.of(network, unit)
-        self._reach = np.hstack([_checked_range(group) for group in self._fleet.groups])
-        self._repair = Repair(network, devices, self.feeder, self._reach, feasibility)
-        # Traced once, whatever the batches it is used on.
-        self._relaxed = jax.jit(self._relax)
+        #: The MVA that the iteration sees as 1.
+        self.unit = float(np.linalg.norm([network.load_p, network.load_q])) or network.base_mva
+        self._source_cost = _source_cost(network)
+        nominal = Conditions.nominal(network, devices)
+        groups = self._fleet.members(nominal, None)
+        self._reach = np.hstack([_checked_range(group, own) for group, own, _ in groups])
         self._layers: Callable[..., Any] | None = None
-        if subproblems == "layers":
-            from dopf.layers.admm.layered import Layered
+        self._operator: Operator
+        self._exact: Operator
+        if Feeder.describes(network):
+            feeder = Feeder.of(network, self.unit)
+            self._operator, self._exact = RadialOperator(feeder), RadialOperator(feeder, exact=True)
+            if subproblems == "layers":
+                from dopf.layers.admm.layered import Layered
 
-            self._layers = Layered(network, devices, self.feeder)
+                self._layers = Layered(network, devices, feeder)
+        elif subproblems == "layers":
+            raise InputError(
+                f"{network.name}: subproblems='layers' needs the SOCP relaxation, and so a "
+                "balanced radial feeder with constant-power loads and no PV bus"
+            )
+        else:
+            self._operator = self._exact = LinearisedOperator.of(network, devices.node, self.unit)
+        # Traced once, whatever the batches they are used on.
+        self._relaxed, nearest = jax.jit(self._relax), jax.jit(self._project)
+
+        def projector(target: Dispatch, now: Conditions, state: Any) -> Dispatch:
+            return Dispatch.of(mapped(nearest, now.shape, target.stacked, now, state))
+
+        margins = {"tolerance": feasibility, "threshold": feasibility / 2}
+        self._repair = Repair.of(network, devices, projector, fallback=False, **margins)
+        self._feasibility = feasibility
 
     def first(self, shape: tuple[int, ...] = ()) -> Iterate:
         """A cold start: flat voltages and prices, and no power."""
-        start = cold_start(self.feeder, self.devices.node, self.rule.rho)
+        start = self._cold(self._operator, 1.0)
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), start)
 
     def solve(
@@ -123,9 +149,9 @@ class ADMM:
         given = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), given)
         found, progress, scale, gap = mapped(self._relaxed, shape, *given, start)
         now, state = given[0][..., 0, :], given[2]
-        relaxed = Dispatch.of(self.feeder.unit * found.offered)
-        checked, repaired = self._repair(relaxed, now, state)
-        optimal = progress.converged & ~repaired & (gap < 1e2 * self.rule.tolerance)
+        relaxed = Dispatch.of(self.unit * found.offered)
+        checked = self._repair(relaxed, now, state)
+        optimal = progress.converged & ~checked.repaired & (gap < 1e2 * self.rule.tolerance)
         status = jnp.where(optimal & checked.feasible, Status.OPTIMAL, checked.status)
         prices = scale[..., None, None] * found.prices
         dispatch, objective, prices = choose(usable, (checked.dispatch, checked.objective, prices))
@@ -140,16 +166,16 @@ class ADMM:
             converged,
             progress.iterations,
             progress.residuals,
-            self.feeder.unit * gap,
-            repaired,
+            self.unit * gap,
+            checked.repaired,
             choose(converged, jax.lax.stop_gradient(found), self.first(shape)),
         )
 
     def repair(self, target: Dispatch, conditions: Conditions, state: Any = None) -> Solution:
         """``target`` if the AC flow finds it within the limits, and else the nearest dispatch that
-        is. ``target`` must be within the devices' own limits. The prices are zero.
+        is. The prices are zero.
         """
-        return self._repair(target, conditions, self._state(state, conditions.shape))[0]
+        return self._repair(target, conditions, self._state(state, conditions.shape))
 
     def respond(
         self, day: Conditions, price_p: Array, price_q: Array, state: Any = None
@@ -164,7 +190,7 @@ class ADMM:
             target = prices[0][:, stage.node] / (scale * weight)
             return stage.buses(0 * weight[0], target, weight)[0]
 
-        return Dispatch.of(self.feeder.unit * mapped(alone, shape, *given))
+        return Dispatch.of(self.unit * mapped(alone, shape, *given))
 
     def _given(
         self, day: Conditions, p: Array, q: Array, state: Any
@@ -194,55 +220,87 @@ class ADMM:
 
     def _stage(self, day: Conditions, prices: Array, state: Any) -> tuple[Stage, Array]:
         """One sample's numbers, and the price that counts as one in them."""
-        fleet, feeder, unit = self._fleet, self.feeder, self.feeder.unit
-        slope, curvature = feeder.source_cost.T
+        fleet, unit, (slope, curvature) = self._fleet, self.unit, self._source_cost
         slope = slope + np.array([[1.0], [0.0]]) * day[0].tariff
         scale = jnp.maximum(jnp.abs(slope).max(), jnp.abs(prices[1:, 0]).sum() / prices[:, 0].size)
         scale = jax.lax.stop_gradient(jnp.where(scale > 0, scale, 1.0))
         state = state if fleet is self.devices or state is None else (state,)
         parts: list[Any] = []
         members, stores, stored = [], [], ()
+        last = jnp.roll(day.signals.get("step", 1) + 0 * day.load_p[:, :1], -1, axis=0) == 0
         for (group, own, held), rows in zip(
             fleet.members(day, state), fleet.split(np.arange(fleet.size)), strict=True
         ):
-            local = prices[:, :, group.node]
-            if isinstance(group, Inverters):
-                parts.append(sources_of(group, self._reach[:, rows], own, held, local, unit, scale))
-                members.append(tuple(rows.tolist()))
-            else:
-                stores.append(stores_of(group, own, held, local))
+            model, now = group.dynamics(own, held), group.limits(own[0], held)
+            money = prices[:, :, group.node], unit, scale
+            if model.stores.all():
+                stores.append(stores_of(model, now, last, *money))
                 stored += tuple(rows.tolist())
+            else:
+                parts.append(sources_of(model, now, self._reach[:, rows], *money))
+                members.append(tuple(rows.tolist()))
         if stores:
-            parts, members = [*parts, in_units(stores, unit, scale)], [*members, stored]
-        costs = slope / scale, curvature * unit / scale
-        return Stage(
-            tuple(parts), tuple(members), fleet.node, feeder.injected(day[0]), *costs
-        ), scale
+            parts.append(jax.tree.map(lambda *each: jnp.concatenate(each, axis=-1), *stores))
+            members.append(stored)
+        fixed, costs = self._operator.injected(day[0]), (slope / scale, curvature * unit / scale)
+        return Stage(tuple(parts), tuple(members), fleet.node, fixed, *costs), scale
+
+    def _cold(self, operator: Operator, price: float) -> Iterate:
+        node, zero = self.devices.node, jnp.zeros((2, self.devices.size))
+        prices = jnp.zeros((2, self.network.size)).at[0].set(price)
+        inverse_rho = zero + 1 / (self.rule.rho * np.bincount(node)[node])
+        return Iterate(zero, zero, zero, inverse_rho, prices, zero[0], operator.flat())
 
     def _relax(
         self, day: Conditions, prices: Array, state: Any, start: Iterate
     ) -> tuple[Iterate, Progress, Array, Array]:
         stage, scale = self._stage(day, prices, state)
-        start = repriced(start, stage.source_price[:, 0] - start.operator.nodes[0, 1:])
-        start = jax.lax.stop_gradient(start.replace(compliance=self.first().compliance))
+        change = stage.source_price[:, 0] - start.prices[:, self.network.source.node[0]]
+        shifted = start.prices + change[:, None]
+        start = start.replace(prices=shifted, inverse_rho=self.first().inverse_rho)
         if self._layers is not None:
-            found, progress, gap = self._layers(
-                self.rule, start, day, prices, state, stage.fixed, scale
-            )
+            given = jax.lax.stop_gradient(start), day, prices, state, stage.fixed, scale
+            found, progress, gap = self._layers(self.rule, *given)
             return found, progress, scale, gap
-        found, progress = solve_stage(self.feeder, self.rule, False, stage, start)
-        return found, progress, scale, found.operator.invented(self.feeder)
+        found, progress = solve_stage(self._operator, self.rule, stage, start)
+        return found, progress, scale, self._operator.relaxation_gap(found.operator)
+
+    def _project(self, target: Array, now: Conditions, state: Any) -> Array:
+        """The same iteration on the AC equations, in which each device wants its target."""
+        node, target, free = self.devices.node, target / self.unit, 0 * self._source_cost[0]
+        limits = in_unit(self.devices.limits(now, state), self._reach, self.unit)
+        ends = jnp.stack([x + 0 * target[0] for x in (limits.p_min, limits.p_max)])
+        part = Sources(limits, -target, jnp.ones_like(target), ends, 0 * ends)
+        everyone = tuple(range(len(node)))
+        stage = Stage((part,), (everyone,), node, self._exact.injected(now), free, free)
+        start = self._cold(self._exact, 0.0).replace(
+            asked=target, inverse_rho=jnp.ones_like(target)
+        )
+        rule = Rule(1.0, True, self._feasibility / 10, 300)
+        return self.unit * solve_stage(self._exact, rule, stage, start)[0].offered
 
 
-def _checked_range(group: Devices) -> Array:
-    """`active_range` of any group. Refuses one that has no subproblem."""
-    if isinstance(group, Inverters):
-        for cost in group.cost_p, group.cost_q:
-            parabola(cost, group.names)
-        return active_range(group)
-    if stores_of.dispatch(type(group)) is stores_of.dispatch(object):
-        raise InputError(f"ADMM has no subproblem for {type(group).__name__} devices")
-    rating = getattr(group, "rating", None)
-    if rating is not None and (rating.s_max is not None or rating.cuts is not None):
-        raise InputError(f"ADMM takes batteries whose limits are a box, unlike {group.names[0]}'s")
-    return np.array([[-np.inf], [np.inf]]) + np.zeros(group.size)
+def _source_cost(network: Network) -> Array:
+    """(2, 2, sources): the slope at zero and the curvature, each for P and for Q."""
+    units = network.generators.take(np.flatnonzero(network.generators.slack))
+    terms = np.stack([cost.parabolas(units.names)[1:] for cost in (units.cost_p, units.cost_q)], 1)
+    return (
+        np.array([1.0, 2.0])[:, None, None] * terms @ (units.node[:, None] == network.source.node)
+    )
+
+
+def _checked_range(group: Devices, nominal: Conditions) -> Array:
+    """`active_range` of a group. Refuses one whose own problem has no closed form."""
+    model = group.describe(nominal)
+    for cost in filter(None, (model.cost_p, model.cost_q)):
+        cost.parabolas(group.names)
+    if model.gives("energy") and (
+        model.gives("output") or model.limits.s_max is not None or model.limits.cuts is not None
+    ):
+        raise InputError(
+            f"{listing(group.names)}: ADMM solves a store's day by one value of its energy, which "
+            "needs limits that are a box, and no ramp"
+        )
+    rating = model.rating or model.limits
+    sides = {k: getattr(rating, k) + np.zeros(group.size) for k in ("p_min", "p_max")}
+    return active_range(rating.replace(**sides))

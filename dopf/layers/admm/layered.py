@@ -59,10 +59,10 @@ def _terms(prices: Array, weight: Array, target: Array) -> dict[str, Array]:
 
 
 def _persisting(attempt: Callable[[Array], Any], like: Any) -> tuple[Array, Any]:
-    """A factor on the compliance at which ``attempt`` gives a finite first array, and its result.
+    """A factor on 1/rho at which ``attempt`` gives a finite first array, and its result.
 
     Now and then the cone solver stalls on a problem whose neighbours it solves. The fixed point is
-    the same at any compliance.
+    the same at any penalty.
     """
 
     def again(state: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -139,13 +139,13 @@ class Layered:
         return self.buses(len(prices))(given.day, given.state, terms) / unit
 
     def _prices(
-        self, given: Given, offer: Array, compliance: Array, prices: Array
+        self, given: Given, offer: Array, inverse_rho: Array, prices: Array
     ) -> tuple[Array, Array]:
         unit, scale, nominal = self.feeder.unit, given.scale, self.operator.program.nominal
         load_p, load_q = (self.feeder.fixed - unit * offer)[:, None]
         tariff = {"price": given.day[0].tariff[None]}
         terms = _terms(
-            -scale * prices[None, :, self.sites], scale / (unit * compliance[:, self.sites]), 0.0
+            -scale * prices[None, :, self.sites], scale / (unit * inverse_rho[:, self.sites]), 0.0
         )
         conditions = nominal.conditions.replace(load_p=load_p, load_q=load_q, signals=tariff)
         answer = self.operator(
@@ -159,9 +159,9 @@ class Layered:
             return self._offers(given, target, weight), memory
 
         def operator(gap: Array, *sent: Array) -> tuple[Array, Array, Array]:
-            offer, compliance, old, _ = sent
+            offer, inverse_rho, old, _ = sent
             _, (prices, gap) = _persisting(
-                lambda factor: self._prices(given, offer, factor * compliance, old), (old, gap)
+                lambda factor: self._prices(given, offer, factor * inverse_rho, old), (old, gap)
             )
             return prices, jnp.zeros(()), gap
 
@@ -169,9 +169,7 @@ class Layered:
         found, progress = iterate(
             buses, operator, self.node, given.fixed, first, rule._replace(span=_SPAN)
         )
-        # The native operator's memory is kept, but for the prices that a warm start reads.
-        nodes = start.operator.nodes.at[:, 1:].set(found.prices.T[self.feeder.nodes])
-        return found.replace(operator=start.operator.replace(nodes=nodes)), progress, found.operator
+        return found.replace(operator=start.operator), progress, found.operator
 
     def _sensitivity(self, found: Iterate, given: Given, change: Given) -> Any:
         """Through the fixed point of one plain iteration, whose layers give its derivatives.
@@ -183,11 +181,13 @@ class Layered:
 
         def residual(factor: Array, point: Array, given: Given) -> Array:
             asked, prices = unflatten(point)
-            compliance = jnp.full_like(asked, factor)
-            offered = self._offers(given, asked + compliance * prices[:, self.node], 1 / compliance)
-            offer, whole = (per_node(x, self.node, size) for x in (offered, compliance))
+            inverse_rho = jnp.full_like(asked, factor)
+            offered = self._offers(
+                given, asked + inverse_rho * prices[:, self.node], 1 / inverse_rho
+            )
+            offer, whole = (per_node(x, self.node, size) for x in (offered, inverse_rho))
             new = self._prices(given, given.fixed + offer, whole, prices)[0]
-            needed = offered + compliance * (new - prices)[:, self.node]
+            needed = offered + inverse_rho * (new - prices)[:, self.node]
             return point - ravel_pytree((needed, new))[0]
 
         factor, (left,) = _persisting(lambda x: (residual(x, root, given),), (root,))

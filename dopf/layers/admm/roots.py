@@ -19,6 +19,11 @@ def accuracy() -> float:
     return 1e-10 if jnp.result_type(float) == jnp.float64 else 1e-6
 
 
+def tiny() -> float:
+    """The regularisation of the KKT systems, and the last weight of the barrier."""
+    return 1e-11 if jnp.result_type(float) == jnp.float64 else 1e-7
+
+
 def find_roots(function: Callable[[Array], Array], start: Array) -> Array:
     """Newton's method within a bracket, entry by entry. Arguments and values are of order one."""
     eps = jnp.finfo(start.dtype).eps

@@ -10,20 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions, Inverters, Ramping
+from dopf.devices import Dynamics
 from dopf.grid import Limits
-from dopf.layers.admm.feeder import parabola
 from dopf.layers.admm.roots import clip, interpolate
 from dopf.pytree import Array, PyTree
 
-#: In the feeder's unit, this stands for no limit.
+#: In ADMM's unit, this stands for no limit.
 _FAR = 1e3
 
 
 class Sources(PyTree):
     """Devices whose cost is a parabola in p and in q, plus that of the rest of the day.
 
-    Powers are in the feeder's unit, and prices in the stage's.
+    Powers are in ADMM's unit, and prices in the stage's.
     """
 
     limits: Limits
@@ -61,9 +60,9 @@ def _reactive(limits: Limits, p: Array) -> tuple[Array, Array]:
     return low, high
 
 
-def active_range(devices: Inverters) -> Array:
+def active_range(rating: Limits) -> Array:
     """(2, devices): the least and the most MW that a circle or half-planes leave. On the host."""
-    rating, far = devices.rating, np.array([[-np.inf], [np.inf]]) + np.zeros(devices.size)
+    far = np.array([[-np.inf], [np.inf]]) + np.zeros(len(rating.p_min))
     if rating.s_max is None and rating.cuts is None:
         return far
     size = np.abs(np.clip([rating.p_min, rating.p_max], -_FAR, _FAR)).max(axis=0)
@@ -82,31 +81,18 @@ def in_unit(limits: Limits, reach: Array, unit: float) -> Limits:
 
 
 def sources_of(
-    devices: Inverters,
-    reach: Array,
-    day: Conditions,
-    state: Any,
-    prices: Array,
-    unit: float,
-    scale: Array,
+    model: Dynamics, now: Limits, reach: Array, prices: Array, unit: float, scale: Array
 ) -> Sources:
-    """From conditions (steps,) and prices (steps, 2, devices), with the present first."""
-    limits, free = (
-        in_unit(devices.limits(day[0], state), reach, unit),
-        Inverters.limits(devices, day),
-    )
-    slope, curvature = np.stack(
-        [parabola(x, devices.names) for x in (devices.cost_p, devices.cost_q)], 1
-    )
-    unused = 2 * np.where(np.isfinite(devices.rating.p_max), devices.curtailment, 0.0)
-    along = np.array([[1.0], [0.0]])
-    slopes = (slope - along * (unused * jnp.where(unused > 0, free.p_max, 0.0))[:, None]) / scale
-    curvature = (curvature + along * unused) * unit / scale
-    outputs, later = jnp.stack([limits.p_min, limits.p_max]), jnp.zeros((2, devices.size))
-    if isinstance(devices, Ramping) and len(prices) > 1:
-        free, ramps = in_unit(free, reach, unit), (x / unit for x in devices.ramps(day))
-        outputs, later = _later_slope(free, slopes - prices / scale, curvature, *ramps)
-    return Sources(limits, slopes[0], curvature, outputs, later)
+    """From a description, the present limits, and prices (steps, 2, devices) in currency."""
+    _, slopes, squares = jnp.moveaxis(model.parabolas(), 0, 2) / scale
+    limits, curvatures = in_unit(now, reach, unit), 2 * unit * squares
+    outputs = jnp.stack(jnp.broadcast_arrays(limits.p_min, limits.p_max, model.output)[:2])
+    later = jnp.zeros_like(outputs)
+    if model.ramping.any() and len(prices) > 1:
+        ramps = (jnp.minimum(x, model.span) / unit for x in (model.ramp_down, model.ramp_up))
+        wide = in_unit(model.limits, reach, unit)
+        outputs, later = _later_slope(wide, slopes - prices / scale, curvatures, *ramps)
+    return Sources(limits, slopes[0], curvatures[0], outputs, later)
 
 
 def _later_slope(
@@ -116,16 +102,16 @@ def _later_slope(
     low, high = jnp.broadcast_arrays(limits.p_min, limits.p_max)
 
     def reactive_cost(p: Array) -> Array:
-        q = clip(-slopes[:, 1] / jnp.maximum(curvature[1], 1e-9), *_reactive(limits, p))
-        return q * (slopes[:, 1] + curvature[1] * q / 2)
+        q = clip(-slopes[:, 1] / jnp.maximum(curvature[:, 1], 1e-9), *_reactive(limits, p))
+        return q * (slopes[:, 1] + curvature[:, 1] * q / 2)
 
     # More output can allow more reactive power. Its worth is taken as linear in between.
     gain = (reactive_cost(high) - reactive_cost(low)) / jnp.where(high > low, high - low, 1.0)
     corners = np.arange(2 * len(low))[:, None]
 
     def earlier(line: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[Any, None]:
-        (x, y), (count, low, high, slope, down, up) = line, step
-        y = y + slope + jnp.maximum(curvature[0], 1e-7) * x
+        (x, y), (count, low, high, slope, bend, down, up) = line, step
+        y = y + slope + jnp.maximum(bend, 1e-7) * x
         ends = interpolate(jnp.stack([low, high]), x[:, None], y[:, None])
         y = jnp.where(x <= low, ends[0], jnp.where(x >= high, ends[1], y))
         x = clip(x, low, high)
@@ -138,5 +124,5 @@ def _later_slope(
         return (jnp.where(new | unused, flat, x), jnp.where(new | unused, 0.0, y)), None
 
     x = jnp.where(corners % 2, high[-1], low[-1])
-    steps = np.arange(len(low), 0, -1), low, high, slopes[:, 0] + gain, down, up
+    steps = np.arange(len(low), 0, -1), low, high, slopes[:, 0] + gain, curvature[:, 0], down, up
     return jax.lax.scan(earlier, (x, 0 * x), tuple(part[1:] for part in steps), reverse=True)[0]

@@ -5,46 +5,48 @@ from which those powers are optimal follows backwards from the end, clipped to i
 step. The nu at which that level is the one the device has solves the whole day exactly.
 """
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Chargers, Conditions, Consumers, Devices, Storage
-from dopf.devices.storage import Battery
-from dopf.errors import InputError
+from dopf.devices import Dynamics
+from dopf.grid import Limits
 from dopf.layers.admm.roots import accuracy, clip
 from dopf.pytree import Array, PyTree
 
 #: The stretch of the argument over which nu is zero, and a battery goes from wasting to saving.
 _TURN = 0.05
+#: MWh that stand for no bound, and the least weight of a level's distance from its target.
+_FAR, _LEAST_WEIGHT = 1e12, 1e-3
 
 
 class Stores(PyTree):
     """Arrays are (devices,), or (steps, devices) with the present first.
 
-    Powers are in the feeder's unit, energies in that times an hour, and prices in the stage's.
+    Powers are in ADMM's unit, energies in that times an hour, and prices in the stage's. A level is
+    the energy that a store would need now to have that much later, were it to do nothing.
     """
 
     level: Array
-    floor: Array
-    capacity: Array
+    floor: Array  #: (steps, devices)
+    capacity: Array  #: (steps, devices)
     goal: Array  #: at the end, the level is ``goal - give * nu``,
-    give: Array
+    give: Array  #: (2, devices): where nu is positive, and where it is negative
     spare: Array  #: and this much more where nu is negative
-    price: Array  #: (steps, devices)
+    price: Array  #: (steps, devices): less the slope of the step's cost at zero
+    curvature: Array  #: (steps, devices): of the step's cost
     p_min: Array  #: (steps, devices)
     p_max: Array  #: (steps, devices)
-    chord_offset: Array  #: (steps, devices); see `Battery.chord`
-    chord_slope: Array
-    charging: Array  #: the level's loss per unit of power, on either side of zero
+    chord_offset: Array  #: (steps, devices); see `Dynamics.chord`
+    chord_slope: Array  #: (steps, devices)
+    charging: Array  #: (steps, devices): the level's loss per unit of power, on either side of zero
     discharging: Array
-    curvature: Array  #: of a step's cost
     reactive: Array  #: q is this times p, plus something between the two bounds below
     q_min: Array
     q_max: Array
+    q_cost: Array  #: (2, devices): the slope at zero and the curvature
 
     def respond(self, argument: Array, target: Array, weight: Array) -> tuple[Array, Array]:
         """The present set-points (2, devices), and by how much they leave too high a level.
@@ -55,121 +57,84 @@ class Stores(PyTree):
         turn = jnp.where((self.chord_offset[0] < 0) | (self.spare > 0), _TURN, accuracy())
         value = argument - clip(argument, -turn, 0.0)
         saving = clip(1 + argument / turn, 0.0, 1.0)
-        softness = 1 / (self.curvature + weight[0] + weight[1] * self.reactive**2)
-        pull = weight[0] * target[0] + weight[1] * self.reactive * target[1]
+        softness = 1 / (self.curvature[0] + weight[0] + weight[1] * self.reactive**2)
+        pull = self.price[0] + weight[0] * target[0] + weight[1] * self.reactive * target[1]
 
         def step(rows: Any, price: Array, softness: Array) -> tuple[Array, Array]:
-            charging, discharging = (
-                jnp.where(value < 0, -self.chord_slope, rate) * value
-                for rate in (self.charging, self.discharging)
-            )
+            slope, rates = self.chord_slope[rows], (self.charging[rows], self.discharging[rows])
+            charging, discharging = (jnp.where(value < 0, -slope, rate) * value for rate in rates)
             wanted = jnp.where(price < charging, price - charging, 0.0)
             wanted += jnp.where(price >= discharging, price - discharging, 0.0)
             p = clip(wanted * softness, self.p_min[rows], self.p_max[rows])
-            most = -p * jnp.where(p < 0, self.charging, self.discharging)
-            return p, saving * most + (1 - saving) * (
-                self.chord_slope * p + self.chord_offset[rows]
-            )
+            most = -p * jnp.where(p < 0, *rates)
+            return p, saving * most + (1 - saving) * (slope * p + self.chord_offset[rows])
 
-        def earlier(level: Array, gain: Array) -> tuple[Array, None]:
-            return clip(level - gain, self.floor, self.capacity), None
+        def earlier(level: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+            return clip(level - step[0], *step[1:]), None
 
         p, gain = step(0, pull, softness)
-        level = clip(
-            self.goal - self.give * value + (1 - saving) * self.spare, self.floor, self.capacity
-        )
-        later = step(slice(1, None), self.price[1:], 1 / self.curvature)[1]
-        level = jax.lax.scan(earlier, level, later, reverse=True)[0]
-        q = self.reactive * p + clip(target[1] - self.reactive * p, self.q_min, self.q_max)
+        level = self.goal - jnp.where(value < 0, self.give[1], self.give[0]) * value
+        level = clip(level + (1 - saving) * self.spare, self.floor[-1], self.capacity[-1])
+        later = step(slice(1, None), self.price[1:], 1 / self.curvature[1:])[1]
+        steps = later, self.floor[:-1], self.capacity[:-1]
+        level = jax.lax.scan(earlier, level, steps, reverse=True)[0]
+        q = (weight[1] * target[1] - self.q_cost[0]) / (weight[1] + self.q_cost[1])
+        q = self.reactive * p + clip(q - self.reactive * p, self.q_min, self.q_max)
         return jnp.stack([p, q]), self.level + gain - level
 
 
-@functools.singledispatch
-def stores_of(devices: Devices, day: Conditions, state: Any, prices: Array) -> dict[str, Array]:
-    """The fields of `Stores` in MW and currency, from conditions and prices (steps, ...)."""
-    raise InputError(f"ADMM has no subproblem for {type(devices).__name__} devices")
+def stores_of(
+    model: Dynamics, now: Limits, last: Array, prices: Array, unit: float, scale: Array
+) -> Stores:
+    """From a description, the present limits, and prices (steps, 2, devices) in currency.
 
-
-def _battery(devices: Battery, limits: Any, left: Array, prices: Array) -> dict[str, Array]:
+    A store plans up to the first step at which a target is due, or its energy is fixed or
+    replaced: at fixed prices nothing later bears on the present. Failing that, it plans up to the
+    first step that is the ``last`` of an episode. ``unit`` MW and a price of ``scale`` become one.
+    """
     steps = np.arange(len(prices))[:, None]
-    slope, offset = devices.chord()
-    rating, active = devices.rating, steps < left
-    return {
-        "price": prices[:, 0],
-        "p_min": jnp.where(steps == 0, limits.p_min, active * rating.p_min),
-        "p_max": jnp.where(steps == 0, limits.p_max, active * rating.p_max),
-        "chord_offset": active * offset,
-        "chord_slope": slope,
-        "charging": devices.hours * devices.charging,
-        "discharging": devices.hours / devices.discharging,
-        "reactive": 0.0,
-        "q_min": limits.q_min,
-        "q_max": limits.q_max,
-    }
+    ends = (model.due > 0) | (model.energy_min >= model.energy_max)
+    ends |= jnp.roll(model.kept == 0, -1, axis=0) & (steps < steps[-1])
+    end = jnp.argmax(jnp.where(ends.any(axis=0), ends, last | (steps == steps[-1])), axis=0)
+    active, later = steps <= end, (steps > 0) & (steps <= end)
 
+    def at_end(values: Array) -> Array:
+        return jnp.where(steps == end, values, 0.0).sum(axis=0)
 
-@stores_of.register
-def _(devices: Storage, day: Conditions, state: Any, prices: Array) -> dict[str, Array]:
-    return _battery(devices, devices.limits(day[0], state), state.left, prices) | {
-        "level": state.energy,
-        "floor": devices.floor,
-        "capacity": devices.capacity,
-        "goal": devices.initial,
-        "give": 0.0,
-        "spare": 0.0,
-        "curvature": 2 * devices.wear(1.0, devices.capacity),
-    }
+    # The MWh now that a MWh after each step stands for, and those that arrive until then.
+    worth = 1 / jnp.cumprod(jnp.where(later, model.kept, 1.0), axis=0)
+    arrived = jnp.cumsum(jnp.where(later, worth * model.inflow, 0.0), axis=0)
+    floor, capacity, target = (
+        worth * jnp.where(active, x, at_end(x)) - arrived
+        for x in (clip(x, -_FAR, _FAR) for x in (model.energy_min, model.energy_max, model.target))
+    )
+    weights = at_end(model.due) * jnp.stack([model.shortfall, model.surplus])
+    bounded = floor[-1] > -_FAR / 2
+    goal = jnp.where(bounded & (at_end(model.due) == 0), floor[-1], target[-1])
+    spare = capacity[-1] - jnp.where(bounded, floor[-1], goal)
 
-
-@stores_of.register
-def _(devices: Chargers, day: Conditions, state: Any, prices: Array) -> dict[str, Array]:
-    # At fixed prices, later vehicles have no bearing on the present one.
-    vehicles = devices.present(day[0], state)
-    return _battery(devices, devices.limits(day[0], state), vehicles.stay, prices) | {
-        "level": vehicles.energy,
-        "floor": 0.0,
-        "capacity": vehicles.capacity,
-        "goal": vehicles.target,
-        "give": 0.5 / jnp.maximum(devices.shortfall, 1e-3),
-        "spare": vehicles.capacity,
-        "curvature": 2 * devices.wear(1.0, vehicles.capacity),
-    }
-
-
-@stores_of.register
-def _(devices: Consumers, day: Conditions, state: Any, prices: Array) -> dict[str, Array]:
-    reach = (np.arange(len(prices))[:, None] < state.left) * devices.limits(day).p_max
-    return {
-        "level": -state.unserved,
-        "floor": -1e12,
-        "capacity": 1e12,
-        "goal": 0.0,
-        "give": 0.5 / jnp.maximum(devices.unserved, 1e-3),
-        "spare": 0.0,
-        "price": prices[:, 0] + devices.reactive * prices[:, 1],
-        "p_min": -reach,
-        "p_max": reach,
-        "chord_offset": jnp.zeros_like(reach),
-        "chord_slope": -devices.hours,
-        "charging": devices.hours,
-        "discharging": devices.hours,
-        "curvature": 2 * devices.shifting * devices.hours**2,
-        "reactive": devices.reactive,
-        "q_min": 0.0,
-        "q_max": 0.0,
-    }
-
-
-def in_units(groups: list[dict[str, Array]], unit: float, scale: Array) -> Stores:
-    """Several groups as one, with ``unit`` MW and a price of ``scale`` as one."""
-    powers = "level", "floor", "capacity", "goal", "spare", "p_min", "p_max", "q_min", "q_max"
-    factors = dict.fromkeys((*powers, "chord_offset"), 1 / unit)
-    factors |= {"price": 1 / scale, "give": scale / unit, "curvature": unit / scale}
-
-    def joined(name: str) -> Array:
-        parts = [own[name] + jnp.zeros(own["price"].shape[1]) for own in groups]
-        return factors.get(name, 1.0) * jnp.concatenate(parts, axis=-1)
-
-    stores = Stores(**{name: joined(name) for name in groups[0]})
+    (_, slope, square), (_, q_slope, q_square) = model.parabolas()
+    tie, (chord_slope, chord_offset) = model.q_per_p, model.chord()
+    prices, wide = jnp.where(steps[..., None] > 0, prices, 0.0), model.limits
     # A linear cost would make the best power jump with nu.
-    return stores.replace(curvature=jnp.maximum(stores.curvature, 1e5 * accuracy()))
+    curvature = jnp.maximum(2 * (square + tie**2 * q_square) * unit / scale, 1e5 * accuracy())
+    return Stores(
+        level=(model.kept[0] * model.energy + model.inflow[0]) / unit,
+        floor=floor / unit,
+        capacity=capacity / unit,
+        goal=goal / unit,
+        give=worth[-1] ** 2 * scale / (2 * unit * jnp.maximum(weights, _LEAST_WEIGHT)),
+        spare=jnp.where((weights[1] == 0) & (spare < _FAR / 2), spare / unit, 0.0),
+        price=(prices[:, 0] - slope + tie * (prices[:, 1] - q_slope)) / scale,
+        curvature=curvature,
+        p_min=jnp.where(later, wide.p_min, (steps == 0) * now.p_min) / unit,
+        p_max=jnp.where(later, wide.p_max, (steps == 0) * now.p_max) / unit,
+        chord_offset=(active & (wide.p_min < wide.p_max)) * worth * chord_offset / unit,
+        chord_slope=worth * chord_slope,
+        charging=worth * model.charging,
+        discharging=worth * model.discharging,
+        reactive=tie,
+        q_min=jnp.where(model.tied, 0.0, now.q_min / unit),
+        q_max=jnp.where(model.tied, 0.0, now.q_max / unit),
+        q_cost=jnp.stack([q_slope[0], 2 * unit * q_square[0]]) / scale,
+    )

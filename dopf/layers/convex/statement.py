@@ -16,7 +16,7 @@ from dopf.opf.conic import ConicProgram
 from dopf.opf.formulations.base import Formulation
 from dopf.opf.model import Model, Part, nominal_inputs
 from dopf.opf.program import Expression, Inputs
-from dopf.opf.units import has_own_constraints
+from dopf.opf.resources import has_own_constraints
 from dopf.pytree import Array
 
 
@@ -55,7 +55,7 @@ class Statement:
         self.model = model = Model(network, devices, program, formulation)
         grid = {id(x) for x in program.variables.values()}
         grid -= {id(model.p_per_unit), id(model.q_per_unit)}
-        foreign = [*extra, *([problems.device_limits] if has_own_constraints(devices) else [])]
+        foreign = [*extra, *([problems.device_limits] if has_own_constraints(model) else [])]
         #: The constraints that the AC layer knows nothing of.
         self.added: list[cp.Constraint] = []
         self._declared: list[str] = []

@@ -3,7 +3,6 @@
 import functools
 
 from dopf.errors import InputError
-from dopf.layers.admm.feeder import Feeder
 from dopf.sim.task import Task
 from dopf.studies.case import Case
 from dopf.studies.days import fleet_task, price_note, priced_days
@@ -17,7 +16,6 @@ from dopf.uncertainty.forecast import calendar
 
 def read_case(config: Settings, training: bool = True) -> Case:
     network, frames = limited_network(config), read_periods(config, training)
-    Feeder.check(network)
     columns = [name for name in ("pv", "wind") if has_column(frames, name)]
     placed = functools.cache(functools.partial(place, config, network, columns))
 

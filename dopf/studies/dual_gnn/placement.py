@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from dopf.devices import take_over_generators
 from dopf.devices.placement import choose_sites
 from dopf.errors import listing
 from dopf.grid import Network
-from dopf.layers.admm.feeder import Feeder
+from dopf.grid.topology import electrical_distance
 from dopf.studies.dual_gnn.settings import Settings
 from dopf.studies.resources import ChargerUnit, ConsumerUnit, StorageUnit
 from dopf.studies.schema import Device
@@ -35,7 +34,7 @@ def place(
     if not missing:
         return config, []
     loads = config.data.load_scale * np.maximum(network.load_p, 0)
-    distance = Feeder.of(take_over_generators(network)[0], 1.0).distance
+    distance = electrical_distance(network)
     sites = sorted(choose_sites(network)[0], key=lambda node: -distance[node])
 
     def size(share: float) -> float:

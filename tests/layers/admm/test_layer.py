@@ -8,8 +8,7 @@ import pytest
 import dopf
 from dopf.layers.admm import ADMM
 from dopf.layers.admm.feeder import Feeder
-from dopf.layers.admm.operator import Operator
-from dopf.layers.admm.repair import Repair
+from dopf.layers.admm.interior import TreeIterate
 from dopf.sim.batches import take
 from tests import sequential
 from tests.sequential import STEPS, day, hindsight, states, task
@@ -132,7 +131,7 @@ def test_gradients_match_finite_differences():
 @pytest.mark.slow
 def test_layers_give_the_central_answer_and_its_gradients(monkeypatch):
     # This stage needs no repair, which is the same for both kinds and takes long to compile.
-    monkeypatch.setattr(Repair, "_project", lambda self, target, *_: np.nan * target)
+    monkeypatch.setattr(ADMM, "_project", lambda self, target, *_: np.nan * target)
     both, zero = probe(admm(subproblems="layers", tolerance=3e-8, feasibility=1e-4), stage(0, 3))
     central = summed(*take(hindsight(0)[:3], (0, 3)))
     assert float(both(zero)[0]) == pytest.approx(float(central), abs=1e-4)
@@ -172,9 +171,9 @@ def test_the_operator_sees_the_loading_of_the_ac_flow(rated):
     loading = np.asarray(dopf.branch_flows(network, flow).loading)
     loose = grid.replace(constant=grid.constant - 10)
     offer = -np.stack([network.load_p, network.load_q], 1)[grid.nodes] / 0.7
-    compliance = np.r_[1e9, np.full(5, 1e-12)][:, None] * np.ones(2)
-    step = jax.jit(lambda now: now.step(loose, offer, compliance, 1e-9, True)[0])
-    now = functools.reduce(lambda now, _: step(now), range(25), Operator.flat(grid))
+    inverse_rho = np.r_[1e9, np.full(5, 1e-12)][:, None] * np.ones(2)
+    step = jax.jit(lambda now: now.step(loose, offer, inverse_rho, 1e-9, True)[0])
+    now = functools.reduce(lambda now, _: step(now), range(25), TreeIterate.flat(grid))
     np.testing.assert_allclose(now.nodes[:, 0], flow.vm[grid.nodes] ** 2, atol=1e-7)
     ratings = np.sqrt(now._limits(grid)[0][3:].max(axis=1) + 1)
     np.testing.assert_allclose(ratings, loading[[8, 3]], atol=1e-6)
@@ -186,7 +185,7 @@ def test_what_it_cannot_model_is_refused():
     units = devices.groups[0]
     cubic = units.replace(cost_p=units.cost_p.replace(polynomial=np.ones((2, 4))))
     for arguments, options, cause in [
-        ((meshed, devices), {}, "is meshed"),
+        ((meshed, devices), {"subproblems": "layers"}, "needs the SOCP relaxation"),
         ((network, cubic), {}, "der4, der6: this method needs linear or convex"),
         ((network, devices), {"rho": 0}, "must be positive"),
         ((network, devices), {"subproblems": "other"}, "'native' or 'layers'"),

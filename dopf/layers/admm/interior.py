@@ -1,4 +1,4 @@
-"""The operator's problem: the network's cheapest state, given the injections that buses offer.
+"""A radial operator's problem: the cheapest state, given the injections that buses offer.
 
 It minimises the source's cost plus ``λ z + (z - x)^2 / 2c`` at each node, where ``z`` is the
 injection that the flows need and ``x`` the offer. A primal-dual interior-point method solves it,
@@ -10,18 +10,14 @@ import numpy as np
 
 from dopf.layers.admm.elimination import Elimination, apply
 from dopf.layers.admm.feeder import SWITCH, Feeder
+from dopf.layers.admm.roots import tiny
 from dopf.pytree import Array, PyTree
 
 #: The barrier's weight at a warm start, and the share of the way to a bound that a step may go.
 _RESTART, _BOUNDARY = 1e-4, 0.995
 
 
-def tiny() -> float:
-    """The least compliance of anything, and the last weight of the barrier."""
-    return 1e-11 if jnp.result_type(float) == jnp.float64 else 1e-7
-
-
-class Operator(PyTree):
+class TreeIterate(PyTree):
     """The operator's iterate. The first limit of each branch is its cone, times its impedance."""
 
     flows: Array  #: (branches, 3): ``(l, P, Q)``
@@ -30,14 +26,14 @@ class Operator(PyTree):
     dual: Array
 
     @classmethod
-    def flat(cls, feeder: Feeder) -> "Operator":
+    def flat(cls, feeder: Feeder) -> "TreeIterate":
         """No flow anywhere, and one price."""
         nodes = jnp.asarray(np.c_[feeder.held, np.ones(len(feeder.held)), 0 * feeder.held], float)
         cone = np.arange(1 + len(feeder.constant))[:, None] == np.zeros(len(feeder.parent))
         slack, dual = (jnp.asarray(np.where(cone, *x), float) for x in ((1e-2, 0.1), (1.0, 0.1)))
         return cls(jnp.zeros((len(feeder.parent), 3)), nodes, slack, dual)
 
-    def eased(self) -> "Operator":
+    def eased(self) -> "TreeIterate":
         """Away from its bounds, so that it can follow a new problem."""
         slack = jnp.maximum(self.slack, _RESTART / jnp.maximum(self.dual, _RESTART**0.5))
         return self.replace(slack=slack, dual=jnp.maximum(self.dual, _RESTART / slack))
@@ -45,8 +41,8 @@ class Operator(PyTree):
     def state(self, feeder: Feeder) -> Array:
         return jnp.concatenate([self.flows, self.nodes[feeder.parent, :1]], axis=1)
 
-    def invented(self, feeder: Feeder) -> Array:
-        """The power that is lost with no current to match."""
+    def relaxation_gap(self, feeder: Feeder) -> Array:
+        """The losses of the relaxation beyond those that its flows would cause."""
         return jnp.sum(jnp.maximum(-self._limits(feeder)[0][0], 0.0) * (feeder.size > SWITCH))
 
     def _limits(self, feeder: Feeder) -> tuple[Array, Array, Array]:
@@ -71,7 +67,7 @@ class Operator(PyTree):
         return values, jnp.concatenate([slope[None], slopes]), curvature
 
     def _equal(self, feeder: Feeder, exact: bool) -> Array:
-        """The limits that are equations. Nothing would press a switch's cone shut."""
+        """The limits that are equations. A cone without impedance would not be tight."""
         return (np.arange(len(self.dual)) == 0)[:, None] & (exact | (feeder.size <= SWITCH))
 
     def _room(self, feeder: Feeder, exact: bool) -> tuple[Array, Array]:
@@ -80,18 +76,18 @@ class Operator(PyTree):
         weight = jnp.where(equal, 1.0, self.dual)
         return weight, jnp.where(equal, 0.0, self.slack) + tiny() * weight
 
-    def factorised(self, feeder: Feeder, compliance: Array, exact: bool) -> Elimination:
-        """The optimality conditions' Jacobian, with the nodes' compliances (nodes, 2, 2)."""
+    def factorised(self, feeder: Feeder, response: Array, exact: bool) -> Elimination:
+        """The KKT matrix, given the slope of each injection in its prices, (nodes, 2, 2)."""
         (_, slopes, curvature), (weight, room) = self._limits(feeder), self._room(feeder, exact)
         curvature += _outer(slopes, weight / room)
-        return Elimination.of(feeder, curvature, compliance)
+        return Elimination.of(feeder, curvature, response)
 
     def step(
-        self, feeder: Feeder, offer: Array, compliance: Array, barrier: Array, exact: bool
-    ) -> tuple["Operator", Array]:
+        self, feeder: Feeder, offer: Array, inverse_rho: Array, barrier: Array, exact: bool
+    ) -> tuple["TreeIterate", Array]:
         """One Newton step, and how far the result may be from the optimum.
 
-        Each node injects ``offer``, (nodes, 2), plus ``compliance`` times the change of its prices.
+        Each node injects ``offer``, (nodes, 2), plus ``inverse_rho`` times its prices' change.
         With ``exact`` the cones are equations, which makes the flows those of the AC network.
         """
         state, prices, equal = self.state(feeder), self.nodes[:, 1:], self._equal(feeder, exact)
@@ -103,16 +99,16 @@ class Operator(PyTree):
         gradient = apply(jnp.moveaxis(slopes, 0, -1), duals.T)
         gradient += apply(feeder.taken.mT, prices[feeder.sources :])
         gradient += jnp.pad(prices[feeder.parent], ((0, 0), (1, 1)))
-        system = self.factorised(feeder, compliance[..., None] * np.eye(2), exact)
+        system = self.factorised(feeder, inverse_rho[..., None] * np.eye(2), exact)
         flows, nodes = system.solve(feeder, -gradient, offer - needed)
 
-        change = Operator(flows, nodes, self.slack, self.dual).state(feeder)
+        change = TreeIterate(flows, nodes, self.slack, self.dual).state(feeder)
         reached = values + apply(slopes[..., None, :], change)[..., 0]
         dual = (aim + weight * reached) / room
         slack = jnp.where(equal, 0.0, tiny() * dual - reached - self.slack)
         shrink = jnp.where(equal, 0.0, jnp.minimum(slack / self.slack, dual / self.dual))
         length = _BOUNDARY / jnp.maximum(-shrink.min(), _BOUNDARY)
-        after = Operator(
+        after = TreeIterate(
             self.flows + length * flows,
             self.nodes + length * nodes,
             self.slack + length * slack,
