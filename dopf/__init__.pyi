@@ -88,7 +88,10 @@ from dopf.sim.evaluation import evaluate as evaluate
 from dopf.sim.gym import gym_env as gym_env
 from dopf.sim.gym import gym_vector_env as gym_vector_env
 from dopf.sim.management import ManagementTask as ManagementTask
+from dopf.sim.objective import Objective as Objective
 from dopf.sim.observation import Observation as Observation
+from dopf.sim.observation import Sensors as Sensors
+from dopf.sim.observation import StepAhead as StepAhead
 from dopf.sim.policy import Policy as Policy
 from dopf.sim.process import DecisionProcess as DecisionProcess
 from dopf.sim.rollout import rollout as rollout

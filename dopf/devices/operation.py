@@ -30,27 +30,38 @@ def check_nodes(network: Network, devices: Devices) -> None:
 
 
 def check_shapes(
-    network: Network, devices: Devices, dispatch: Dispatch, conditions: Conditions
-) -> None:
-    """Refuse arrays that do not fit the nodes, the devices or each other.
+    network: Network,
+    devices: Devices,
+    dispatch: Dispatch | None,
+    conditions: Conditions,
+    *,
+    exact: bool = False,
+) -> tuple[int, ...]:
+    """The leading axes of the arrays. Those that do not fit the task or each other are refused.
 
-    One number may stand for all the devices.
+    One number may stand for all the devices, and the signals are not looked at, unless the shapes
+    must be ``exact``, as a solver needs them of its conditions and its target.
     """
-    if not hasattr(dispatch, "q"):
-        raise InputError(f"the dispatch must be a Dispatch(p, q), not {type(dispatch).__name__}")
+    role = "target" if exact else "dispatch"
+    if not (dispatch is None or hasattr(dispatch, "q")):
+        raise InputError(f"the {role} must be a Dispatch(p, q), not {type(dispatch).__name__}")
     if not hasattr(conditions, "availability"):
-        raise InputError(f"the conditions must be Conditions, not {type(conditions).__name__}")
+        kind = type(conditions).__name__
+        raise InputError(f"the conditions must be Conditions, not {kind}; data[rows] gives some")
     loads = {"load_p": np.shape(conditions.load_p), "load_q": np.shape(conditions.load_q)}
     shapes = loads | {"availability": np.shape(conditions.availability)}
-    shapes |= {"the dispatch's p": np.shape(dispatch.p), "the dispatch's q": np.shape(dispatch.q)}
+    if dispatch is not None:
+        shapes |= {f"the {role}'s {x}": np.shape(getattr(dispatch, x)) for x in "pq"}
     for name, shape in shapes.items():
         size, what = (network.size, "nodes") if name in loads else (devices.size, "devices")
-        if shape[-1:] != (size,) and (name in loads or shape[-1:] not in ((), (1,))):
+        if shape[-1:] != (size,) and (exact or name in loads or shape[-1:] not in ((), (1,))):
             raise InputError(
                 f"{name} has shape {shape}, but its last axis must be the {size} {what} of "
                 f"{network.name}"
             )
-    common_axes(shapes)
+    if exact:
+        shapes |= {f"the signal '{name}'": np.shape(x) for name, x in conditions.signals.items()}
+    return common_axes(shapes)
 
 
 def at_nodes(network: Network, devices: Devices, power: Array) -> Array:

@@ -1,5 +1,6 @@
 """Training's state on disk, from which it goes on to the same result."""
 
+import contextlib
 import json
 import os
 import time
@@ -18,6 +19,13 @@ from dopf.sim.task import Task
 Record = dict[str, float]
 #: The seconds between two writes of the state.
 _INTERVAL = 2.0
+
+
+def stored_settings(path: str | os.PathLike[str] | None) -> list[Any]:
+    """Those of the checkpoint at ``path``, if there is one that can be read."""
+    with contextlib.suppress(InputError):
+        return read_archive(Path(path))[1].get("settings", []) if path else []
+    return []
 
 
 class Checkpoint:

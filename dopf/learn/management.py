@@ -1,6 +1,5 @@
 """Training a policy for network management by gradients through the simulator."""
 
-import functools
 import os
 from typing import Any
 
@@ -11,12 +10,13 @@ import numpy as np
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError
 from dopf.learn.descent import Training, minimise
+from dopf.learn.pricing import priced_loss, validator
+from dopf.learn.trainer import check_trainable
 from dopf.policies.management import NeuralManagement
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.management import ManagementTask
 from dopf.sim.policy import Observation, P, Policy
-from dopf.sim.rollout import rollout
 
 #: Episodes are drawn from a pool of this many steps in all, which is sampled once.
 _POOL = 200_000
@@ -49,8 +49,7 @@ def train_management(
             within it, or it would learn to take the cheap half of a signal.
         checkpoint: See `train`.
     """
-    if not policy.traceable:
-        raise InputError(f"{type(policy).__name__} is not traceable, so it cannot be trained")
+    check_trainable(policy)
     if batch < 1 or horizon < (longest := task.loads.duration.max(initial=1)):
         raise InputError(
             f"batch must be positive, and horizon at least the longest signal, {longest}"
@@ -64,16 +63,14 @@ def train_management(
         noise = rng.logistic(size=(batch, *ends.shape))
         return pool[rng.integers(count, size=batch)], np.where(ends, noise, -1e4)
 
-    quick = task.quick()
-    validate = validation and functools.partial(_shortfall, quick, validation[validation.episodes])
     return minimise(
         _loss,
         policy,
-        quick.relaxed(),
+        task.quick().relaxed(),
         draw,
         steps=steps,
         learning_rate=learning_rate,
-        validate=validate or None,
+        validate=validator(task.quick(), validation),
         seed=seed,
         checkpoint=checkpoint,
         settings=[batch, horizon],
@@ -100,13 +97,4 @@ def _loss(policy: Policy, task: ManagementTask, batch: Any, progress: Array) -> 
         heat = jnp.full((*conditions.shape, 1), _COLDEST**progress)
         signals = conditions.signals | {"noise": noise, "temperature": heat}
         policy, conditions = _Relaxed(policy), conditions.replace(signals=signals)
-    outcome = rollout(task, policy, conditions)
-    cost, penalty = (task.discounted(x).mean() for x in (outcome.cost, task.penalty(outcome)))
-    failed = 1 - outcome.flow.converged.mean(dtype=cost.dtype)
-    return cost + penalty, {"loss": cost + penalty, "cost": cost, "failed": failed}
-
-
-@jax.jit
-def _shortfall(task: ManagementTask, conditions: Conditions, policy: Policy) -> Array:
-    """Minus the mean return."""
-    return -task.discounted(task.reward(rollout(task, policy, conditions))).mean()
+    return priced_loss(task, policy, conditions)

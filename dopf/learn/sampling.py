@@ -6,10 +6,10 @@ import functools
 import numpy as np
 
 from dopf.devices import Conditions
-from dopf.errors import InputError
 from dopf.policies.uncontrolled import own_choice
 from dopf.pytree import Array, Index
 from dopf.sim.batches import in_batches, score
+from dopf.sim.columns import PRICE
 from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
 
@@ -34,11 +34,10 @@ class Sampler:
     order: Index  #: the rows by time, or by rank
     chance: Array  #: of a start at each place in that order
     stressed: float  #: the share of the rows on which the uncontrolled grid breaks a limit
+    by_rows: bool = False  #: whether `scatter` takes all rows and columns as they are
 
     @classmethod
     def of(cls, task: Task, data: Dataset) -> "Sampler":
-        if not isinstance(data, Dataset):
-            raise InputError(f"data must be a Dataset, from Dataset.of, not {type(data).__name__}")
         order = np.arange(len(data)) if data.timed else _ranking(data.values)
         probes = data.spread(_STRETCHES)
 
@@ -60,11 +59,18 @@ class Sampler:
 
     @functools.cached_property
     def scatter(self) -> Array:
-        """Each load column's spread about the data's main direction of variation."""
-        centred = self.data.values - self.data.values.mean(axis=0)
+        """Each load column's spread about the data's main direction of variation.
+
+        One shift holds for a whole episode, so of episodes it is the spread of their means.
+        """
+        data, values = self.data, self.data.values
+        if not self.by_rows:
+            values = _without_price(data)
+            values = values[data.episodes].mean(axis=1) if data.episodic else values
+        centred = values - values.mean(axis=0)
         direction = _main_direction(centred)
         spread = (centred - np.outer(centred @ direction, direction)).std(axis=0)
-        return np.where(np.isin(np.arange(len(spread)), self.data.gathers[2].column), 0.0, spread)
+        return np.where(np.isin(np.arange(len(spread)), data.gathers[2].column), 0.0, spread)
 
     def conditions(self, rng: np.random.Generator, rows: Index, jitter: float) -> Conditions:
         """The rows, with each trajectory's loads shifted by ``jitter`` times their `scatter`."""
@@ -87,6 +93,13 @@ class Sampler:
         moves = np.round(reach * rng.normal(size=reach.shape)) * (np.arange(length) > 0)
         rank = (first + np.cumsum(moves, axis=1).astype(int)) % (2 * size)
         return self.order[np.minimum(rank, 2 * size - 1 - rank)], weights
+
+
+def _without_price(data: Dataset) -> Array:
+    """The values with zeros for a price, whose large numbers would be the main direction."""
+    values = data.values.copy()
+    values[:, [k for k, name in enumerate(data.columns) if name == PRICE]] = 0
+    return values
 
 
 def _main_direction(centred: Array) -> Array:

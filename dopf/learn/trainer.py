@@ -1,5 +1,6 @@
 """Training a policy without labels, by gradients through the closed loop."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +12,10 @@ from flax import nnx
 
 from dopf.devices import Conditions
 from dopf.errors import InputError, NoSolutionError
-from dopf.learn.checkpoint import Record
+from dopf.learn.checkpoint import Record, stored_settings
 from dopf.learn.constraints import BOUNDS, ChanceConstraint, Constraint, Penalty
 from dopf.learn.descent import Diverged, Dual, Training, check_count, check_number, minimise
+from dopf.learn.pricing import PRICE, at_price, cost_range, validation_loss
 from dopf.learn.sampling import Sampler
 from dopf.memory import batch_bytes, check_fits
 from dopf.policies.economics import scales
@@ -24,6 +26,9 @@ from dopf.sim.dataset import Dataset
 from dopf.sim.policy import P, Policy
 from dopf.sim.rollout import rollout
 from dopf.sim.task import Task
+
+#: The trajectories that validate a policy, unless the data is in whole episodes.
+_VALIDATED = 256
 
 
 class Lagrangian(nnx.Module):
@@ -62,6 +67,7 @@ def train(
     policy: P,
     data: Dataset,
     *,
+    validation: Dataset | None = None,
     constraint: Constraint = ChanceConstraint(),  # noqa: B008 (it is frozen)
     steps: int = 2000,
     batch: int = 32,
@@ -77,6 +83,8 @@ def train(
 
     Args:
         data: A `Dataset`, or whatever else `evaluate` takes.
+        validation: Data on which the policy is scored before training and ten times during it,
+            by its cost plus its violations at the price that `tune` has. The best is returned.
         constraint: For a `Projected` policy it is on the dispatch before the layer, and so limits
             how often the layer has to step in. ``Penalty(0.0)`` leaves everything to the layer.
         batch: Trajectories per step.
@@ -103,26 +111,37 @@ def train(
         raise InputError(
             "steps, batch and learning_rate must be positive, and horizon not negative"
         )
-    if not policy.traceable:
-        raise InputError(f"{type(policy).__name__} is not traceable, so it cannot be trained")
-    if not jax.tree.leaves(nnx.state(policy, nnx.Param)):
-        raise InputError(f"{type(policy).__name__} has no nnx.Param to train")
-    length = data.episodes.shape[1] if data.episodic else 1 + horizon if policy.feedback else 1
+    check_trainable(policy)
+    length = _length(policy, data, horizon)
     size = batch_bytes(int(batch) * length, task.network.size)
     check_fits(f"batch = {batch:,}, in trajectories of {length:,} steps,", size)
     sample = Sampler.of(task, data)
-    duals = constraint.start(2 * task.network.size + len(task.rated), sample.stressed)
-    thorough, cost_scale = jax.device_put((task, scales(task).cost))
+    duals = constraint.start(task.constraint_count, sample.stressed)
+    settings, scale = [repr(constraint), batch, horizon, jitter, data.digest()], scales(task).cost
+    if stored_settings(checkpoint)[-1:] == settings[-1:]:
+        # A checkpoint whose settings end there was begun without regard to prices and episodes.
+        sample = dataclasses.replace(sample, by_rows=True)
+    elif data.episodic or "price" in data.signals:
+        settings, scale = [*settings, "by prices and episodes"], cost_range(task, data)
+    thorough, cost_scale = jax.device_put((task, scale))
 
     def draw(rng: np.random.Generator) -> tuple[Conditions, Array]:
         rows, weights = sample(rng, batch, length)
         return sample.conditions(rng, rows, jitter), weights
 
-    solved = False
+    solved, current, validate = False, (thorough.quick(), cost_scale), None
+    if validation is not None:
+        held = as_dataset(task, policy, validation)
+        given = _held_out(task, held, _length(policy, held, horizon))
+        settings.append(f"validated on {held.digest()}")
+
+        def validate(both: Lagrangian) -> float:
+            priced = at_price(current[0], PRICE * cost_scale)
+            return validation_loss(priced, both.policy, **given, settled=True)
 
     def adapt(fixed: Any, record: Record) -> Any:
         """Newton's fallback, which is slow to compile, comes in once flows fail without it."""
-        nonlocal solved
+        nonlocal solved, current
         solved |= record["failed"] < 1
         if not solved and fixed[0] is thorough:
             raise NoSolutionError(
@@ -133,20 +152,42 @@ def train(
             )
         if record["failed"] == 1 and fixed[0] is thorough:
             raise Diverged("no flow converges")
-        return (thorough, cost_scale) if record["failed"] else fixed
+        current = (thorough, cost_scale) if record["failed"] else fixed
+        return current
 
     training = minimise(
         Lagrangian.loss,
         Lagrangian(policy, constraint, duals),
-        (thorough.quick(), cost_scale),
+        current,
         draw,
         steps=steps,
         learning_rate=learning_rate,
+        validate=validate,
         seed=seed,
         watch=(lambda both: watch(both.policy)) if watch else None,  # type: ignore[arg-type]
         adapt=adapt,
         checkpoint=checkpoint,
-        settings=[repr(constraint), batch, horizon, jitter, data.digest()],
+        settings=settings,
         label=label,
     )
     return Training(training.policy.policy, training.history)  # type: ignore[arg-type]
+
+
+def check_trainable(policy: Policy) -> None:
+    if not policy.traceable:
+        raise InputError(f"{type(policy).__name__} is not traceable, so it cannot be trained")
+    if not jax.tree.leaves(nnx.state(policy, nnx.Param)):
+        raise InputError(f"{type(policy).__name__} has no nnx.Param to train")
+
+
+def _length(policy: Policy, data: Dataset, horizon: int) -> int:
+    """The steps of a trajectory."""
+    return data.episodes.shape[1] if data.episodic else 1 + horizon if policy.feedback else 1
+
+
+def _held_out(task: Task, data: Dataset, length: int) -> dict[str, Any]:
+    """Every episode, or else trajectories that are the same at each validation."""
+    if data.episodic:
+        return {"episodes": data[data.episodes]}
+    rows, weights = Sampler.of(task, data)(np.random.default_rng(0), _VALIDATED, length)
+    return {"episodes": data[rows], "weights": weights[:, 0]}

@@ -7,8 +7,8 @@ import numpy as np
 
 from dopf import parallel
 from dopf.errors import InputError
+from dopf.learn.pricing import PRICE, cost_range
 from dopf.learn.sampling import Sampler
-from dopf.policies.economics import scales
 from dopf.progress import track
 from dopf.sim.arguments import as_dataset
 from dopf.sim.batches import score_all
@@ -25,7 +25,7 @@ def tune(
     candidates: Sequence[P],
     data: Dataset,
     *,
-    price: float = 100.0,
+    price: float = PRICE,
     label: str = "tuning",
 ) -> P:
     """The candidate with the least cost plus priced violation, on trajectories from ``data``.
@@ -45,7 +45,7 @@ def tune(
     settling = 0 if data.episodic else _SETTLING
     held = np.pad(rows, ((0, 0), (settling, 0)), mode="edge")
     conditions, scored = jax.device_put(data[held]), data[rows.ravel()]
-    price *= float(scales(task).cost)
+    price *= float(cost_range(task, data))
     losses = []
     for candidate in track(candidates, label):
         start = compiled_reset(task, candidate, (_TRAJECTORIES,))

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch
-from dopf.devices.arrays import common_axes
-from dopf.errors import InputError
+from dopf.devices.operation import check_shapes
 from dopf.grid import Network
 from dopf.pytree import Array
 
@@ -21,29 +20,7 @@ def leading_axes(
     network: Network, devices: Devices, conditions: Conditions, target: Dispatch | None
 ) -> Shape:
     """Those that the inputs broadcast to. Inputs that do not fit the problem are refused."""
-    if not isinstance(conditions, Conditions):
-        raise InputError(
-            f"conditions must be Conditions, such as data[rows], not {type(conditions).__name__}"
-        )
-    if not isinstance(target, Dispatch | None):
-        raise InputError(f"target must be a Dispatch(p, q), not {type(target).__name__}")
-    given = {
-        "load_p": (conditions.load_p, network.size, "nodes"),
-        "load_q": (conditions.load_q, network.size, "nodes"),
-        "availability": (conditions.availability, devices.size, "devices"),
-    }
-    if target is not None:
-        given["the target's p"] = target.p, devices.size, "devices"
-        given["the target's q"] = target.q, devices.size, "devices"
-    for name, (values, size, what) in given.items():
-        if np.shape(values)[-1:] != (size,):
-            raise InputError(
-                f"{name} has shape {np.shape(values)}, but its last axis must be the {size} "
-                f"{what} of {network.name}"
-            )
-    shapes = {name: np.shape(entry[0]) for name, entry in given.items()}
-    shapes |= {f"the signal '{name}'": np.shape(x) for name, x in conditions.signals.items()}
-    return common_axes(shapes)
+    return check_shapes(network, devices, target, conditions, exact=True)
 
 
 def state_axes(devices: Devices, state: Any) -> list[Shape]:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dopf.devices import Conditions, Fleet, Inverters
+from dopf.devices import Conditions
+from dopf.devices.operation import check_shapes
 from dopf.errors import InputError
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Policy
@@ -37,20 +38,11 @@ def as_dataset(task: Task, policy: Policy, data: Any) -> Dataset:
         data = Dataset.of(task, data)
     if not len(data):
         raise InputError(f"{data.origin}: has no rows")
-    nodes, _, devices = (len(gather.column) for gather in data.gathers)
-    check_widths(task, nodes, devices, data.origin)
+    try:
+        check_shapes(task.network, task.devices, None, data[0])
+    except InputError as error:
+        raise InputError(f"{data.origin}: is for another task: {error}") from None
     return data
-
-
-def check_widths(task: Task, nodes: int, devices: int, origin: str) -> None:
-    """Refuse the loads and availabilities of another task. Not every device reads the latter."""
-    groups = task.devices.groups if isinstance(task.devices, Fleet) else [task.devices]
-    read = any(isinstance(group, Inverters) for group in groups)
-    if nodes != task.network.size or (read and devices not in (1, task.devices.size)):
-        raise InputError(
-            f"{origin}: load_p is for {nodes} nodes and availability for {devices} devices, but "
-            f"the task has {task.network.size} and {task.devices.size}"
-        )
 
 
 def _of_conditions(conditions: Conditions, ordered: bool) -> Dataset:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
+from dopf.devices.operation import check_shapes
 from dopf.errors import InputError
-from dopf.sim.arguments import check_policy, check_widths
+from dopf.sim.arguments import check_policy
 from dopf.sim.policy import Policy
 from dopf.sim.task import Outcome, State, Task, check_task
 
@@ -31,13 +32,8 @@ def rollout(
     """
     check_task(task)
     check_policy(policy)
-    if not isinstance(conditions, Conditions):
-        raise InputError(
-            f"conditions must be Conditions, such as data[:100], not {type(conditions).__name__}"
-        )
+    check_shapes(task.network, task.devices, None, conditions)
     conditions = conditions.broadcast()
-    nodes, devices = conditions.load_p.shape[-1], conditions.availability.shape[-1]
-    check_widths(task, nodes, devices, "the conditions")
     if not conditions.shape or not conditions.shape[-1]:
         raise InputError("the conditions have no steps; give several rows, such as data[:100]")
     axis = len(conditions.shape) - 1

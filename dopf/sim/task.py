@@ -98,6 +98,11 @@ class Task(PyTree):
         """The terminals whose rating is watched. A simulator shows none."""
         return self.ratings.terminal[:0] if self.uses_simulator else self.ratings.terminal
 
+    @property
+    def constraint_count(self) -> int:
+        """The width of `Outcome.excess`."""
+        return 2 * self.network.size + len(self.rated)
+
     @functools.cached_property
     def weights(self) -> Weights:
         """The objective's weights as a `CoupledProblem` takes them."""
@@ -161,6 +166,8 @@ class Task(PyTree):
         def decide(state: State) -> tuple[Observation, Dispatch, Any]:
             seen = self.observe(state, conditions, policy.feedback)
             action, memory = policy.act(self, seen, state.memory)
+            if action is None:
+                raise InputError(f"{type(policy).__name__} returned None, not a Dispatch(p, q)")
             check_shapes(self.network, self.devices, action, conditions)
             return seen, action, memory
 

@@ -1,5 +1,7 @@
 """What a task refuses, and how its variants combine."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -52,6 +54,58 @@ def test_a_weighted_task_keeps_its_objective():
     assert cost == pytest.approx(3 * 5 * 0.1**2)
     assert isinstance(task, dopf.WeightedTask) and task.weights.voltage == 3.0
     assert task.has_lag and task.uses_simulator and not task.acts_ahead
+
+
+def rated_and_priced():
+    """The far generator is dear, so a voltage limit and the first branch's rating both bind."""
+    plain = feeder.task()
+    branches = plain.network.branches.replace(rating=np.array([0.95, *9 * [np.inf]]))
+    task = dopf.Task.of(plain.network.replace(branches=branches), plain.devices)
+    return task, feeder.data()[30].replace(signals={"price": np.array([0.05])})
+
+
+def test_residuals_and_terms_are_those_that_a_program_states():
+    task, now = rated_and_priced()
+    solver = dopf.IpoptSolver(task.network, task.devices)
+    model, program, numbers = solver._state(False, None)
+    answer = program.solve(
+        tuple(map(np.asarray, numbers(program.nominal.replace(conditions=now[None]))))
+    )
+    print(answer, {k: v.shape for k, v in answer.values.items()})
+    assert 0
+
+
+def test_a_policy_that_acts_ahead_sees_the_step_before():
+    class Follower(dopf.Policy):
+        feedback = False
+
+        def __call__(self, task, observation):
+            return dopf.Dispatch(observation.conditions.load_p[..., [3, 5]], 0.0)
+
+    task, rows = feeder.task().quick().replace(timing=dopf.StepAhead()), feeder.data()[np.arange(5)]
+    share = np.array([1.0, 0.9, 0.2, 1.0, 0.7])[:, None] * np.ones(2)
+    rows = rows.replace(availability=share)
+    seen = np.vstack([task.network.load_p, rows.load_p[:-1]])[:, [3, 5]]
+    delivered = jax.jit(dopf.rollout)(task, Follower(), rows).dispatch.p
+    np.testing.assert_allclose(delivered, np.minimum(seen, 0.6 * share))
+    paid = rows.replace(signals={"price": np.full((5, 1), 100.0)})
+    delivered = jax.jit(dopf.rollout)(task, dopf.Uncontrolled(), paid).dispatch.p
+    np.testing.assert_allclose(delivered, 0.6 * share)
+
+
+def test_the_error_of_a_sensor_is_seen_but_not_scored():
+    task, now = simulated(feeder.task()).replace(sensors=dopf.Sensors(0.02)), feeder.data()[0]
+    state = task.reset(Constant())
+    np.testing.assert_allclose(task.observe(state, now).vm, 0.92)
+    np.testing.assert_allclose(task.score(state.output, now).flow.vm, 0.9)
+
+
+def test_optimum_warns_of_an_objective_that_it_does_not_minimise():
+    task = dopf.WeightedTask.around(feeder.task(), energy=2, generation=2, degradation=2, voltage=0)
+    assert task.objective.plain
+    task = task.replace(weights=task.weights.replace(voltage=1.0))
+    with warnings.catch_warnings(action="error"), pytest.raises(dopf.InputWarning, match="bound"):
+        dopf.Optimum()(task, None)
 
 
 def test_a_variant_refuses_a_task_whose_behaviour_it_would_drop():
