@@ -7,6 +7,7 @@ import pytest
 from flax import nnx
 
 import dopf
+from dopf.learn.pricing import cost_range
 from dopf.learn.sampling import Sampler
 from dopf.learn.trainer import Lagrangian
 from tests import feeder
@@ -74,6 +75,33 @@ def test_interrupted_training_resumes_to_the_same_result(tmp_path):
     )
     with pytest.raises(dopf.InputError, match="other settings"):
         train(checkpoint=path, steps=30)
+
+
+def test_validation_keeps_the_weights_that_score_best():
+    kept = []
+
+    def keep(policy):
+        kept.append(weights(policy))
+        return {}
+
+    training = train(validation=feeder.data(seed=1), learning_rate=0.5, watch=keep)
+    scores = [record.get("validation", np.inf) for record in training.history]
+    assert np.argmin(scores) < len(scores) - 1
+    np.testing.assert_array_equal(weights(training.policy), kept[np.argmin(scores)])
+
+
+def test_priced_days_set_the_cost_range_and_the_jitter():
+    task, hours = feeder.task(), np.arange(96)
+    swing, days = (
+        np.sin(2 * np.pi * hours / 24),
+        np.repeat([[1, 1], [1, -1], [-1, 1], [-1, -1]], 24, 0),
+    )
+    loads = 0.3 + 0.1 * swing[:, None] + days * [0.05, 0.01]
+    columns = {"p_4": loads[:, 0], "p_6": loads[:, 1], "price": 50 + 20 * days[:, 1]}
+    frame = pd.DataFrame(columns, pd.date_range("2024-01-01", periods=96, freq="h"))
+    data = dopf.Dataset.of(task, frame).in_days()
+    np.testing.assert_allclose(Sampler.of(task, data).scatter, [0, 0.01, 0], atol=1e-12)
+    assert cost_range(task, data) - cost_range(task, feeder.data()) == pytest.approx(50 * 0.6)
 
 
 def test_a_checkpoint_belongs_to_its_data_and_its_feeder(tmp_path):

@@ -2,11 +2,17 @@
 
 import warnings
 
+import casadi
 import jax
 import numpy as np
 import pytest
 
 import dopf
+from dopf.opf import problems
+from dopf.opf.formulations.ac import AC
+from dopf.opf.model import Model
+from dopf.opf.nonlinear import NonlinearProgram
+from dopf.opf.program import Inputs
 from dopf.sim.compiled import compiled_reset
 from tests import bed, feeder
 from tests.sim.test_continuous import Constant
@@ -56,23 +62,54 @@ def test_a_weighted_task_keeps_its_objective():
     assert task.has_lag and task.uses_simulator and not task.acts_ahead
 
 
-def rated_and_priced():
-    """The far generator is dear, so a voltage limit and the first branch's rating both bind."""
-    plain = feeder.task()
-    branches = plain.network.branches.replace(rating=np.array([0.95, *9 * [np.inf]]))
-    task = dopf.Task.of(plain.network.replace(branches=branches), plain.devices)
-    return task, feeder.data()[30].replace(signals={"price": np.array([0.05])})
+class Inspected(NonlinearProgram):
+    """Keeps the inequalities by name, and evaluates any expression at an answer."""
+
+    def __init__(self, nominal):
+        super().__init__(nominal)
+        self.named = {}
+
+    def at_most(self, name, expression):
+        self.named[name] = expression
+        super().at_most(name, expression)
+
+    def value(self, expression, answer):
+        x, p = ([own[0] for own in held.values()] for held in (self._variables, self._parameters))
+        function = casadi.Function("value", [*x, casadi.veccat(*p)], [expression])
+        return function(*answer.values.values(), self.numbers(None)[0]).full().ravel()
 
 
 def test_residuals_and_terms_are_those_that_a_program_states():
-    task, now = rated_and_priced()
-    solver = dopf.IpoptSolver(task.network, task.devices)
-    model, program, numbers = solver._state(False, None)
-    answer = program.solve(
-        tuple(map(np.asarray, numbers(program.nominal.replace(conditions=now[None]))))
+    plain, now = feeder.task(), feeder.data()[30].replace(signals={"price": np.array([0.05])})
+    rating = np.array([0.95, np.inf, 0.5, *7 * [np.inf]])
+    network = plain.network.replace(branches=plain.network.branches.replace(rating=rating))
+    task, program = (
+        dopf.Task.of(network, plain.devices),
+        Inspected(Inputs.nominal(now, plain.devices, 1)),
     )
-    print(answer, {k: v.shape for k, v in answer.values.items()})
-    assert 0
+    model = Model(network, task.devices, program, AC, problems.DISPATCH, np.ones(6, complex))
+    answer = program.solve_nominal()
+    dispatch = jax.tree.map(lambda x: x[0], model.dispatch(answer.values))
+    outcome = jax.jit(dopf.Task.score)(task.quick(), dispatch, now)
+    found = task.residuals(outcome)
+    stated = {name: program.value(program.named[name], answer) for name in found}
+    # The program states squares, and nothing for the source's node.
+    np.testing.assert_allclose(
+        found["v_min"].value[1:], 0.95 - np.sqrt(0.95**2 - stated["v_min"]), atol=1e-8
+    )
+    np.testing.assert_allclose(
+        found["v_max"].value[1:], np.sqrt(1.05**2 + stated["v_max"]) - 1.05, atol=1e-8
+    )
+    np.testing.assert_allclose(found["rating"].value, np.sqrt(1 + stated["rating"]) - 1, atol=1e-8)
+    assert found["rating"].value[0] == pytest.approx(0, abs=1e-6)
+    assert found["rating"].elements == (
+        f"{network.branches.names[0]} at 1",
+        f"{network.branches.names[2]} at 3",
+    )
+    assert list(found["rating"].scale) == [0.95, 0.5]
+    *own, energy = (program.value(casadi.SX(cost), answer)[0] for cost in program.costs)
+    expected = {"energy": energy, "generation": sum(own), "degradation": 0}
+    assert jax.device_get(task.terms(dispatch, now, outcome.flow)) == pytest.approx(expected)
 
 
 def test_a_policy_that_acts_ahead_sees_the_step_before():
