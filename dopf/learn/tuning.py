@@ -7,9 +7,8 @@ import numpy as np
 
 from dopf import parallel
 from dopf.errors import InputError
-from dopf.learn.constraints import total_violation
+from dopf.learn.pricing import PRICE, cost_range
 from dopf.learn.sampling import Sampler
-from dopf.policies.economics import scales
 from dopf.progress import track
 from dopf.sim.arguments import as_dataset
 from dopf.sim.batches import score_all
@@ -26,7 +25,7 @@ def tune(
     candidates: Sequence[P],
     data: Dataset,
     *,
-    price: float = 100.0,
+    price: float = PRICE,
     label: str = "tuning",
 ) -> P:
     """The candidate with the least cost plus priced violation, on trajectories from ``data``.
@@ -46,7 +45,7 @@ def tune(
     settling = 0 if data.episodic else _SETTLING
     held = np.pad(rows, ((0, 0), (settling, 0)), mode="edge")
     conditions, scored = jax.device_put(data[held]), data[rows.ravel()]
-    price *= float(scales(task).cost)
+    price *= float(cost_range(task, data))
     losses = []
     for candidate in track(candidates, label):
         start = compiled_reset(task, candidate, (_TRAJECTORIES,))
@@ -56,6 +55,6 @@ def tune(
         )
         with parallel.undivided():
             outcome = score_all(task, dispatch, scored, devices)
-        priced = outcome.cost + price * total_violation(outcome)
+        priced = outcome.cost + price * outcome.total_violation
         losses.append(np.mean(weights * priced.reshape(rows.shape)))
     return candidates[int(np.argmin(np.nan_to_num(losses, nan=np.inf)))]

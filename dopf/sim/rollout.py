@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
+from dopf.devices.operation import check_shapes
 from dopf.errors import InputError
-from dopf.sim.arguments import check_policy, check_widths
-from dopf.sim.dataset import check_task
+from dopf.sim.arguments import check_policy
 from dopf.sim.policy import Policy
-from dopf.sim.task import Outcome, State, Task
+from dopf.sim.task import Outcome, State, Task, check_task
 
 
 class Step(NamedTuple):
@@ -32,24 +32,21 @@ def rollout(
     """
     check_task(task)
     check_policy(policy)
-    if not isinstance(conditions, Conditions):
-        raise InputError(
-            f"conditions must be Conditions, such as data[:100], not {type(conditions).__name__}"
-        )
+    check_shapes(task.network, task.devices, None, conditions)
     conditions = conditions.broadcast()
-    nodes, devices = conditions.load_p.shape[-1], conditions.availability.shape[-1]
-    check_widths(task, nodes, devices, "the conditions")
     if not conditions.shape or not conditions.shape[-1]:
         raise InputError("the conditions have no steps; give several rows, such as data[:100]")
     axis = len(conditions.shape) - 1
     state = begin(task, policy, conditions)
+    settled = settled and not task.acts_ahead
     first = policy.settle(task, conditions[..., 0, :], state.memory) if settled else None
     if first is None:
         steps = drive(task, policy, state, conditions)[1]
         return task.score(steps.dispatch, conditions, steps.devices)
     history = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis), (first, state.devices))
     if conditions.shape[-1] > 1:
-        state = state.replace(setpoint=first, output=first)
+        devices = task.devices.transition(first, conditions[..., 0, :], state.devices)
+        state = state.replace(setpoint=first, output=first, devices=devices)
         rest = drive(task, policy, state, conditions[..., 1:, :])[1][:2]
         history = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), history, rest)
     return task.score(history[0], conditions, history[1])
