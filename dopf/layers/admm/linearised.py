@@ -6,6 +6,7 @@ small, dense and convex. The expansion is renewed at the buses' offers until it 
 there, so the fixed point meets the KKT conditions of the AC problem. All is in ADMM's units.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,12 +20,13 @@ from dopf.layers.admm.iteration import Iterate, Progress, Rule, barrier_step, it
 from dopf.layers.admm.roots import tiny
 from dopf.layers.admm.stage import Stage
 from dopf.opf.linearisation import Quantities
+from dopf.opf.samples import choose
 from dopf.pytree import Array, Index, PyTree
 
 #: What a p.u. beyond a limit costs. It bounds the multipliers where the limits cannot be held.
 _PENALTY = 1e4
 #: The most expansions of a stage, and the most iterations on each.
-_EXPANSIONS, _ITERATIONS_EACH = 20, 50
+_EXPANSIONS, _ITERATIONS_EACH = 30, 50
 #: The barrier's weight at a warm start, and the share of the way to a bound that a step may go.
 _RESTART, _BOUNDARY = 1e-4, 0.995
 
@@ -57,6 +59,20 @@ class DenseIterate(PyTree):
         return 1 / (self.slack / self.dual + self.excess / (_PENALTY - self.dual) + 1e2 * tiny())
 
 
+class _Round(PyTree):
+    """Where the sequence of expansions stands."""
+
+    iterate: Iterate  #: with the prices of the sites alone
+    progress: Progress
+    expansion: Expansion
+    kinks: Array  #: (z, z): the part of its Hessian that stands for kinks
+    prices: Array  #: (2, nodes): the LMPs at its point
+    error: Array  #: of the expansion before it, at that point
+    tolerance: Array  #: that ADMM was run to
+    done: Array
+    count: Array
+
+
 class LinearisedOperator(NamedTuple):
     """An `Operator` on the power flow of a three-phase, meshed or any other network."""
 
@@ -84,55 +100,57 @@ class LinearisedOperator(NamedTuple):
         return jnp.zeros(())
 
     def solve(self, rule: Rule, stage: Stage, start: Iterate) -> tuple[Iterate, Progress]:
-        site, nothing = np.searchsorted(self.sites, stage.node), jnp.zeros((2, len(self.sites)))
+        def unfinished(last: _Round) -> Array:
+            spent = (last.count >= _EXPANSIONS) | (last.progress.iterations >= rule.iterations)
+            return ~(last.done | spent)
 
-        def renew(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            now, progress, old, _, tolerance, _, count = state
-            offered, dual = per_node(now.offered, site, len(self.sites)).ravel(), now.operator.dual
-            new, prices, solved = self._expand(stage, offered, dual)
-            guess = self._predict(old, offered, dual)
-            error = jnp.maximum(
-                jnp.abs(guess[0] - self._limits(new.rows)).max(initial=0.0),
-                jnp.abs(guess[2] + prices[:, self.sites].ravel()).max() / 10,
-            )
-            # Offers that have no power flow are drawn back towards the last that had one.
-            retreat = now.offered + (old.point - offered).reshape(2, -1)[:, site] / (
-                2 * np.bincount(site)[site]
-            )
-            new = jax.tree.map(lambda a, b: jnp.where(solved, a, b), new, old)
-            done = solved & progress.converged & (jnp.maximum(error, tolerance) <= rule.tolerance)
-            tolerance = jnp.maximum(jnp.minimum(error / 30, 1e-2), rule.tolerance)
-            tolerance = jnp.where(count > 0, tolerance, max(1e-2, rule.tolerance))
-            last = jnp.minimum(progress.iterations + _ITERATIONS_EACH, rule.iterations)
-            resumed = progress.replace(converged=done), tolerance, last * solved
-
-            def operator(now: DenseIterate, *sent: Array) -> tuple[Array, Array, DenseIterate]:
-                offer, inverse_rho, prices = (x.ravel() for x in sent[:3])
-                now, error = barrier_step(
-                    lambda barrier: self._step(new, now, offer, inverse_rho, prices, barrier),
-                    DenseIterate.gap,
-                    now,
-                    sent[3],
-                )
-                return (prices + (now.z - offer) / inverse_rho).reshape(2, -1), error, now
-
-            eased = self._eased(new, now.operator)
-            eased = jax.tree.map(lambda a, b: jnp.where(done, a, b), now.operator, eased)
-            now = now.replace(operator=eased, offered=jnp.where(solved, now.offered, retreat))
-            now, progress = iterate(stage.buses, operator, site, nothing, now, rule, resumed)
-            return now, progress, new, prices, tolerance, done, count + 1
-
-        def unfinished(state: tuple[Any, ...]) -> Array:
-            _, progress, *_, done, count = state
-            return ~done & (count < _EXPANSIONS) & (progress.iterations < rule.iterations)
-
-        first = start.replace(prices=start.prices[:, self.sites])
-        size, rows = nothing.size, len(self.quantities.kinds)
+        size, rows = 2 * len(self.sites), len(self.quantities.kinds)
         blank = Expansion(*map(jnp.zeros, (size, rows, (rows, size), size, (size, size))))
-        state = first, Progress.none(rule), blank, start.prices, jnp.ones(()), False, 0
-        found, progress, _, prices, _, done, _ = jax.lax.while_loop(unfinished, renew, state)
-        prices = prices.at[:, self.sites].set(found.prices)
-        return found.replace(prices=prices), progress.replace(converged=done)
+        own, far = start.replace(prices=start.prices[:, self.sites]), jnp.full((), jnp.inf)
+        first = _Round(
+            own, Progress.none(rule), blank, blank.hessian, start.prices, far, far, False, 0
+        )
+        last = jax.lax.while_loop(unfinished, functools.partial(self._round, rule, stage), first)
+        found = last.iterate.replace(prices=last.prices.at[:, self.sites].set(last.iterate.prices))
+        return found, last.progress.replace(converged=last.done)
+
+    def _round(self, rule: Rule, stage: Stage, last: _Round) -> _Round:
+        """Expand at the offers. Unless the last expansion was right there, go on with ADMM."""
+        now, progress, old = last.iterate, last.progress, last.expansion
+        site, dual = np.searchsorted(self.sites, stage.node), now.operator.dual
+        z = per_node(now.offered, site, len(self.sites)).ravel()
+        new, prices, solved = self._expand(stage, z, dual)
+        (values, _, gradient), step = self._predict(old, z, dual), z - old.point
+        excess = jnp.abs(values - self._limits(new.rows)).max(initial=0.0)
+        surprise = -prices[:, self.sites].ravel() - gradient
+        error = jnp.where(last.count > 0, jnp.maximum(excess, jnp.abs(surprise).max() / 10), 1.0)
+        # A load's law may have a kink, across which the offers would jump to and fro. Where the
+        # error does not fall, a secant gives the kink a curvature, until the steps are short.
+        along, most = surprise @ step, jnp.linalg.norm(surprise) * jnp.linalg.norm(step)
+        crossed = solved & (last.count > 1) & (error > last.error / 3) & (along > 0)
+        kinks = last.kinks + jnp.outer(surprise, surprise) / jnp.where(
+            crossed, jnp.maximum(along, most / 10), jnp.inf
+        )
+        settled = kinks.any() & (jnp.abs(step).max() < rule.tolerance**0.5 / 10)
+        error = jnp.where(settled, excess, error)
+        done = solved & progress.converged & (jnp.maximum(error, last.tolerance) <= rule.tolerance)
+        near = choose(solved, new.replace(hessian=new.hessian + kinks), old)
+
+        def operator(now: DenseIterate, *sent: Array) -> tuple[Array, Array, DenseIterate]:
+            offer, inverse_rho, prices = (x.ravel() for x in sent[:3])
+            step = functools.partial(self._step, near, now, offer, inverse_rho, prices)
+            now, error = barrier_step(step, DenseIterate.gap, now, sent[3])
+            return (prices + (now.z - offer) / inverse_rho).reshape(2, -1), error, now
+
+        # Offers that have no power flow are drawn back towards the last that had one.
+        back = step.reshape(2, -1)[:, site] / (2 * np.bincount(site)[site])
+        memory = choose(done, now.operator, self._eased(near, now.operator))
+        now = now.replace(operator=memory, offered=now.offered - ~solved * back)
+        tolerance = jnp.maximum(jnp.minimum(error / 30, 1e-2), rule.tolerance)
+        pause = solved * jnp.minimum(progress.iterations + _ITERATIONS_EACH, rule.iterations)
+        resumed = progress.replace(converged=done), tolerance, pause
+        now, progress = iterate(stage.buses, operator, site, 0 * now.prices, now, rule, resumed)
+        return _Round(now, progress, near, kinks, prices, error, tolerance, done, last.count + 1)
 
     def price_change(
         self, found: Iterate, usable: Array, stage: Stage, change: Stage, own: Array, slopes: Array
@@ -154,9 +172,7 @@ class LinearisedOperator(NamedTuple):
 
             return -jax.grad(lagrangian)(self._nodal(z))
 
-        def moved(*changes: Array) -> Array:
-            return jax.jvp(prices, (z, stage.fixed, stage.source_price), changes)[1]
-
+        moved = jax.linearize(prices, z, stage.fixed, stage.source_price)[1]
         still = jnp.zeros_like(stage.fixed), jnp.zeros_like(stage.source_price)
         in_z = jax.vmap(lambda x: moved(x, *still), out_axes=-1)(jnp.eye(size))
         response = jnp.einsum("nab,nm->anbm", slopes[self.sites], np.eye(size // 2))
