@@ -173,14 +173,19 @@ class LinearisedOperator(NamedTuple):
             return -jax.grad(lagrangian)(self._nodal(z))
 
         moved = jax.linearize(prices, z, stage.fixed, stage.source_price)[1]
-        still = jnp.zeros_like(stage.fixed), jnp.zeros_like(stage.source_price)
+        changes = change.fixed, change.source_price
+        still = [jnp.zeros_like(x) for x in (stage.fixed, stage.source_price)]
         in_z = jax.vmap(lambda x: moved(x, *still), out_axes=-1)(jnp.eye(size))
         response = jnp.einsum("nab,nm->anbm", slopes[self.sites], np.eye(size // 2))
         response = response.reshape(size, size)
-        inverse = jnp.linalg.inv(np.eye(size) - response @ in_z[:, self.sites].reshape(size, size))
-        direct = moved(jnp.zeros(size), change.fixed, change.source_price)
-        push = own[self.sites].T.ravel() + response @ direct[:, self.sites].ravel()
-        return usable * (direct + jnp.where(usable, in_z @ inverse, 0.0) @ push).T
+        in_z, direct = jnp.where(usable, in_z, 0.0), moved(jnp.zeros(size), *changes)
+        pushed, at_sites = own[self.sites].T.ravel(), in_z[:, self.sites].reshape(size, size)
+        # A device without a cost has a huge response, so the sites' prices must keep their digits.
+        local = jnp.linalg.solve(
+            np.eye(size) - at_sites @ response, direct[:, self.sites].ravel() + at_sites @ pushed
+        )
+        everywhere = direct + in_z @ (pushed + response @ local)
+        return usable * everywhere.at[:, self.sites].set(local.reshape(2, -1)).T
 
     def _nodal(self, z: Array) -> Array:
         return per_node(z.reshape(2, -1), self.sites, self.model.network.size)
