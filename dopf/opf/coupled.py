@@ -1,18 +1,17 @@
-"""The day-ahead problem of a feeder whose generators and vehicles have owners of their own."""
-
-from typing import NamedTuple
+"""The day-ahead problem of a network whose devices have owners of their own."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Chargers, Conditions, Devices, Dispatch, Fleet, Inverters, Vehicles
-from dopf.devices.operation import check_nodes
+from dopf.devices import Chargers, Conditions, Devices, Dispatch, Dynamics, Fleet, Inverters
 from dopf.errors import InputError, NoSolutionError, listing
-from dopf.flow import Flow
-from dopf.grid import Limits, Network
-from dopf.opf.coupling import Coupling, Rows, linearise
-from dopf.pytree import Array, PyTree, static
+from dopf.flow.impedance import factorise
+from dopf.grid import Cost, Network
+from dopf.grid.limits import wedge
+from dopf.opf.linearisation import Linearisation, Quantities
+from dopf.opf.needs import shortfalls, with_needs_met
+from dopf.pytree import Array, Index, PyTree, static
 
 OPERATOR = "operator"
 
@@ -20,88 +19,15 @@ OPERATOR = "operator"
 class Weights(PyTree):
     """What each term of the objective is multiplied by."""
 
-    energy: Array = 1.0  #: the price of what the source delivers
+    energy: Array = 1.0  #: the cost of what the source delivers
     voltage: Array = 1.0  #: the squared deviation from ``reference``, per node and step
-    generation: Array = 1.0
-    degradation: Array = 1.0
+    generation: Array = 1.0  #: the cost of generators and inverters
+    degradation: Array = 1.0  #: that of all other devices
     reference: Array = 1.0  #: p.u.
 
     def total(self, terms: dict[str, Array]) -> Array:
         """The objective, from its terms by name."""
         return sum(getattr(self, name) * term for name, term in terms.items())
-
-
-class Plants(PyTree):
-    """What the generators' owners know. Arrays end in (generators, steps)."""
-
-    limits: Limits
-    #: (2, 3, ...): for active and for reactive power, the constant, linear and square coefficient.
-    polynomial: Array
-
-
-class Stays(PyTree):
-    """What the vehicles' owners know, (chargers, steps). It holds for every step of a stay."""
-
-    arrival: Array  #: the step, which tells stays apart; -1 with no vehicle
-    most: Array  #: MW, the paper's pi y_max
-    need: Array  #: the sum of the charging power over the stay, e / dt
-    wear: Array  #: the cost of a step per squared MW
-
-    @classmethod
-    def of(cls, chargers: Chargers, conditions: Conditions) -> "Stays":
-        """From the arrivals that conditions (steps,) announce."""
-        _refuse_two_way(chargers)
-        steps = np.arange(conditions.shape[0])
-        new = jax.tree.map(
-            lambda leaf: np.broadcast_to(leaf, (len(steps), chargers.size)).T,
-            Vehicles.arriving(conditions),
-        )
-        arrival = np.maximum.accumulate(np.where(new.stay > 0, steps, 0), axis=1)
-        now = jax.tree.map(lambda leaf: np.take_along_axis(leaf, arrival, axis=1), new)
-        present = steps < arrival + now.stay
-        hours, capacity = chargers.hours, np.where(present, now.capacity, 1.0)
-        rate, efficiency, degradation = (
-            np.reshape(x, (-1, 1))
-            for x in (-chargers.rating.p_min, chargers.charging, chargers.degradation)
-        )
-        need = np.maximum(now.target - now.energy, 0) / (hours * efficiency)
-        wear = degradation * (hours / capacity) ** 2
-        return cls(np.where(present, arrival, -1), present * rate, present * need, present * wear)
-
-    @property
-    def together(self) -> Array:
-        """(chargers, steps, steps): whether two steps belong to the same stay."""
-        return self.arrival[:, :, None] == self.arrival[:, None, :]
-
-    @property
-    def reachable(self) -> Array:
-        """The greatest `need` that the stay can meet."""
-        return (self.together * self.most[:, None, :]).sum(-1)
-
-
-class Shortfall(NamedTuple):
-    """A vehicle whose need cannot be met in its window."""
-
-    charger: int
-    arrival: int
-    share: float  #: of its need that can
-    message: str
-
-
-def shortfalls(chargers: Chargers, conditions: Conditions) -> list[Shortfall]:
-    """Those among the vehicles of conditions (steps,)."""
-    stays, hours, found = Stays.of(chargers, conditions), chargers.hours, []
-    first, reachable = stays.arrival == np.arange(conditions.shape[0]), stays.reachable
-    for place in zip(*np.nonzero(first & (stays.need > reachable * (1 + 1e-9))), strict=True):
-        charger, arrival = map(int, place)
-        leaves = arrival + np.sum(stays.arrival[charger] == arrival)
-        message = (
-            f"the EV at {chargers.names[charger]} needs {1e3 * hours * stays.need[place]:.4g} kWh "
-            f"between hours {arrival * hours:g} and {leaves * hours:g}, but can draw only "
-            f"{1e3 * hours * reachable[place]:.4g} kWh at {1e3 * stays.most[place]:.4g} kW"
-        )
-        found.append(Shortfall(charger, arrival, reachable[place] / stays.need[place], message))
-    return found
 
 
 class CoupledProblem(PyTree):
@@ -111,17 +37,22 @@ class CoupledProblem(PyTree):
     derivatives, `replace` the ``price`` or the ``weights``.
     """
 
-    agents: tuple[str, ...] = static()  #: the operator, the generators, then the chargers
-    rows: Rows
-    coupling: Coupling
-    low: Array  #: (rows,): the operator's limits, infinite where it has none
-    high: Array
+    agents: tuple[str, ...] = static()  #: the operator, then the devices
+    paper: bool = static()  #: whether this is the paper's model; see `coupled_problem`
+    generates: Index = static()  #: which devices are generators or inverters
+    rows: Quantities  #: what the operator answers for, with its limits
+    coupling: Linearisation  #: (steps, ...)
     reach: Array  #: (1, rows): more than the devices' ratings together can move a row
     price: Array  #: (steps,) per MWh at the source
     unit_energy: Array  #: the MWh in a step at one p.u. of power
+    source_cost: Cost  #: of the last rows, the source's P and Q, in p.u.
     weights: Weights
-    plants: Plants
-    stays: Stays
+    dynamics: Dynamics  #: what the owners know. Its limits are finite, and hold any power factor.
+    around: Dispatch  #: where the ``coupling`` is exact
+    #: (steps, devices): the cost of the losses that the coupling lacks, per squared MVA from there.
+    loss_curvature: Array
+    #: A typical cost of a MW for a step, over a typical device's MW. It scales the agents' steps.
+    typical_curvature: Array
 
     @classmethod
     def of(
@@ -130,142 +61,193 @@ class CoupledProblem(PyTree):
         devices: Devices,
         conditions: Conditions,
         weights: Weights,
-        around: tuple[Dispatch, Flow],
+        rows: Quantities,
+        coupling: Linearisation,
+        around: Dispatch,
+        paper: bool,
     ) -> "CoupledProblem":
-        """For conditions (steps,), linearised ``around`` a dispatch and its AC flow.
-
-        The devices are one group of `Inverters`, one of `Chargers`, or a `Fleet` of the two in
-        that order. The conditions need the signal ``price``.
-        """
-        check_nodes(network, devices)
-        generators, chargers = owners(devices)
-        conditions, steps = jax.device_get(conditions), conditions.shape[0]
-        units = network.generators.take(np.flatnonzero(network.generators.slack))
-        if any(map(np.any, jax.tree.leaves((units.cost_p, units.cost_q)))):
-            raise InputError(
-                f"{network.name}: its source has a cost curve, but the operator pays the signal "
-                "'price' alone; set the slack generators' costs to zero"
-            )
-        if "price" not in conditions.signals:
-            raise InputError("the conditions have no signal 'price' for the source's energy")
-        stays = Stays(np.zeros((0, steps), int), *np.zeros((3, 0, steps)))
-        if chargers is not None:
-            if unmet := shortfalls(chargers, conditions):
+        """For conditions (steps,), and a ``coupling`` that was taken ``around`` a dispatch."""
+        conditions, coupling = jax.device_get((conditions, coupling))
+        dynamics = jax.device_get(_dynamics(devices, conditions))
+        _refuse_other_costs(dynamics.cost_p, devices.names)
+        dynamics.cost_q.parabolas(devices.names)
+        groups = groups_of(devices)
+        generates = np.concatenate([np.full(x.size, isinstance(x, Inverters)) for x in groups])
+        if paper and not generates.all():
+            if unmet := shortfalls(groups[-1], conditions):  # type: ignore[arg-type]
                 cause = "; ".join(shortfall.message for shortfall in unmet)
                 raise NoSolutionError(f"No schedule exists: {cause}.")
-            stays = Stays.of(chargers, conditions)
-        rows, plants = Rows.of(network), _plants(generators, conditions, network)
-        v_min, v_max = (np.asarray(limit)[rows.nodes] for limit in (network.v_min, network.v_max))
-        coupling = linearise(network, rows, devices.node, plants.polynomial.shape[2], *around)
+            dynamics = with_needs_met(dynamics, ~generates)
+
+        # An agent's set must be bounded, and no device usefully gives ten times the load.
+        far = 10 * np.hypot(network.load_p, network.load_q).sum() or network.base_mva
+        # From the ratings alone: the operator knows no availability and no stay.
+        rating = dynamics.rating
+        most = np.maximum([-rating.p_min, -rating.q_min], [rating.p_max, rating.q_max]).clip(0, far)
+        reach = 1e-4 + 1.1 * (np.abs(coupling.slopes).max(0) * most).sum((1, 2))
+
+        steps, dynamics = conditions.shape[0], _bounded(dynamics, far)
+        price = np.broadcast_to(conditions.signals.get("price", 0.0), (steps, 1))[:, 0]
+        unit_energy = np.max(conditions.signals.get("hours", 1.0)) * network.base_mva
+        source_cost, size = _source_cost(network), np.minimum(sizes(dynamics), far / 10)
+        marginal = _marginal(source_cost, coupling.offset[:, -2 * rows.sources :])
+        tariff = np.abs(unit_energy * price + marginal[:, : rows.sources].mean(1)) / network.base_mva
+        own = np.abs(_marginal(dynamics.cost_p, size)) + dynamics.weight * size
+        typical = weights.energy * tariff.mean() or np.median(own) or 1.0
+        losses = np.zeros(devices.size) if paper else _loss_curvature(network, devices.node, size)
         return cls(
             agents=(OPERATOR, *devices.names),
+            paper=paper,
+            generates=generates,
             rows=rows,
             coupling=coupling,
-            low=rows.each(np.where(v_min > 0, v_min, -np.inf), -np.inf, -np.inf, -np.inf),
-            high=rows.each(v_max, 1.0, np.inf, np.inf),
-            reach=_reach(jax.device_get(coupling), generators, chargers, network),
-            price=conditions.signals["price"][:, 0],
-            unit_energy=np.max(conditions.signals.get("hours", 1.0)) * network.base_mva,
+            reach=reach[None],
+            price=price,
+            unit_energy=unit_energy,
+            source_cost=source_cost,
             weights=weights,
-            plants=plants,
-            stays=stays,
+            dynamics=dynamics,
+            around=around,
+            loss_curvature=np.outer(tariff, losses),
+            typical_curvature=typical / size.mean(),
         )
 
     @property
-    def generators(self) -> int:
-        return len(self.coupling.slopes_q)
+    def device_weights(self) -> Array:
+        """(devices,): what each one's cost is multiplied by."""
+        return jnp.where(self.generates, self.weights.generation, self.weights.degradation)
 
     def tightened(self, margin: float) -> "CoupledProblem":
         """With the operator's limits drawn in by ``margin`` p.u., or as far as they allow."""
-        room = np.minimum(margin, (self.high - self.low) / 2)
-        return self.replace(low=self.low + room, high=self.high - room)
+        rows = self.rows
+        room = np.minimum(margin, (rows.upper - rows.lower) / 2)
+        return self.replace(rows=rows.replace(lower=rows.lower + room, upper=rows.upper - room))
 
     def terms(self, dispatch: Dispatch, rows: Array | None = None) -> dict[str, Array]:
         """The four terms of the objective, unweighted. ``rows`` default to the linear model's."""
-        rows = self.coupling(dispatch) if rows is None else rows
-        voltage, active = self.rows.each(1, 0, 0, 0), self.rows.each(0, 0, 1, 0)
-        power = jnp.stack([dispatch.p.T, dispatch.q.T])[:, : self.generators]
-        constant, slope, square = jnp.moveaxis(self.plants.polynomial, 1, 0)
-        return {
-            "energy": self.unit_energy * jnp.sum(self.price * (rows * active).sum(-1)),
-            "voltage": jnp.sum(voltage[None] * (rows - self.weights.reference) ** 2),
-            "generation": jnp.sum(constant + (slope + square * power) * power),
-            "degradation": jnp.sum(self.stays.wear * dispatch.p.T[self.generators :] ** 2),
-        }
+        return _terms(self, dispatch, self.coupling(dispatch) if rows is None else rows)
 
     def objective(self, dispatch: Dispatch, rows: Array | None = None) -> Array:
         """The weighted sum of the `terms`, for set-points (steps, devices)."""
         return self.weights.total(self.terms(dispatch, rows))
 
+    def parabolas(self) -> tuple[Array, Array]:
+        """The objective's linear and square coefficients: the operator's and the devices'.
 
-def owners(devices: Devices) -> tuple[Inverters | None, Chargers | None]:
-    """The generators and the chargers among some devices. Anything else is refused."""
-    groups = devices.groups if isinstance(devices, Fleet) else (devices,)
-    kinds = [type(group) for group in groups]
-    if kinds not in ([Inverters], [Chargers], [Inverters, Chargers]):
+        They are (2, steps, rows) and (2, 2, steps, devices), with P and Q on the second axis. What
+        a piecewise-linear cost adds to its first segment is left out, as are the stores' targets.
+        """
+        weights, kinds, curve = self.weights, self.rows.kinds, self.source_cost
+        source = jnp.stack([curve.polynomial[:, 1] + curve.slopes[:, 0], curve.polynomial[:, 2]])
+        source = jnp.pad(source, ((0, 0), (len(kinds) - source.shape[1], 0)))
+        tariff = jnp.outer(self.price * self.unit_energy, kinds == "source_p")
+        voltage = jnp.outer(jnp.array([-2 * weights.reference, 1.0]), kinds == "voltage")
+        operator = weights.energy * (source[:, None] + jnp.stack([tariff, 0 * tariff]))
+        at = jnp.stack([self.around.p, self.around.q])
+        losses = weights.energy * self.loss_curvature[None, None] * jnp.stack([-2 * at, 0 * at + 1])
+        own = self.dynamics.parabolas().swapaxes(0, 1)[1:] * self.device_weights[None, None, None]
+        return operator + weights.voltage * voltage[:, None], own + losses
+
+
+def groups_of(devices: Devices) -> tuple[Devices, ...]:
+    """The groups of a fleet, and of any fleet within it."""
+    if not isinstance(devices, Fleet):
+        return (devices,)
+    return tuple(inner for group in devices.groups for inner in groups_of(group))
+
+
+def fits_paper(network: Network, devices: Devices, conditions: Conditions) -> bool:
+    """Whether the paper's model describes a case; see `coupled_problem`."""
+    groups, cost = groups_of(devices), _source_cost(network)
+    if [type(group) for group in groups] not in ([Inverters], [Chargers], [Inverters, Chargers]):
+        return False
+    lacking = [network.regulated_nodes.size, cost.polynomial, cost.slopes]
+    if isinstance(last := groups[-1], Chargers):
+        lacking += [last.rating.p_max, last.rating.q_min, last.rating.q_max]
+    return "price" in conditions.signals and not any(map(np.any, lacking))
+
+
+def sizes(dynamics: Dynamics) -> Array:
+    """(devices,): each one's largest MW or Mvar in any step, and above zero."""
+    limits = dynamics.limits
+    most = abs(jnp.stack([limits.p_min, limits.p_max, limits.q_min, limits.q_max])).max((0, 1))
+    return jnp.maximum(most, 1e-4 * most.max() + 1e-9)
+
+
+def stored(dynamics: Dynamics, gain: Array) -> Array:
+    """The MWh in each store after each step, (steps, devices), if the steps add ``gain``."""
+
+    def step(energy: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (given[0] * energy + given[1],) * 2
+
+    return jax.lax.scan(step, dynamics.energy, (dynamics.kept, dynamics.inflow + gain))[1]
+
+
+_dynamics = jax.jit(lambda devices, conditions: devices.dynamics(conditions))
+
+
+@jax.jit
+def _terms(problem: CoupledProblem, dispatch: Dispatch, rows: Array) -> dict[str, Array]:
+    dynamics, kinds, (p, q) = problem.dynamics, problem.rows, (dispatch.p, dispatch.q)
+    own = dynamics.cost(p, q, stored(dynamics, dynamics.gain(p))).sum(0)
+    away = (p - problem.around.p) ** 2 + (q - problem.around.q) ** 2
+    bought = problem.unit_energy * jnp.sum(problem.price * rows[:, kinds.rows("source_p")].sum(1))
+    curve = problem.source_cost(rows[:, -2 * kinds.sources :]).sum()
+    return {
+        "energy": bought + curve + jnp.sum(problem.loss_curvature * away),
+        "voltage": jnp.sum((rows[:, kinds.rows("voltage")] - problem.weights.reference) ** 2),
+        "generation": jnp.where(problem.generates, own, 0.0).sum(),
+        "degradation": jnp.where(problem.generates, 0.0, own).sum(),
+    }
+
+
+def _refuse_other_costs(cost: Cost, names: tuple[str, ...]) -> None:
+    polynomial = np.asarray(cost.polynomial)
+    if len(wrong := np.flatnonzero(polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0))):
         raise InputError(
-            "the agents are one group of Inverters, then one of Chargers, and not "
-            f"{listing([kind.__name__ for kind in kinds])}"
-        )
-    generators = groups[0] if isinstance(groups[0], Inverters) else None
-    chargers = groups[-1] if isinstance(groups[-1], Chargers) else None
-    return generators, chargers
-
-
-def _refuse_two_way(chargers: Chargers) -> None:
-    rating = chargers.rating
-    sides = np.broadcast_arrays(rating.p_max, rating.q_min, rating.q_max, chargers.node)[:3]
-    if len(wrong := np.flatnonzero(np.any(sides, axis=0))):
-        raise InputError(
-            f"{listing([chargers.names[k] for k in wrong])}: an agent's charger can neither "
-            "discharge nor give reactive power, so its p_max and q_max must be 0"
+            f"{listing([names[k] for k in wrong])}: this method needs linear or convex quadratic "
+            "costs, which may have linear segments added; with a concave or cubic term, an agent's "
+            "problem may not be convex"
         )
 
 
-def _reach(
-    coupling: Coupling, generators: Inverters | None, chargers: Chargers | None, network: Network
-) -> Array:
-    """From the ratings of the connections alone: the operator knows no availability and no stay."""
-    p, q = [], []
-    for group in generators, chargers:
-        if group is None:
-            continue
-        rating = group.rating
-        p.append(np.broadcast_to(np.maximum(-rating.p_min, rating.p_max), group.size))
-        q.append(np.broadcast_to(np.maximum(-rating.q_min, rating.q_max), group.size))
-    moves = [
-        np.minimum(np.concatenate(most), _far(network))[: len(slopes)] @ np.abs(slopes).max(1)
-        for most, slopes in ((p, coupling.slopes_p), (q, coupling.slopes_q))
-    ]
-    return 1e-4 + 1.1 * (moves[0] + moves[1])[None]
+def _source_cost(network: Network) -> Cost:
+    """The slack generators' curves for P at each node of the source, then for Q, by p.u."""
+    units = network.generators.take(np.flatnonzero(network.generators.slack))
+    place = network.source.node[:, None] == units.node
+
+    def joined(name: str, mode: str) -> Array:
+        tables = [place @ np.asarray(getattr(x, name)) for x in (units.cost_p, units.cost_q)]
+        width = max(table.shape[1] for table in tables)
+        return np.vstack([np.pad(x, ((0, 0), (0, width - x.shape[1])), mode) for x in tables])  # type: ignore[call-overload]
+
+    polynomial = joined("polynomial", "constant")
+    polynomial *= network.base_mva ** np.arange(polynomial.shape[1])
+    cost = Cost(polynomial, network.base_mva * joined("slopes", "edge"), joined("intercepts", "edge"))
+    _refuse_other_costs(cost, (f"the source of {network.name}",) * len(polynomial))
+    return cost
 
 
-def _far(network: Network) -> float:
-    """An agent's set must be bounded, and no generator usefully gives ten times the load."""
-    return 10 * np.hypot(network.load_p, network.load_q).sum() or network.base_mva
+def _marginal(cost: Cost, power: Array) -> Array:
+    """Roughly the derivative of some curves."""
+    return cost.polynomial[:, 1] + 2 * cost.polynomial[:, 2] * power + cost.slopes.mean(1)
 
 
-def _plants(generators: Inverters | None, conditions: Conditions, network: Network) -> Plants:
-    steps = conditions.shape[0]
-    if generators is None:
-        return Plants(Limits(*np.zeros((4, 0, steps))), np.zeros((2, 3, 0, steps)))
-    shape = (steps, generators.size)
-    own = conditions.replace(availability=conditions.availability[:, : generators.size])
-    limits = jax.device_get(generators.limits(own))
-    available = np.broadcast_to(limits.p_max, shape).T
-    curves = [cost.parabolas(generators.names) for cost in (generators.cost_p, generators.cost_q)]
-    polynomial = np.stack(curves)[..., None] + np.zeros(steps)
-    pull = np.where(np.isfinite(available), np.reshape(generators.curtailment, (-1, 1)), 0.0)
-    level = np.where(np.isfinite(available), available, 0.0)
-    polynomial[0] += pull * np.stack([level**2, -2 * level, np.ones_like(level)])
+def _bounded(dynamics: Dynamics, far: float) -> Dynamics:
+    """With ``far`` MW for each infinite limit, and each fixed power factor as two cuts."""
+    limits = dynamics.limits
+    cuts, box = limits.cuts, limits.replace(cuts=None)
+    box = jax.tree.map(lambda side: np.where(np.isinf(side), np.sign(side) * far, side), box)
+    if dynamics.tied.any():
+        tie = np.array(wedge(dynamics.q_per_p, dynamics.q_per_p))
+        tie[~dynamics.tied] = 0, 0, np.inf
+        tie = np.broadcast_to(tie, (*box.p_min.shape, 2, 3))
+        cuts = tie if cuts is None else np.concatenate([cuts, tie], axis=-2)
+    return dynamics.replace(limits=box.replace(cuts=cuts))
 
-    def spread(side: Array) -> Array:
-        return np.broadcast_to(
-            np.where(np.isinf(side), np.sign(side) * _far(network), side), shape
-        ).T
 
-    box = jax.tree.map(spread, limits.replace(cuts=None))
-    if limits.cuts is None:
-        return Plants(box, polynomial)
-    cuts = np.broadcast_to(limits.cuts, (*shape, *limits.cuts.shape[-2:])).swapaxes(0, 1)
-    return Plants(box.replace(cuts=cuts), polynomial)
+@jax.jit
+def _loss_curvature(network: Network, node: Array, size: Array) -> Array:
+    """MW lost per squared MVA of each device: a diagonal that dominates the real part of Z-bus."""
+    impedance = factorise(network)(jax.nn.one_hot(node, network.size, axis=0) + 0j)[node]
+    return jnp.abs(impedance.real) @ size / (size * network.base_mva)

@@ -113,6 +113,17 @@ class Quantities(PyTree):
         parts = [flow.vm[..., self.nodes], self._loadings(network, flow), *supply]
         return jnp.concatenate(parts, axis=-1)
 
+    def excess(self, values: Array) -> Array:
+        """How far each of some rows (..., rows) is beyond its limits, on the host; negative within.
+
+        Both ``"components"`` of a flow count with its magnitude.
+        """
+        values = np.array(values)
+        if len(self.directions) and not self.directions[0]:
+            pairs = self.rows("rating").reshape(-1, 2)
+            values[..., pairs] = np.linalg.norm(values[..., pairs], axis=-1, keepdims=True)
+        return np.maximum(np.asarray(self.lower) - values, values - np.asarray(self.upper))
+
     def _loadings(self, network: Network, flow: Flow) -> Array:
         if not len(self.terminals):
             return flow.vm[..., :0]

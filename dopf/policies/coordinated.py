@@ -1,4 +1,4 @@
-"""Day-ahead schedules from the linear multiphase model, repaired until they hold on the AC flow."""
+"""Day-ahead schedules from a linear model of the network, repaired until they hold on the AC flow."""
 
 import abc
 import dataclasses
@@ -8,13 +8,16 @@ import jax
 import numpy as np
 from flax import nnx
 
-from dopf.devices import Conditions, Dispatch
+from dopf.devices import Conditions, Devices, Dispatch
 from dopf.errors import InputError, NoSolutionError
 from dopf.flow import Flow
 from dopf.layers.consensus import AgentGraph, LinkADMM, negotiate
 from dopf.layers.consensus.method import Method
-from dopf.opf.coupled import CoupledProblem, Weights
-from dopf.opf.coupling import measure
+from dopf.layers.repair import Repair
+from dopf.opf.checks import feasibility_tolerance
+from dopf.opf.coupled import CoupledProblem, Weights, fits_paper, sizes
+from dopf.opf.fixed_point import fixed_point_model
+from dopf.opf.linearisation import Quantities, linearise
 from dopf.progress import track
 from dopf.pytree import Array, PyTree
 from dopf.sim.batches import score_all, stack
@@ -23,6 +26,8 @@ from dopf.sim.task import Task
 
 #: p.u. by which the limits are drawn in, so that a small residual breaks none.
 MARGIN = 1e-4
+#: How many of the first repairs linearise anew, in the paper's model and in the general one.
+_ANEW = {True: 1, False: 3}
 
 
 class Planning(PyTree):
@@ -47,39 +52,99 @@ def ac_flow(task: Task, dispatch: Dispatch, conditions: Conditions) -> Flow:
 
 
 def coupled_problem(
-    task: Task, conditions: Conditions, around: Dispatch | None = None
+    task: Task,
+    conditions: Conditions,
+    around: Dispatch | None = None,
+    *,
+    paper: bool | None = None,
 ) -> CoupledProblem:
     """An episode's problem, linearised at the AC flow of a schedule; by default of idle devices.
 
-    The weights are those of a `WeightedTask`. Any other task has no cost of voltage deviation.
+    The *paper's model* has the fixed-point linearisation, and each vehicle must get exactly its
+    energy. It is the default where it applies: to `Inverters` followed by one-way `Chargers` without
+    reactive power, with no PV bus, and a source that charges the signal ``price`` alone. The
+    *general model* (``paper=False``) takes any devices and network. It has the AC flow's Jacobian,
+    the curvature of the losses, and the task's own price of a vehicle's shortfall.
     """
+    network, devices = task.network, task.devices
     if len(conditions.shape) != 1:
         raise InputError(f"the conditions must be one episode, (steps,), not {conditions.shape}")
+    fits = paper is not False and fits_paper(network, devices, conditions)
+    if paper and not fits:
+        raise InputError(
+            "the paper's model needs Inverters, then one-way Chargers without reactive power, no PV "
+            "bus, and a source that charges the signal 'price' alone; leave `paper` unset"
+        )
     if around is None:
-        around = Dispatch(*np.zeros((2, *conditions.shape, task.devices.size)))
-    flow = ac_flow(task, around, conditions)
-    if not flow.converged.all():
-        step = int(np.argmin(flow.converged))
+        around = Dispatch(*np.zeros((2, *conditions.shape, devices.size)))
+    rows = Quantities.of(network, "magnitude" if fits else "components")
+    if fits:
+        flow = ac_flow(task, around, conditions)
+        coupling = fixed_point_model(network, rows, devices.node, around, flow)
+    else:
+        coupling = linearise(task.quick().model, rows, devices.node, around, conditions)
+        if not coupling.converged.all():
+            coupling = linearise(task.model, rows, devices.node, around, conditions)
+    if not coupling.converged.all():
+        step = int(np.argmin(coupling.converged))
         raise NoSolutionError(
-            f"{task.network.name} has no power flow to linearise at in step {step}: its load of "
+            f"{network.name} has no power flow to linearise at in step {step}: its load of "
             f"{conditions.load_p[step].sum():.4g} MW is beyond the point of voltage collapse under "
             "the schedule to linearise at, which by default leaves every device idle."
         )
     weights = getattr(task, "weights", Weights(voltage=0.0))
-    return CoupledProblem.of(task.network, task.devices, conditions, weights, (around, flow))
+    return CoupledProblem.of(network, devices, conditions, weights, rows, coupling, around, fits)
+
+
+_measure = jax.jit(Quantities.__call__)
+
+
+@jax.jit
+def _followed(devices: Devices, plan: Dispatch, conditions: Conditions) -> Dispatch:
+    """A schedule as the devices carry it out, within their own limits."""
+
+    def step(state: Any, given: tuple[Dispatch, Conditions]) -> tuple[Any, Dispatch]:
+        asked, now = given
+        done = Dispatch(*devices.limits(now, state).project(asked.p, asked.q))
+        return devices.transition(done, now, state), done
+
+    return jax.lax.scan(step, devices.initial_state(), (plan, conditions))[1]
+
+
+def _one_way(problem: CoupledProblem, plan: Dispatch, done: Dispatch) -> CoupledProblem:
+    """A store that could not follow its plan must keep to each step's direction.
+
+    The plan wasted energy by charging and discharging within a step, which no set-point does.
+    """
+    own, least = problem.dynamics, 2e-3 * np.asarray(sizes(problem.dynamics))
+    wasteful = (own.discharging > own.charging) & (abs(plan.p - done.p).max(0) > least)
+    limits = own.limits.replace(
+        p_min=np.where(wasteful & (plan.p > least / 10), own.limits.p_min.clip(0), own.limits.p_min),
+        p_max=np.where(wasteful & (plan.p < -least / 10), own.limits.p_max.clip(max=0), own.limits.p_max),
+    )
+    return problem.replace(dynamics=own.replace(limits=limits))
+
+
+def _projected(task: Task, plan: Dispatch, conditions: Conditions) -> Dispatch:
+    """With each step that breaks a limit projected on the AC equations, in turn."""
+    repair, state, done = Repair.of(task.network, task.devices), task.devices.initial_state(), []
+    for step, asked in enumerate(map(Dispatch, plan.p, plan.q)):
+        done.append(repair(asked, conditions[step], state).dispatch)
+        state = task.devices.transition(done[-1], conditions[step], state)
+    return stack(done, conditions.shape)
 
 
 class _Repaired(Scheduled, abc.ABC):
     """Solves, checks on the AC flow, corrects the linear model, and solves again.
 
-    The first repair linearises anew at the schedule. Later ones keep those slopes and only shift
+    The first repairs linearise anew at the schedule. Later ones keep those slopes and only shift
     the rows to the AC flow: with nearly linear costs, new slopes would flip the schedule for ever.
     """
 
     traceable = False
 
-    def __init__(self, repairs: int) -> None:
-        self.repairs = repairs
+    def __init__(self, repairs: int, paper: bool | None) -> None:
+        self.repairs, self.paper = repairs, paper
 
     @abc.abstractmethod
     def solve(
@@ -104,50 +169,60 @@ class _Repaired(Scheduled, abc.ABC):
     def _episode(
         self, task: Task, conditions: Conditions, number: int
     ) -> tuple[Dispatch, Planning]:
-        problem, earlier, solves = coupled_problem(task, conditions), None, []
+        problem = coupled_problem(task, conditions, paper=self.paper)
+        rows, paper, earlier, solves, worst = problem.rows, problem.paper, None, [], [np.inf]
         for repair in range(self.repairs + 1):
             tight, draw = problem.tightened(MARGIN), number * (self.repairs + 1) + repair
-            dispatch, planning, earlier = self.solve(tight, earlier, draw)
+            plan, planning, earlier = self.solve(tight, earlier, draw)
             solves.append(planning)
+            dispatch = plan if paper else jax.device_get(_followed(task.devices, plan, conditions))
             flow = ac_flow(task, dispatch, conditions)
-            actual = np.asarray(measure(task.network, problem.rows, flow))
-            planned = np.asarray(problem.coupling(dispatch))
-            error = actual - planned
-            holds = flow.converged.all() and np.all(
-                (problem.low <= actual) & (actual <= problem.high)
-            )
+            actual, planned = np.asarray(_measure(rows, task.network, flow)), problem.coupling(plan)
+            worst.append(rows.excess(actual).max() if flow.converged.all() else np.inf)
             # A model that is too cautious is corrected as well.
-            exact = np.abs(error[:, : -2 * problem.rows.sources]).max(initial=0) <= 10 * MARGIN
-            if (holds and exact) or repair == self.repairs or not flow.converged.all():
+            exact = np.abs(actual - planned)[:, : -2 * rows.sources].max(initial=0) <= 10 * MARGIN
+            # More solves would not help where the limits cannot be met, or the method is too slow.
+            stalled = not (paper or planning.converged) and worst[-1] > 0.8 * worst[-2]
+            if (worst[-1] <= 0 and exact) or stalled or repair == self.repairs or worst[-1] == np.inf:
                 break
-            if repair == 0:
-                problem = coupled_problem(task, conditions, dispatch)
+            if not paper and planning.converged:
+                problem = _one_way(problem, plan, dispatch)
+            if repair < _ANEW[paper]:
+                anew = coupled_problem(task, conditions, dispatch, paper=paper)
+                problem = anew.replace(dynamics=problem.dynamics)
             else:
-                coupling = problem.coupling.replace(offset=problem.coupling.offset + error)
-                problem = problem.replace(coupling=coupling)
-        binding = (np.minimum(planned - tight.low, tight.high - planned) < MARGIN / 10).any(axis=0)
+                problem = problem.replace(coupling=problem.coupling.through(dispatch, actual))
+        if worst[-1] > 0 and self.repairs and not paper:
+            dispatch = _projected(task, dispatch, conditions)
+            flow = ac_flow(task, dispatch, conditions)
+            beyond = rows.excess(_measure(rows, task.network, flow)).max() - feasibility_tolerance()
+            worst.append(beyond if flow.converged.all() else np.inf)
+        binding = (tight.rows.excess(planned) > -MARGIN / 10).any(axis=0)
         total = sum(solve.iterations for solve in solves)
         return dispatch, planning.replace(
             objective=solves[0].objective,
             iterations=total,
             repairs=repair,
             binding=binding,
-            holds=holds,
+            holds=worst[-1] <= 0,
         )
 
 
 class CentralSchedule(_Repaired):
-    """The optimum of each episode on the linear multiphase model, by one solver that knows all."""
+    """The optimum of each episode on a linear model, by one solver that knows all.
 
-    def __init__(self, *, repairs: int = 10) -> None:
-        super().__init__(repairs)
+    ``paper`` chooses the model, as in `coupled_problem`.
+    """
+
+    def __init__(self, *, repairs: int = 10, paper: bool | None = None) -> None:
+        super().__init__(repairs, paper)
 
     def solve(
         self, problem: CoupledProblem, earlier: Any, draw: int
     ) -> tuple[Dispatch, Planning, Any]:
         from dopf.opf.central import solve_central
 
-        found = solve_central(problem)
+        found = solve_central(problem, widen=not problem.paper)
         return found.dispatch, Planning(found.objective, 0.0, 0, True), None
 
 
@@ -160,12 +235,15 @@ class _Setup:
 
 
 class DistributedSchedule(_Repaired):
-    """What the agents agree on over a graph. Each repair goes on from the multipliers they have."""
+    """What the agents agree on over a graph. Each repair goes on from the multipliers they have.
+
+    ``paper`` chooses the model, as in `coupled_problem`.
+    """
 
     def __init__(
-        self, graph: AgentGraph, method: Method | None = None, *, repairs: int = 10
+        self, graph: AgentGraph, method: Method | None = None, *, repairs: int = 10, paper: bool | None = None
     ) -> None:
-        super().__init__(repairs)
+        super().__init__(repairs, paper)
         method = LinkADMM() if method is None else method
         self.setup = _Setup(graph, method)
         self.tuned = nnx.Variable(

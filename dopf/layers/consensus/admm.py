@@ -11,11 +11,18 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from dopf.flow.implicit import implicit_tangent
-from dopf.layers.consensus.agents import Agents, Choice
+from dopf.layers.consensus.agents import (
+    Agents,
+    Choice,
+    no_copies,
+    row_scales,
+)
 from dopf.layers.consensus.graph import AgentGraph
 from dopf.layers.consensus.method import Method, State
+from dopf.layers.consensus.splitting import linked_devices
 from dopf.opf.coupled import CoupledProblem
 from dopf.pytree import Array, PyTree
 
@@ -80,7 +87,8 @@ class LinkADMM(Method, kw_only=True):
         anchors = jnp.zeros((len(graph.ends), 2, *shape))
         links = _Links.of(anchors if earlier is None else earlier.memory.anchors)
         estimates = jnp.zeros((count, *shape))
-        return State(estimates, Choice.zero(problem), jnp.zeros(count, bool), links)
+        copies = no_copies(problem) if earlier is None else earlier.copies
+        return State(estimates, Choice.zero(problem), copies, jnp.zeros(count, bool), links)
 
     def advance(
         self, agents: Agents, graph: AgentGraph, state: State, iteration: Array
@@ -88,40 +96,34 @@ class LinkADMM(Method, kw_only=True):
         rounds = jnp.clip((self.iterations - iteration) // graph.period, 1, _BLOCK).astype(int)
         turns = iteration + np.arange(graph.period)
 
-        def talk(round_: Array, carry: tuple[Array, Choice, Array]) -> tuple[Array, Choice, Array]:
+        def talk(round_: Array, carry: tuple) -> tuple[Array, Array, Choice, Array]:
             # A link that is in several turns needs to work in only one of them.
             working = jax.vmap(graph.working)(turns + round_ * graph.period).any(0)
-            choice, estimates = decide(agents, graph, carry[0])
-            return exchange(graph, carry[0], estimates, working), choice, estimates
+            choice, copies, estimates = decide(agents, graph, *carry[:2])
+            return exchange(graph, carry[0], estimates, working), copies, choice, estimates
 
-        first = state.memory.anchors, state.answer, state.estimates
-        before, previous, _ = last = jax.lax.fori_loop(0, rounds - 1, talk, first)
-        anchors, choice, estimates = talk(rounds - 1, last)
+        first = state.memory.anchors, state.copies, state.answer, state.estimates
+        before, earlier, previous, _ = last = jax.lax.fori_loop(0, rounds - 1, talk, first)
+        anchors, copies, choice, estimates = talk(rounds - 1, last)
         moved = choice.replace(rows=previous.rows).distance(previous)
+        moved = moved.at[1 + linked_devices(agents.problem)].max(abs(copies - earlier).max((0, 1)))
         still = moved <= 5 * self.tolerance * agents.sizes
-        done = still & (self._residual(agents.problem, graph, before, estimates) < self.tolerance)
-        state = State(estimates, choice, done, state.memory.after(anchors))
+        done = still & (_residual(agents, graph, before, estimates) < self.tolerance)
+        state = State(estimates, choice, copies, done, state.memory.after(anchors))
         return state, iteration + rounds * graph.period
-
-    def _residual(
-        self, problem: CoupledProblem, graph: AgentGraph, anchors: Array, estimates: Array
-    ) -> Array:
-        """The weighted sum of ``estimate - m`` over the links, which needs no private data."""
-        apart = link_weights(problem, graph)[:, None, None, None] * (
-            estimates[graph.ends] - anchors
-        )
-        return jnp.abs(apart.sum((0, 1)) / (self.penalty * row_scales(problem))[None]).max()
 
     def differentiable(self, problem: CoupledProblem, graph: AgentGraph, state: State) -> Choice:
         return _solution(problem, graph, self, state)
 
 
-def decide(agents: Agents, graph: AgentGraph, anchors: Array) -> tuple[Choice, Array]:
-    """Each agent's choice and its new estimate, from its own data and its own ends of links."""
+def decide(
+    agents: Agents, graph: AgentGraph, anchors: Array, copies: Array
+) -> tuple[Choice, Array, Array]:
+    """Each agent's choice, next copies and new estimate, from its own data and ends of links."""
     weights = link_weights(agents.problem, graph)
     anchor = graph.collect(weights, anchors) * (1 / graph.total(weights))[:, None, None]
-    choice = agents.choose(anchor)
-    return choice, agents.ascend(anchor, choice, agents.stiffness)
+    choice, copies = agents.choose(anchor, copies)
+    return choice, copies, agents.ascend(anchor, choice, agents.stiffness)
 
 
 def exchange(graph: AgentGraph, anchors: Array, estimates: Array, working: Array) -> Array:
@@ -132,14 +134,11 @@ def exchange(graph: AgentGraph, anchors: Array, estimates: Array, working: Array
     )
 
 
-def row_scales(problem: CoupledProblem) -> Array:
-    """(rows,): equal shares of the penalty, from the slopes. The operator announces them."""
-    coupling = jax.lax.stop_gradient(problem.coupling)
-    size = jnp.mean(jnp.concatenate([coupling.slopes_p, coupling.slopes_q]) ** 2, axis=(0, 1))
-    # A row that the devices barely move is not blown up beyond a share of the others of its kind.
-    kind = problem.rows.each(0, 1, 2, 2)
-    usual = jnp.where(kind[:, None] == kind, size, 0.0).max(-1)
-    return 1 / (len(size) * jnp.maximum(size, 0.03 * usual + 1e-12))
+def _residual(agents: Agents, graph: AgentGraph, anchors: Array, estimates: Array) -> Array:
+    """The weighted sum of ``estimate - m`` over the links, which needs no private data."""
+    weights = link_weights(agents.problem, graph)
+    apart = weights[:, None, None, None] * (estimates[graph.ends] - anchors)
+    return jnp.abs(apart.sum((0, 1)) / (agents.stiffness[0] * graph.total(weights)[0])).max()
 
 
 def link_weights(problem: CoupledProblem, graph: AgentGraph) -> Array:
@@ -151,8 +150,8 @@ def link_weights(problem: CoupledProblem, graph: AgentGraph) -> Array:
     """
     weights = (1 + graph.traffic) ** 2
     weights = weights / weights.sum()
-    if problem.generators:
-        theirs = ((graph.ends > 0) & (graph.ends <= problem.generators)).any(axis=1)
+    if problem.generates.any():
+        theirs = np.append(False, problem.generates)[graph.ends].any(axis=1)
         weights = (weights + theirs / theirs.sum()) / 2
     return weights
 
@@ -166,13 +165,17 @@ def _solution(problem: CoupledProblem, graph: AgentGraph, method: LinkADMM, stat
 def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Choice, Choice]:
     """The links' fixed point moves with the problem, and the agents' choices with both."""
     problem, graph, method, state = primals
-    root, every = state.memory.anchors, np.ones(len(graph.ends), bool)
+    root, unravel = ravel_pytree((state.memory.anchors, state.copies))
+    every = np.ones(len(graph.ends), bool)
 
-    def residual(anchors: Array, problem: CoupledProblem) -> Array:
-        estimates = decide(method.agents(problem, graph), graph, anchors)[1]
-        return anchors - exchange(graph, anchors, estimates, every)
+    def decided(point: Array, problem: CoupledProblem) -> tuple[Choice, Array, Array]:
+        return decide(method.agents(problem, graph), graph, *unravel(point))
 
-    slope = jax.linearize(lambda anchors: residual(anchors, problem), root)[1]
+    def residual(point: Array, problem: CoupledProblem) -> Array:
+        _, copies, estimates = decided(point, problem)
+        return point - ravel_pytree((exchange(graph, unravel(point)[0], estimates, every), copies))[0]
+
+    slope = jax.linearize(lambda point: residual(point, problem), root)[1]
     transposed = jax.linear_transpose(slope, root)
 
     def solve(push: Array, transpose: bool) -> Array:
@@ -181,7 +184,7 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Choice, Choice]:
 
     moved = implicit_tangent(residual, root, problem, tangents[0], solve)
     change = jax.jvp(
-        lambda anchors, problem: decide(method.agents(problem, graph), graph, anchors)[0],
+        lambda point, problem: decided(point, problem)[0],
         (root, problem),
         (moved, jax.tree.map(_dense, tangents[0], problem)),
     )[1]

@@ -2,11 +2,39 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from dopf.devices import Dispatch
-from dopf.layers.consensus import local
-from dopf.opf.coupled import CoupledProblem
+from dopf.grid import Limits
+from dopf.layers.consensus import local, splitting
+from dopf.layers.consensus.splitting import COPIES, Splitting, linked_devices
+from dopf.opf.coupled import CoupledProblem, sizes
 from dopf.pytree import Array, PyTree
+
+
+def reactive_devices(problem: CoupledProblem) -> int:
+    """How many of the first devices choose a reactive power: all but the paper's chargers."""
+    return int(problem.generates.sum()) if problem.paper else len(problem.generates)
+
+
+def slopes(problem: CoupledProblem) -> tuple[Array, Array]:
+    """The coupling's, per MW and per Mvar: (devices, steps, rows), (`reactive_devices`, ...)."""
+    active, reactive = jnp.transpose(problem.coupling.slopes, (2, 3, 0, 1))
+    return active, reactive[: reactive_devices(problem)]
+
+
+def row_scales(problem: CoupledProblem) -> Array:
+    """(rows,): equal shares of a penalty, from the slopes. The operator announces them."""
+    problem, rows = jax.lax.stop_gradient(problem), problem.rows
+    size = jnp.mean(jnp.concatenate(slopes(problem)) ** 2, axis=(0, 1))
+    if len(rows.directions):
+        pairs = rows.rows("rating").reshape(-1, 2)
+        size = size.at[pairs].set(size[pairs].mean(1, keepdims=True))
+    # A row that the devices barely move is not blown up beyond a share of the others of its kind.
+    kind = np.where(rows.kinds == "source_q", "source_p", rows.kinds)
+    usual = jnp.where(kind[:, None] == kind, size, 0.0).max(-1)
+    unit = 1.0 if problem.paper else problem.typical_curvature / 100
+    return unit / (len(size) * jnp.maximum(size, 0.03 * usual + 1e-12))
 
 
 class Choice(PyTree):
@@ -14,12 +42,12 @@ class Choice(PyTree):
 
     rows: Array  #: (steps, rows), the operator's
     p: Array  #: (devices, steps) MW
-    q: Array  #: (generators, steps) Mvar
+    q: Array  #: (`reactive_devices`, steps) Mvar
 
     @classmethod
     def zero(cls, problem: CoupledProblem) -> "Choice":
-        coupling = problem.coupling
-        shapes = coupling.offset.shape, coupling.slopes_p.shape[:2], coupling.slopes_q.shape[:2]
+        steps, rows, _, devices = problem.coupling.slopes.shape
+        shapes = (steps, rows), (devices, steps), (reactive_devices(problem), steps)
         return cls(*map(jnp.zeros, shapes))
 
     @property
@@ -37,6 +65,11 @@ class Choice(PyTree):
         return jnp.append(rows.max(), p.max(-1).at[: len(q)].max(q.max(-1)))
 
 
+def no_copies(problem: CoupledProblem) -> Array:
+    """The anchors of a `Splitting` at the start."""
+    return jnp.zeros((COPIES, len(problem.price), len(linked_devices(problem))))
+
+
 class Agents(PyTree):
     """The agents' problems, stacked. Nothing here mixes one agent's data with another's.
 
@@ -47,72 +80,102 @@ class Agents(PyTree):
 
     problem: CoupledProblem
     stiffness: Array  #: (agents, 1, rows)
-    #: (agents, steps, rows): the coupling's ``slopes_p``, with zeros for the operator.
-    effect: Array
+    scales: Array  #: of the subgradient's step in each row
+    effect: Array  #: (agents, steps, rows): the slopes per MW, with zeros for the operator
+    effect_q: Array  #: (`reactive_devices`, steps, rows)
     low: Array  #: (steps, rows)
     high: Array
+    limits: Limits  #: (`reactive_devices`, steps)
+    stays: local.Stays | None  #: of the other devices
+    splitting: Splitting | None
     curvature: Choice
-    cross: Array  #: (generators, steps), between active and reactive power
+    cross: Array  #: between active and reactive power
     slope: Choice
 
     @classmethod
     def of(cls, problem: CoupledProblem, stiffness: Array = 0.0) -> "Agents":
-        coupling, weights, count = problem.coupling, problem.weights, problem.generators
-        stiffness = jnp.broadcast_to(stiffness, (len(problem.agents), 1, len(problem.low)))
+        (by_p, by_q), count = slopes(problem), reactive_devices(problem)
+        stiffness = jnp.broadcast_to(stiffness, (len(problem.agents), 1, by_p.shape[-1]))
         own, others = stiffness[0], stiffness[1:]
-        active, reactive = weights.generation * problem.plants.polynomial
-        voltage = 2 * weights.voltage * problem.rows.each(1.0, 0, 0, 0)[None]
-        tariff = jnp.outer(problem.price * problem.unit_energy, problem.rows.each(0, 0, 1.0, 0))
-        square = jnp.concatenate([active[2], weights.degradation * problem.stays.wear])
+        operator, devices = problem.parabolas()
+        linear, square = devices.swapaxes(-1, -2)
+        held, split = (others * by_p**2).sum(-1), None
+        if len(linked := linked_devices(problem)):
+            usual = problem.typical_curvature * sizes(problem.dynamics).mean()
+            firm = jnp.where(held.any(), held.mean(1), usual / sizes(problem.dynamics))
+            split = Splitting.of(problem, splitting.FIRM * firm + 1e-3 * problem.typical_curvature)
+            held = held.at[linked].add(split.firmness[0].T)
         curvature = Choice(
-            voltage + own,
-            2 * square + (others * coupling.slopes_p**2).sum(-1),
-            2 * reactive[2] + (others[:count] * coupling.slopes_q**2).sum(-1),
+            2 * operator[1] + own,
+            2 * square[0] + held,
+            2 * square[1, :count] + (others[:count] * by_q**2).sum(-1),
         )
-        cross = (others[:count] * coupling.slopes_p[:count] * coupling.slopes_q).sum(-1)
-        slope = Choice(
-            weights.energy * tariff - voltage * weights.reference - own * coupling.offset,
-            jnp.concatenate([active[1], jnp.zeros_like(problem.stays.wear)]),
-            reactive[1],
-        )
-        low, high = _bounds(problem, curvature.rows > 0)
-        effect = jnp.pad(coupling.slopes_p, ((1, 0), (0, 0), (0, 0)))
-        return cls(problem, stiffness, effect, low, high, curvature, cross, slope)
+        cross = (others[:count] * by_p[:count] * by_q).sum(-1)
+        slope = Choice(operator[0] - own * problem.coupling.offset, linear[0], linear[1, :count])
+        limits = jax.tree.map(lambda x: x.swapaxes(0, 1)[:count], problem.dynamics.limits)
+        stays = local.Stays.of(problem.dynamics, count) if count < len(by_p) else None
+        effect = jnp.pad(by_p, ((1, 0), (0, 0), (0, 0)))
+        bounds = _bounds(problem, curvature.rows > 0)
+        parts = *bounds, limits, stays, split, curvature, cross, slope
+        scales = 1.0 if problem.paper else row_scales(problem)
+        return cls(problem, stiffness, scales, effect, by_q, *parts)
 
     @property
     def sizes(self) -> Array:
-        """(agents,): the widest range of a device's set-points, and 1 for the operator."""
-        limits = self.problem.plants.limits
-        plants = jnp.maximum(limits.p_max - limits.p_min, limits.q_max - limits.q_min)
-        return jnp.append(1.0, jnp.concatenate([plants, self.problem.stays.most]).max(-1))
+        """(agents,): the scale of a device's set-points, and 1 for the operator."""
+        if not self.problem.paper:
+            return jnp.append(1.0, sizes(self.problem.dynamics))
+        limits = self.problem.dynamics.limits
+        span = jnp.maximum(limits.p_max - limits.p_min, limits.q_max - limits.q_min)
+        return jnp.append(1.0, span.max(0))
 
-    def choose(self, multipliers: Array) -> Choice:
-        """Each agent's best answer to its own estimate, (agents, steps, rows)."""
-        problem, curvature, count = self.problem, self.curvature, self.problem.generators
-        coupling, pull = problem.coupling, multipliers[0] - self.slope.rows
-        bent = curvature.rows > 0
-        rows = jnp.where(bent, pull / jnp.where(bent, curvature.rows, 1.0), jnp.sign(pull) * 1e30)
-        rows = jnp.where(bent | (pull != 0), rows, coupling.offset)
-        rows = jnp.where(rows < self.low, self.low, jnp.where(rows > self.high, self.high, rows))
+    def choose(self, multipliers: Array, copies: Array) -> tuple[Choice, Array]:
+        """Each agent's best answer to its own estimate, (agents, steps, rows), and its next copies."""
+        curvature, count, split = self.curvature, len(self.effect_q), self.splitting
         slope_p = self.slope.p + _priced(multipliers, self.effect)[1:]
-        slope_q = self.slope.q + _priced(multipliers[1 : 1 + count], coupling.slopes_q)
+        slope_q = self.slope.q + _priced(multipliers[1 : 1 + count], self.effect_q)
+        if split is not None:
+            slope_p = slope_p.at[split.devices].add(-(split.firmness[0] * copies[0]).T)
         p, q = slope_p[:count], slope_q
         if count:
             both = jnp.stack([curvature.p[:count], curvature.q])
-            p, q = local.generate(problem.plants.limits, both, self.cross, jnp.stack([p, q]))
-        if count < len(slope_p):
-            drawn = local.charge(problem.stays, curvature.p[count:], -slope_p[count:])
+            p, q = local.generate(self.limits, both, self.cross, jnp.stack([p, q]))
+        if self.stays is not None:
+            drawn = local.charge(self.stays, curvature.p[count:], -slope_p[count:])
             p = jnp.concatenate([p, -drawn])
-        return Choice(rows, p, q)
+        if split is not None:
+            copies = split.advance(copies, p[split.devices].T)
+        return Choice(self._rows(multipliers[0] - self.slope.rows), p, q), copies
+
+    def _rows(self, pull: Array) -> Array:
+        """The operator's answer."""
+        problem, curvature, quantities = self.problem, self.curvature.rows, self.problem.rows
+        bent, source = curvature > 0, slice(-2 * quantities.sources, None)
+
+        def least(pull: Array) -> Array:
+            rows = jnp.where(bent, pull / jnp.where(bent, curvature, 1.0), jnp.sign(pull) * 1e30)
+            return jnp.where(bent | (pull != 0), rows, problem.coupling.offset)
+
+        rows = least(pull)
+        if problem.source_cost.slopes.shape[1] > 1:
+            cost = jax.tree.map(lambda x: problem.weights.energy * x, problem.source_cost)
+            supply = local.on_segments(cost, lambda x: least(pull.at[:, source].add(-x))[:, source])
+            rows = rows.at[:, source].set(supply)
+        rows = local.clip(rows, self.low, self.high)
+        if not len(quantities.directions) or not len(rated := quantities.rows("rating")):
+            return rows
+        # The two components of a branch's flow have one curvature, and lie in a disc.
+        rated = slice(rated[0], rated[-1] + 1)
+        length = jnp.sqrt(jnp.sum(pull[:, rated].reshape(len(pull), -1, 2) ** 2, -1) + 1e-30)
+        least_bend = jnp.repeat(length, 2, axis=1) / self.high[:, rated]
+        return rows.at[:, rated].set(pull[:, rated] / jnp.maximum(curvature[:, rated], least_bend))
 
     def ascend(self, multipliers: Array, choice: Choice, step: Array) -> Array:
         """Each estimate plus ``step`` times the agent's contribution."""
-        coupling, count = self.problem.coupling, self.problem.generators
+        offset, count = self.problem.coupling.offset, len(self.effect_q)
         step = jnp.broadcast_to(step, self.stiffness.shape)
         moved = multipliers + step * self.effect * jnp.pad(choice.p, ((1, 0), (0, 0)))[..., None]
-        rest = jnp.concatenate(
-            [(coupling.offset - choice.rows)[None], coupling.slopes_q * choice.q[..., None]]
-        )
+        rest = jnp.concatenate([(offset - choice.rows)[None], self.effect_q * choice.q[..., None]])
         head = moved[: 1 + count] + step[: 1 + count] * rest
         return jax.lax.dynamic_update_slice(moved, head, (0, 0, 0))
 
@@ -124,7 +187,7 @@ def _priced(multipliers: Array, slopes: Array) -> Array:
 def _bounds(problem: CoupledProblem, bent: Array) -> tuple[Array, Array]:
     """The operator's limits. A row with a linear cost needs some, and gets ones out of reach."""
     offset, reach = problem.coupling.offset, jnp.where(bent, jnp.inf, problem.reach)
-    low, high = problem.low[None], problem.high[None]
+    low, high = problem.rows.lower[None], problem.rows.upper[None]
     return (
         jnp.where(jnp.isfinite(low), low, jnp.minimum(offset, high) - reach),
         jnp.where(jnp.isfinite(high), high, jnp.maximum(offset, low) + reach),

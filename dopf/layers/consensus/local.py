@@ -1,15 +1,34 @@
 """The agents' own problems, solved exactly and all at once."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dopf.devices import Dynamics
 from dopf.extremes import largest
-from dopf.grid import Limits
-from dopf.opf.coupled import Stays
-from dopf.pytree import Array
+from dopf.grid import Cost, Limits
+from dopf.pytree import Array, PyTree
 
 _HALVINGS = 60
+
+
+class Stays(PyTree):
+    """One-way chargers that must deliver each vehicle's energy, (chargers, steps)."""
+
+    arrival: Array  #: a number that tells the stays apart
+    most: Array  #: MW, the paper's pi y_max
+    need: Array  #: the sum of the charging power over the stay, e / dt
+
+    @classmethod
+    def of(cls, own: Dynamics, first: int) -> "Stays":
+        """The devices from ``first`` on, in a description from `with_needs_met`."""
+        arrival = jnp.cumsum(own.kept == 0, axis=0)
+        gain = jnp.where(own.energy_min == own.energy_max, own.energy_min, 0.0) - own.inflow
+        need = jnp.where(arrival[:, None] == arrival[None], gain[None], 0.0).sum(1)
+        need = need.T[first:] / own.charging[first:, None]
+        return cls(arrival.T[first:], -own.limits.p_min.T[first:], need)
 
 
 def charge(stays: Stays, curvature: Array, slope: Array) -> Array:
@@ -72,6 +91,33 @@ def generate(limits: Limits, curvature: Array, cross: Array, slope: Array) -> Ar
     return _on_polygon(limits, curvature + pull, cross, slope)
 
 
+def on_segments(cost: Cost, least: Callable[[Array], Array]) -> Array:
+    """The minimum of a convex function plus what the segments of ``cost`` add to the first one.
+
+    ``least(slope)`` is that of the function plus a line, (..., units).
+    """
+    steeper = cost.slopes[:, None] - cost.slopes[..., None]
+    higher = cost.intercepts[..., None] - cost.intercepts[:, None]
+    # A segment ends where the first steeper one overtakes it.
+    ends = jnp.where(steeper > 0, higher / jnp.where(steeper > 0, steeper, 1.0), jnp.inf).min(-1)
+    each = jax.vmap(least, 1, -1)(cost.slopes - cost.slopes[:, :1])
+    return largest(jnp.minimum(each, jnp.broadcast_to(ends, each.shape)))
+
+
+def within_triangle(x: Array, most: Array) -> Array:
+    """The nearest point to ``x``, (2, ...), in the triangle of the origin and ``most`` on each axis."""
+    boxed, length = clip(x, 0.0, most), (most**2).sum(0)
+    along = ((most[0] - x[0]) * most[0] + x[1] * most[1]) / jnp.where(length > 0, length, 1.0)
+    along = clip(along, 0.0, 1.0)
+    beyond = boxed[0] * most[1] + boxed[1] * most[0] > most[0] * most[1]
+    return jnp.where(beyond[None], most * jnp.stack([1 - along, along]), boxed)
+
+
+def clip(value: Array, low: Array, high: Array) -> Array:
+    """With the whole derivative on a bound, where `jnp.clip` would halve it."""
+    return jnp.where(value < low, low, jnp.where(value > high, high, value))
+
+
 def _positive(curvature: Array, slope: Array, span: Array) -> Array:
     """A curvature that also breaks the ties of a linear cost, and is too small to do more."""
     least = (
@@ -102,7 +148,7 @@ def _on_polygon(limits: Limits, curvature: Array, cross: Array, slope: Array) ->
     p, q = c * a, c * b
     along = -b * (hp * p + cross * q + gp) + a * (cross * p + hq * q + gq)
     t = -along / (hp * b**2 - 2 * cross * a * b + hq * a**2)
-    t = jnp.where(t < low, low, jnp.where(t > high, high, t))
+    t = clip(t, low, high)
     p, q = p - t * b, q + t * a
     cost = (hp * p / 2 + cross * q + gp) * p + (hq * q / 2 + gq) * q
     best = jnp.argmin(jnp.where(real, cost, jnp.inf), axis=0)

@@ -14,6 +14,7 @@ class State(PyTree):
 
     estimates: Array  #: (agents, steps, rows): of the multipliers; the only thing ever sent
     answer: Choice  #: what each agent would do if the run ended now
+    copies: Array  #: the anchors of the agents' own `Splitting`
     done: Array  #: (agents,): whose own stopping rule is met
     memory: Any  #: the method's
 

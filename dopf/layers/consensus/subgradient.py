@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from dopf.errors import InputError
-from dopf.layers.consensus.agents import Agents, Choice
+from dopf.layers.consensus.agents import Agents, Choice, no_copies, row_scales
 from dopf.layers.consensus.graph import AgentGraph
 from dopf.layers.consensus.method import Method, State
 from dopf.opf.coupled import CoupledProblem
@@ -59,6 +59,7 @@ class DualSubgradient(Method, kw_only=True):
         return State(
             estimates if earlier is None else earlier.estimates,
             Choice.zero(problem),
+            no_copies(problem) if earlier is None else earlier.copies,
             no,
             _Memory(jnp.zeros(count), no, never, never),
         )
@@ -68,8 +69,8 @@ class DualSubgradient(Method, kw_only=True):
     ) -> tuple[State, Array]:
         memory, step = state.memory, self.step / (iteration + 1)
         mixed = graph.mix(graph.mixing(iteration), state.estimates)
-        choice = agents.choose(mixed)
-        estimates = agents.ascend(mixed, choice, step)
+        choice, copies = agents.choose(mixed, state.copies)
+        estimates = agents.ascend(mixed, choice, step * agents.scales)
 
         due = (iteration >= self.restart) | (memory.settled >= graph.window)
         weight = jnp.where(due & ~memory.restarted, 0.0, memory.weight) + step
@@ -82,7 +83,7 @@ class DualSubgradient(Method, kw_only=True):
         )
         settled = jnp.where(calm, memory.settled + 1, 0)
         memory = _Memory(weight, memory.restarted | due, settled, still)
-        return State(estimates, average, still >= graph.window, memory), iteration + 1
+        return State(estimates, average, copies, still >= graph.window, memory), iteration + 1
 
     def differentiable(self, problem: CoupledProblem, graph: AgentGraph, state: State) -> Choice:
         return _no_derivative(state.answer, problem)
