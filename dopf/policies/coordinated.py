@@ -15,7 +15,7 @@ from dopf.layers.consensus import AgentGraph, LinkADMM, negotiate
 from dopf.layers.consensus.method import Method
 from dopf.layers.repair import Repair
 from dopf.opf.checks import feasibility_tolerance
-from dopf.opf.coupled import CoupledProblem, Weights, fits_paper, sizes
+from dopf.opf.coupled import CoupledProblem, fits_paper, sizes
 from dopf.opf.fixed_point import fixed_point_model
 from dopf.opf.linearisation import Quantities, linearise
 from dopf.progress import track
@@ -92,8 +92,7 @@ def coupled_problem(
             f"{conditions.load_p[step].sum():.4g} MW is beyond the point of voltage collapse under "
             "the schedule to linearise at, which by default leaves every device idle."
         )
-    weights = getattr(task, "weights", Weights(voltage=0.0))
-    return CoupledProblem.of(network, devices, conditions, weights, rows, coupling, around, fits)
+    return CoupledProblem.of(network, devices, conditions, task.weights, rows, coupling, around, fits)
 
 
 _measure = jax.jit(Quantities.__call__)

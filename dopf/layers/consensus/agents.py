@@ -6,7 +6,7 @@ import numpy as np
 
 from dopf.devices import Dispatch
 from dopf.grid import Limits
-from dopf.layers.consensus import local, splitting
+from dopf.layers.consensus import local
 from dopf.layers.consensus.splitting import COPIES, Splitting, linked_devices
 from dopf.opf.coupled import CoupledProblem, sizes
 from dopf.pytree import Array, PyTree
@@ -103,7 +103,7 @@ class Agents(PyTree):
         if len(linked := linked_devices(problem)):
             usual = problem.typical_curvature * sizes(problem.dynamics).mean()
             firm = jnp.where(held.any(), held.mean(1), usual / sizes(problem.dynamics))
-            split = Splitting.of(problem, splitting.FIRM * firm + 1e-3 * problem.typical_curvature)
+            split = Splitting.of(problem, firm + 1e-3 * problem.typical_curvature)
             held = held.at[linked].add(split.firmness[0].T)
         curvature = Choice(
             2 * operator[1] + own,

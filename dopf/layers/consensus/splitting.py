@@ -17,7 +17,9 @@ from dopf.pytree import Array, Index, PyTree, static
 
 #: The set-point, the charging, the discharging, the energy, the rise, and the set-point again.
 COPIES = 6
-RELAXATION = 1.5
+_RELAXATION = 1.5
+#: Beside the set-point's, the firmness of an energy that has a target, and of the charging.
+_PINNED, _CHARGING = 10.0, 0.3
 
 
 def linked_devices(problem: CoupledProblem) -> Index:
@@ -53,8 +55,8 @@ class Splitting(PyTree):
         )
         # The energy's bounds hold at few steps, and elsewhere its copy only slows the others.
         pinned = (own.due > 0) | (own.energy_min == own.energy_max)
-        level = whole.stores[devices] * jnp.where(pinned, PIN, LEVEL / steps)
-        shares = 1.0, PART, PART, level, whole.ramping[devices], own.cost_p.slopes.shape[1] > 1
+        level = whole.stores[devices] * jnp.where(pinned, _PINNED, 1 / steps)
+        shares = 1.0, _CHARGING, _CHARGING, level, whole.ramping[devices], own.cost_p.slopes.shape[1] > 1
         shares = jnp.stack([jnp.broadcast_to(x, level.shape) for x in shares]) + 1e-9
         empty, pulses = own.replace(energy=0 * unit, inflow=0.0), jnp.eye(steps)[..., None] + 0 * unit
         decay = jax.vmap(lambda gain: stored(empty, gain))(pulses).T
@@ -79,7 +81,7 @@ class Splitting(PyTree):
             local.on_segments(own.cost_p, lambda more: anchors[5] - more / firm[5]),
         ]
         nearest = jnp.stack(copies)
-        return anchors + RELAXATION * (self.project(2 * nearest - anchors) - nearest)
+        return anchors + _RELAXATION * (self.project(2 * nearest - anchors) - nearest)
 
     def project(self, copies: Array) -> Array:
         """The nearest copies that satisfy the linear equations."""
@@ -98,6 +100,3 @@ class Splitting(PyTree):
     def _gathered(self, copies: Array) -> Array:
         """The transpose of `_copies`, weighted by their firmness."""
         return jax.linear_transpose(self._copies, copies[:2])(self.firmness * copies)[0]
-
-
-PIN, LEVEL, PART, FIRM = 0.3, 1.0, 0.3, 0.5

@@ -80,7 +80,7 @@ class Trial:
     def watched(self) -> Index:
         """The step and row of the largest multiplier of a voltage, and of the source's power."""
         size = np.abs(self.central.multipliers)
-        kinds = self.problem.rows.each(1, 0, 0, 0), self.problem.rows.each(0, 0, 1, 0)
+        kinds = (self.problem.rows.kinds == kind for kind in ("voltage", "source_p"))
         return np.array([np.unravel_index(np.argmax(size * kind), size.shape) for kind in kinds])
 
     def run(self, graph: AgentGraph, method: Method) -> Course:
