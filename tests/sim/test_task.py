@@ -1,10 +1,18 @@
 """What a task refuses, and how its variants combine."""
 
+import warnings
+
+import casadi
 import jax
 import numpy as np
 import pytest
 
 import dopf
+from dopf.opf import problems
+from dopf.opf.formulations.ac import AC
+from dopf.opf.model import Model
+from dopf.opf.nonlinear import NonlinearProgram
+from dopf.opf.program import Inputs
 from dopf.sim.compiled import compiled_reset
 from tests import bed, feeder
 from tests.sim.test_continuous import Constant
@@ -52,6 +60,89 @@ def test_a_weighted_task_keeps_its_objective():
     assert cost == pytest.approx(3 * 5 * 0.1**2)
     assert isinstance(task, dopf.WeightedTask) and task.weights.voltage == 3.0
     assert task.has_lag and task.uses_simulator and not task.acts_ahead
+
+
+class Inspected(NonlinearProgram):
+    """Keeps the inequalities by name, and evaluates any expression at an answer."""
+
+    def __init__(self, nominal):
+        super().__init__(nominal)
+        self.named = {}
+
+    def at_most(self, name, expression):
+        self.named[name] = expression
+        super().at_most(name, expression)
+
+    def value(self, expression, answer):
+        x, p = ([own[0] for own in held.values()] for held in (self._variables, self._parameters))
+        function = casadi.Function("value", [*x, casadi.veccat(*p)], [expression])
+        return function(*answer.values.values(), self.numbers(None)[0]).full().ravel()
+
+
+def test_residuals_and_terms_are_those_that_a_program_states():
+    plain, now = feeder.task(), feeder.data()[30].replace(signals={"price": np.array([0.05])})
+    rating = np.array([0.95, np.inf, 0.5, *7 * [np.inf]])
+    network = plain.network.replace(branches=plain.network.branches.replace(rating=rating))
+    task, program = (
+        dopf.Task.of(network, plain.devices),
+        Inspected(Inputs.nominal(now, plain.devices, 1)),
+    )
+    model = Model(network, task.devices, program, AC, problems.DISPATCH, np.ones(6, complex))
+    answer = program.solve_nominal()
+    dispatch = jax.tree.map(lambda x: x[0], model.dispatch(answer.values))
+    outcome = jax.jit(dopf.Task.score)(task.quick(), dispatch, now)
+    found = task.residuals(outcome)
+    stated = {name: program.value(program.named[name], answer) for name in found}
+    # The program states squares, and nothing for the source's node.
+    np.testing.assert_allclose(
+        found["v_min"].value[1:], 0.95 - np.sqrt(0.95**2 - stated["v_min"]), atol=1e-8
+    )
+    np.testing.assert_allclose(
+        found["v_max"].value[1:], np.sqrt(1.05**2 + stated["v_max"]) - 1.05, atol=1e-8
+    )
+    np.testing.assert_allclose(found["rating"].value, np.sqrt(1 + stated["rating"]) - 1, atol=1e-8)
+    assert found["rating"].value[0] == pytest.approx(0, abs=1e-6)
+    assert found["rating"].elements == (
+        f"{network.branches.names[0]} at 1",
+        f"{network.branches.names[2]} at 3",
+    )
+    assert list(found["rating"].scale) == [0.95, 0.5]
+    *own, energy = (program.value(casadi.SX(cost), answer)[0] for cost in program.costs)
+    expected = {"energy": energy, "generation": sum(own), "degradation": 0}
+    assert jax.device_get(task.terms(dispatch, now, outcome.flow)) == pytest.approx(expected)
+
+
+def test_a_policy_that_acts_ahead_sees_the_step_before():
+    class Follower(dopf.Policy):
+        feedback = False
+
+        def __call__(self, task, observation):
+            return dopf.Dispatch(observation.conditions.load_p[..., [3, 5]], 0.0)
+
+    task, rows = feeder.task().quick().replace(timing=dopf.StepAhead()), feeder.data()[np.arange(5)]
+    share = np.array([1.0, 0.9, 0.2, 1.0, 0.7])[:, None] * np.ones(2)
+    rows = rows.replace(availability=share)
+    seen = np.vstack([task.network.load_p, rows.load_p[:-1]])[:, [3, 5]]
+    delivered = jax.jit(dopf.rollout)(task, Follower(), rows).dispatch.p
+    np.testing.assert_allclose(delivered, np.minimum(seen, 0.6 * share))
+    paid = rows.replace(signals={"price": np.full((5, 1), 100.0)})
+    delivered = jax.jit(dopf.rollout)(task, dopf.Uncontrolled(), paid).dispatch.p
+    np.testing.assert_allclose(delivered, 0.6 * share)
+
+
+def test_the_error_of_a_sensor_is_seen_but_not_scored():
+    task, now = simulated(feeder.task()).replace(sensors=dopf.Sensors(0.02)), feeder.data()[0]
+    state = task.reset(Constant())
+    np.testing.assert_allclose(task.observe(state, now).vm, 0.92)
+    np.testing.assert_allclose(task.score(state.output, now).flow.vm, 0.9)
+
+
+def test_optimum_warns_of_an_objective_that_it_does_not_minimise():
+    task = dopf.WeightedTask.around(feeder.task(), energy=2, generation=2, degradation=2, voltage=0)
+    assert task.objective.plain
+    task = task.replace(weights=task.weights.replace(voltage=1.0))
+    with warnings.catch_warnings(action="error"), pytest.raises(dopf.InputWarning, match="bound"):
+        dopf.Optimum()(task, None)
 
 
 def test_a_variant_refuses_a_task_whose_behaviour_it_would_drop():
