@@ -131,6 +131,11 @@ class CoupledProblem(PyTree):
         """The weighted sum of the `terms`, for set-points (steps, devices)."""
         return self.weights.total(self.terms(dispatch, rows))
 
+    def further_losses(self, dispatch: Dispatch) -> Array:
+        """The cost of the losses that the coupling lacks, which is part of the term ``energy``."""
+        away = (dispatch.p - self.around.p) ** 2 + (dispatch.q - self.around.q) ** 2
+        return (self.loss_curvature * away).sum()
+
     def parabolas(self) -> tuple[Array, Array]:
         """The objective's linear and square coefficients: the operator's and the devices'.
 
@@ -196,11 +201,10 @@ _dynamics = jax.jit(lambda devices, conditions: devices.dynamics(conditions))
 def _terms(problem: CoupledProblem, dispatch: Dispatch, rows: Array) -> dict[str, Array]:
     dynamics, kinds, (p, q) = problem.dynamics, problem.rows, (dispatch.p, dispatch.q)
     own = dynamics.cost(p, q, stored(dynamics, dynamics.gain(p))).sum(0)
-    away = (p - problem.around.p) ** 2 + (q - problem.around.q) ** 2
     bought = problem.unit_energy * jnp.sum(problem.price * rows[:, kinds.rows("source_p")].sum(1))
     curve = problem.source_cost(rows[:, -2 * kinds.sources :]).sum()
     return {
-        "energy": bought + curve + jnp.sum(problem.loss_curvature * away),
+        "energy": bought + curve + problem.further_losses(dispatch),
         "voltage": jnp.sum((rows[:, kinds.rows("voltage")] - problem.weights.reference) ** 2),
         "generation": jnp.where(problem.generates, own, 0.0).sum(),
         "degradation": jnp.where(problem.generates, 0.0, own).sum(),

@@ -27,7 +27,7 @@ from dopf.sim.task import Task
 #: p.u. by which the limits are drawn in, so that a small residual breaks none.
 MARGIN = 1e-4
 #: How many of the first repairs linearise anew, in the paper's model and in the general one.
-_ANEW = {True: 1, False: 3}
+_ANEW = {True: 1, False: 6}
 
 
 class Planning(PyTree):
@@ -110,6 +110,13 @@ def _followed(devices: Devices, plan: Dispatch, conditions: Conditions) -> Dispa
     return jax.lax.scan(step, devices.initial_state(), (plan, conditions))[1]
 
 
+def _settled(problem: CoupledProblem, plan: Dispatch) -> bool:
+    """Whether the losses that the coupling lacks cost next to nothing beside the devices' energy."""
+    size = np.asarray(sizes(problem.dynamics))
+    worth = problem.typical_curvature * size.mean() * size.sum() * len(plan.p)
+    return problem.further_losses(plan) <= 1e-5 * worth
+
+
 def _one_way(problem: CoupledProblem, plan: Dispatch, done: Dispatch) -> CoupledProblem:
     """A store that could not follow its plan must keep to each step's direction.
 
@@ -180,6 +187,7 @@ class _Repaired(Scheduled, abc.ABC):
             worst.append(rows.excess(actual).max() if flow.converged.all() else np.inf)
             # A model that is too cautious is corrected as well.
             exact = np.abs(actual - planned)[:, : -2 * rows.sources].max(initial=0) <= 10 * MARGIN
+            exact &= repair >= _ANEW[paper] or _settled(problem, plan)
             # More solves would not help where the limits cannot be met, or the method is too slow.
             stalled = not (paper or planning.converged) and worst[-1] > 0.8 * worst[-2]
             if (worst[-1] <= 0 and exact) or stalled or repair == self.repairs or worst[-1] == np.inf:

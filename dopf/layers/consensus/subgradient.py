@@ -20,6 +20,7 @@ class _Memory(PyTree):
     restarted: Array
     settled: Array  #: for how many iterations its estimate has barely moved
     still: Array  #: for how many its average has
+    elapsed: Array  #: (): the iterations so far. In the general model, a next run counts on.
 
 
 class DualSubgradient(Method, kw_only=True):
@@ -56,18 +57,19 @@ class DualSubgradient(Method, kw_only=True):
         count = len(problem.agents)
         estimates = jnp.zeros((count, *problem.coupling.offset.shape))
         no, never = jnp.zeros(count, bool), jnp.zeros(count, int)
+        elapsed = never[0] if earlier is None or problem.paper else earlier.memory.elapsed
         return State(
             estimates if earlier is None else earlier.estimates,
             Choice.zero(problem),
             no_copies(problem) if earlier is None else earlier.copies,
             no,
-            _Memory(jnp.zeros(count), no, never, never),
+            _Memory(jnp.zeros(count), no, never, never, elapsed),
         )
 
     def advance(
         self, agents: Agents, graph: AgentGraph, state: State, iteration: Array
     ) -> tuple[State, Array]:
-        memory, step = state.memory, self.step / (iteration + 1)
+        memory, step = state.memory, self.step / (state.memory.elapsed + 1)
         mixed = graph.mix(graph.mixing(iteration), state.estimates)
         choice, copies = agents.choose(mixed, state.copies)
         estimates = agents.ascend(mixed, choice, step * agents.scales)
@@ -82,7 +84,7 @@ class DualSubgradient(Method, kw_only=True):
             lambda: jnp.zeros_like(due),
         )
         settled = jnp.where(calm, memory.settled + 1, 0)
-        memory = _Memory(weight, memory.restarted | due, settled, still)
+        memory = _Memory(weight, memory.restarted | due, settled, still, memory.elapsed + 1)
         return State(estimates, average, copies, still >= graph.window, memory), iteration + 1
 
     def differentiable(self, problem: CoupledProblem, graph: AgentGraph, state: State) -> Choice:
