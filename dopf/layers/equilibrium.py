@@ -1,4 +1,4 @@
-"""The fixed point of a contraction, with implicit gradients."""
+"""The equilibrium of a feedback loop, with implicit gradients."""
 
 import functools
 from collections.abc import Callable
@@ -20,28 +20,34 @@ _INNER_ITERATIONS = 12
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def fixed_point(
-    update: Update, approximate: Update, tolerance: float, start: Array, given: Any
+    update: Update, approximate: Update | None, tolerance: float, start: Array, given: Any
 ) -> tuple[Array, Array]:
     """Solve ``x = update(x, given)``. Returns ``x``, and which samples converged.
 
     ``approximate`` is a cheap contraction with nearly the slope of ``update``, such as the same
     controller on a linear grid. It does most of the iterating, and has no effect on the answer.
+    Without one, ``update`` is damped, and may be negative feedback of any gain.
     Derivatives flow to ``given`` alone, so ``update`` must not close over a tracer.
     """
+    if approximate is None:
+        return _relax(lambda x: update(x, given), start, tolerance)
     return _iterate(lambda x: update(x, given), lambda x: approximate(x, given), start, tolerance)
 
 
 @functools.partial(fixed_point.defjvp, symbolic_zeros=True)
 def _fixed_point_jvp(
-    update: Update, approximate: Update, tolerance: float, primals: tuple, tangents: tuple
+    update: Update, approximate: Update | None, tolerance: float, primals: tuple, tangents: tuple
 ) -> tuple[tuple, tuple]:
     start, given = primals
     root, converged = fixed_point(update, approximate, tolerance, start, given)
-    slopes = [jax.linearize(lambda x, f=f: f(x, given), root)[1] for f in (update, approximate)]
+    maps = [update] if approximate is None else [update, approximate]
+    slopes = [jax.linearize(lambda x, f=f: f(x, given), root)[1] for f in maps]
 
     def solve(push: Array, transposed: bool) -> Array:
-        exact, cheap = (_transpose(slope, root) if transposed else slope for slope in slopes)
-        return _iterate(lambda x: exact(x) + push, cheap, push, tolerance)[0]
+        exact, *cheap = (_transpose(slope, root) if transposed else slope for slope in slopes)
+        if not cheap:
+            return _relax(lambda x: exact(x) + push, push, tolerance)[0]
+        return _iterate(lambda x: exact(x) + push, cheap[0], push, tolerance)[0]
 
     def residual(x: Array, given: Any) -> Array:
         return x - update(x, given)
@@ -74,3 +80,25 @@ def _iterate(exact: _Map, cheap: _Map, x: Array, tolerance: float) -> tuple[Arra
 
     x, going, _ = jax.lax.while_loop(unfinished, correct, (x, jnp.ones(x.shape[:-1], bool), 0))
     return x, ~going & jnp.isfinite(x).all(-1)
+
+
+def _relax(update: _Map, x: Array, tolerance: float) -> tuple[Array, Array]:
+    """Steps of ``rate * (update(x) - x)``, at a rate that follows the inverse of the local gain."""
+
+    def norm(x: Array) -> Array:
+        return jnp.linalg.norm(x, axis=-1, keepdims=True)
+
+    def step(state: tuple) -> tuple:
+        x, before, rate, going, count = state
+        residual = update(x) - x
+        secant = rate * norm(before) / (norm(residual - before) + 1e-30)
+        rate = jnp.where(count > 0, jnp.minimum(jnp.minimum(1.5 * rate, secant), 1), rate)
+        going &= norm(residual) > tolerance * norm(x)
+        return jnp.where(going, x + rate * residual, x), residual, rate, going, count + 1
+
+    def unfinished(state: tuple) -> Array:
+        return state[3].any() & (state[4] < _MOST_ITERATIONS)
+
+    one = jnp.ones((*x.shape[:-1], 1), x.dtype)
+    x, _, _, going, _ = jax.lax.while_loop(unfinished, step, (x, 0 * x, one / 2, one > 0, 0))
+    return x, ~going[..., 0] & jnp.isfinite(x).all(-1)

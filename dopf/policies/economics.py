@@ -9,6 +9,7 @@ import numpy as np
 from dopf.devices import Conditions, Dispatch, source_cost
 from dopf.grid import Limits
 from dopf.pytree import Array, PyTree
+from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
 
 
@@ -81,8 +82,19 @@ class Scales(PyTree):
     cost: Array  #: a scalar: about how much the total cost varies over the boxes
 
 
+def price_curvature(task: Task, tariff: Array) -> Array:
+    """(..., 1, devices): the curvature whose slope across a device's range equals the tariff."""
+    return jnp.abs(tariff)[..., None] / scales(task).span.max(axis=0)
+
+
+def usual_tariff(data: Dataset) -> float:
+    """The mean size of what a MW from the source costs for a step; zero without a price."""
+    return float(np.abs(data[data.spread(2048)].tariff).mean())
+
+
 @jax.jit
-def scales(task: Task) -> Scales:
+def scales(task: Task, tariff: float = 0.0) -> Scales:
+    """Only ``cost`` depends on ``tariff``, which is the data's `usual_tariff`."""
     nominal = Conditions.nominal(task.network, task.devices)
     state = task.devices.initial_state()
     low, high = box(task, task.devices.limits(nominal, state))
@@ -95,4 +107,5 @@ def scales(task: Task) -> Scales:
     # A cost with no slope at all borrows a tenth of the mean device's.
     usual = jnp.maximum(steepest / span, 0.1 * cost / max(np.size(span), 1) / span**2)
     curvature = jnp.where(own > 1e-3 * usual, own, usual)
-    return Scales(low, high, span, curvature, curvature - own, cost)
+    traded = tariff * jnp.sum(high[0] - low[0]) / 2
+    return Scales(low, high, span, curvature, curvature - own, cost + traded)

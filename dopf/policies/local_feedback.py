@@ -10,13 +10,15 @@ from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError
+from dopf.grid import Limits
 from dopf.layers.equilibrium import fixed_point
 from dopf.policies import contraction
 from dopf.policies.contraction import Gains
-from dopf.policies.economics import marginal_cost, project, scales
+from dopf.policies.economics import marginal_cost, price_curvature, project, scales, usual_tariff
 from dopf.policies.neural import Affine, Standardise, generator
 from dopf.policies.sensitivity import corner_sensitivities, usual_point, usual_sensitivity
-from dopf.pytree import Array
+from dopf.policies.uncontrolled import or_own_choice, own_choice, storing
+from dopf.pytree import Array, PyTree
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
@@ -31,12 +33,15 @@ class LocalFeedback(Policy):
         x <- project(x - alpha (grad f(x) + network(d) + k v))
 
     ``v`` is the squared voltage, and ``d`` the load and the availability. Whatever the weights,
-    the gains ``k`` are scaled so that the loop contracts.
+    the gains ``k`` are scaled so that the loop contracts. Batteries, vehicles and consumers are
+    left to their own rule.
 
     Args:
         data: Sets the scale of the inputs, and the range over which contraction is ensured.
         hidden: The widths of each device's network.
         max_contraction: The largest contraction factor allowed.
+        settled: Whether the loop reaches its equilibrium within each step, as it does where a step
+            lasts minutes. Otherwise a step is one update.
     """
 
     def __init__(
@@ -47,6 +52,7 @@ class LocalFeedback(Policy):
         rngs: nnx.Rngs,
         hidden: tuple[int, ...] = (16, 16),
         max_contraction: float = 0.9,
+        settled: bool = False,
     ) -> None:
         if not 0.5 < max_contraction < 1:
             raise InputError(f"max_contraction must be between 0.5 and 1, not {max_contraction}")
@@ -56,16 +62,22 @@ class LocalFeedback(Policy):
         inputs = np.asarray(_local(task, data[data.spread(4096)]))
         self.standardise = Standardise(inputs)
         self.span, self.curvature = sizes.span, sizes.curvature
-        self.max_contraction = np.array(max_contraction)
+        self.max_contraction, self.settled = np.array(max_contraction), settled
 
-        squared, slope = usual_sensitivity(task, data)
-        self.usual_voltage, self.slope = squared[nodes], slope[nodes]
-        self.corners = corner_sensitivities(task, data)[:, nodes]
-        # Start on the edge of the box at worst: beyond it the projection passes no gradient.
         x, conditions = usual_point(task, data)
-        self.offset = x - np.asarray(_own_choice(task, conditions, self.curvature))
+        controlled, usual = ~storing(task.devices, conditions), usual_sensitivity(task, data)
+        # The loop leaves out the devices that do not respond to their voltage.
+        loop = controlled[:, None, None] * controlled
+        self.usual_voltage, self.slope = usual.squared[nodes], loop * usual.voltage[nodes]
+        self.corners = loop * corner_sensitivities(task, data)[:, nodes]
+        # Start on the edge of the box at worst: beyond it the projection passes no gradient.
+        self.offset = x - np.asarray(_model_minimum(task, conditions, self.curvature))
+        # A price moves that minimum far beyond the box, so the own rule takes its place.
+        tariff = usual_tariff(data)
+        self.priced = nnx.data(np.ones(()) if tariff else None)
 
-        self.gain_unit = contraction.unit_gain(self.slope, self.curvature)
+        dearer = np.array([[1.0], [0.0]]) * np.asarray(price_curvature(task, np.array([tariff])))
+        self.gain_unit = contraction.unit_gain(self.slope, self.curvature + dearer)
         self.log_gain = _parameter(np.zeros((2, len(nodes))))
         self.rate_logit = _parameter(np.zeros(len(nodes)))
         rng = generator(rngs)
@@ -74,6 +86,10 @@ class LocalFeedback(Policy):
             [_layers(len(nodes), *pair, rng) for pair in itertools.pairwise(widths)]
         )
         self.output = _layers(len(nodes), widths[-1] + widths[0], 2, None)
+
+    @property
+    def feedback(self) -> bool:  # type: ignore[override]
+        return not self.settled
 
     @jax.jit
     def gains(self) -> Gains:
@@ -90,12 +106,18 @@ class LocalFeedback(Policy):
         return self.act(task, observation, self.gains())[0]
 
     def act(self, task: Task, observation: Observation, memory: Gains) -> tuple[Dispatch, Gains]:
+        conditions, state = observation.conditions, observation.devices
+        if self.settled:
+            return self.equilibrium(task, conditions, state=state, gains=memory)[0], memory
         assert observation.vm is not None
-        aim = self._aim(task, observation.conditions, memory, observation.devices)
+        aim = self._aim(task, conditions, memory, state)
         squared = observation.vm[..., task.devices.node] ** 2
-        return Dispatch.of(_step(observation.setpoint.stacked, squared, aim, memory)), memory
+        x = _step(observation.setpoint.stacked, squared, aim, memory)
+        return Dispatch.of(or_own_choice(task, x, conditions, state)), memory
 
-    def settle(self, task: Task, conditions: Conditions, memory: Gains) -> Dispatch:
+    def settle(self, task: Task, conditions: Conditions, memory: Gains) -> Dispatch | None:
+        if self.settled or storing(task.devices, conditions).any():
+            return None
         return self.equilibrium(task, conditions, gains=memory, tolerance=1e-4)[0]
 
     def equilibrium(
@@ -103,22 +125,26 @@ class LocalFeedback(Policy):
         task: Task,
         conditions: Conditions,
         *,
+        state: Any = None,
         gains: Gains | None = None,
         tolerance: float | None = None,
     ) -> tuple[Dispatch, Array]:
         """Where the loop comes to rest, with implicit gradients, and which samples got there.
 
-        The devices are in their initial state.
+        ``state`` is the devices', by default their initial one.
         """
         gains = self.gains() if gains is None else gains
         if tolerance is None:
             tolerance = 1e-8 if jnp.result_type(float) == jnp.float64 else 1e-4
-        aim = self._aim(task, conditions, gains)
+        state = task.devices.initial_state() if state is None else state
+        aim = self._aim(task, conditions, gains, state)
         start = aim - gains.gain * self.usual_voltage
-        given = task, conditions, aim, gains, self.slope
+        limits = task.devices.limits(conditions, state)
+        own = or_own_choice(task, aim, conditions, state)
+        loop = _Loop(task, conditions, limits, own, aim, gains, self.slope)
         flat = start.reshape(*conditions.shape, -1)
-        free, converged = fixed_point(_on_grid, _on_line, tolerance, flat, given)
-        return Dispatch.of(_limited(free, task, conditions)), converged
+        free, converged = fixed_point(_on_grid, _on_line, tolerance, flat, loop)
+        return Dispatch.of(loop.limited(free)), converged
 
     def _aim(self, task: Task, conditions: Conditions, gains: Gains, state: Any = None) -> Array:
         """Every term of the update that is free of the set-point and the voltage, in MW."""
@@ -128,8 +154,10 @@ class LocalFeedback(Policy):
             features = jax.nn.relu(layer(features))
         learned = jnp.transpose(self.output(jnp.concatenate([features, inputs], -1)), (1, 2, 0))
         learned = 0.25 * self.span * learned.reshape(*conditions.shape, *self.span.shape)
-        fixed = self.offset + gains.gain * self.usual_voltage
-        return _own_choice(task, conditions, self.curvature, state) + fixed + learned
+        aim = _model_minimum(task, conditions, self.curvature, state) + self.offset
+        if self.priced is not None:
+            aim = jnp.where(self.priced, own_choice(task, conditions, state).stacked, aim)
+        return aim + gains.gain * self.usual_voltage + learned
 
 
 def _layers(devices: int, inputs: int, outputs: int, rng: np.random.Generator | None) -> Affine:
@@ -144,7 +172,9 @@ def _parameter(value: Array) -> nnx.Param:
 
 
 @jax.jit
-def _own_choice(task: Task, conditions: Conditions, curvature: Array, state: Any = None) -> Array:
+def _model_minimum(
+    task: Task, conditions: Conditions, curvature: Array, state: Any = None
+) -> Array:
     """The minimum of the cost's quadratic model: ``x - grad f(x) / curvature`` at any x.
 
     The cost is that of the devices' ``state``, by default their initial one.
@@ -169,20 +199,29 @@ def _step(x: Array, squared: Array, aim: Array, gains: Gains) -> Array:
     return x + gains.rate * (aim - gains.gain * squared[..., None, :] - x)
 
 
-def _limited(free: Array, task: Task, conditions: Conditions) -> Array:
-    limits = task.devices.limits(conditions, task.devices.initial_state())
-    return project(limits, free.reshape(*free.shape[:-1], 2, -1))
+class _Loop(PyTree):
+    """What stays constant while the loop settles."""
+
+    task: Task
+    conditions: Conditions
+    limits: Limits
+    own: Array  #: the set-points of the devices that are left to their own rule
+    aim: Array
+    gains: Gains
+    slope: Array
+
+    def limited(self, free: Array) -> Array:
+        x = project(self.limits, free.reshape(*free.shape[:-1], 2, -1))
+        return jnp.where(storing(self.task.devices, self.conditions), self.own, x)
 
 
-def _on_grid(free: Array, given: Any) -> Array:
-    task, conditions, aim, gains, _ = given
-    x = _limited(free, task, conditions)
-    squared = task.flow(Dispatch.of(x), conditions).vm[..., task.devices.node] ** 2
-    return _step(x, squared, aim, gains).reshape(free.shape)
+def _on_grid(free: Array, loop: _Loop) -> Array:
+    x, task = loop.limited(free), loop.task
+    squared = task.flow(Dispatch.of(x), loop.conditions).vm[..., task.devices.node] ** 2
+    return _step(x, squared, loop.aim, loop.gains).reshape(free.shape)
 
 
-def _on_line(free: Array, given: Any) -> Array:
-    task, conditions, aim, gains, slope = given
-    x = _limited(free, task, conditions)
-    squared = jnp.einsum("...cd,ncd->...n", x, slope, precision="highest")
-    return _step(x, squared, aim, gains).reshape(free.shape)
+def _on_line(free: Array, loop: _Loop) -> Array:
+    x = loop.limited(free)
+    squared = jnp.einsum("...cd,ncd->...n", x, loop.slope, precision="highest")
+    return _step(x, squared, loop.aim, loop.gains).reshape(free.shape)

@@ -29,6 +29,26 @@ def dense(inputs: int, outputs: int, rngs: nnx.Rngs, **options: Any) -> nnx.Line
     return nnx.Linear(inputs, outputs, param_dtype=dtype, precision="highest", rngs=rngs, **options)
 
 
+def within(x: Array, low: Array, high: Array) -> Array:
+    """Clip. Beyond a bound, ``x`` still gets those gradients whose descent leads back inside.
+
+    With the exact derivative, an output that has left its box would never learn again.
+    """
+    side = jax.lax.stop_gradient(jnp.sign(x - jnp.clip(x, low, high)))
+    return jnp.where(side < 0, low, jnp.where(side > 0, high, x)) + _inward(x, side)
+
+
+@jax.custom_vjp
+def _inward(x: Array, side: Array) -> Array:
+    return jnp.zeros_like(side)
+
+
+_inward.defvjp(
+    lambda x, side: (jnp.zeros_like(side), side),
+    lambda side, slope: (jnp.where(side * slope > 0, slope, 0.0), jnp.zeros_like(side)),
+)
+
+
 def generator(rngs: nnx.Rngs) -> np.random.Generator:
     """NumPy draws the weights of an `Affine`: JAX would compile a generator for every shape."""
     return np.random.default_rng(np.asarray(jax.random.key_data(rngs.params())))

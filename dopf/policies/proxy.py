@@ -3,14 +3,13 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from dopf.devices import Conditions, Dispatch
+from dopf.devices import Dispatch
 from dopf.policies.economics import box
+from dopf.policies.features import Context, grid_features
 from dopf.policies.neural import Standardise, dense
-from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
@@ -18,6 +17,8 @@ from dopf.sim.task import Task
 
 class Proxy(Policy):
     """Dense layers from every load and availability to every set-point.
+
+    Where the task has prices, a time of day or devices with a state, it sees those too.
 
     An output of -1 or 1 is an edge of the device's box. Nothing keeps the grid's limits: train it
     with a penalty, or wrap it in `Projected`.
@@ -28,21 +29,22 @@ class Proxy(Policy):
     def __init__(
         self, task: Task, data: Dataset, *, rngs: nnx.Rngs, hidden: tuple[int, ...] = (64, 64)
     ) -> None:
-        inputs = np.asarray(_inputs(data[data.spread(4096)]))
+        inputs = np.asarray(grid_features(data[data.spread(4096)]))
         self.standardise = Standardise(inputs)
         widths = (inputs.shape[-1], *hidden)
         self.layers = nnx.List([dense(*pair, rngs) for pair in itertools.pairwise(widths)])
         zeros = nnx.initializers.zeros_init()
         self.output = dense(widths[-1], 2 * task.devices.size, rngs, kernel_init=zeros)
+        self.context = nnx.data(Context.of(task, data, [*hidden, 2 * task.devices.size][0], rngs))
 
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
-        features = self.standardise(_inputs(observation.conditions))
-        for layer in self.layers:
-            features = jax.nn.silu(layer(features))
-        share = self.output(features).reshape(*observation.conditions.shape, 2, task.devices.size)
+        features = self.standardise(grid_features(observation.conditions))
+        first, *later = *self.layers, self.output
+        features = first(features)
+        if self.context is not None:
+            features += self.context(task, observation)
+        for layer in later:
+            features = layer(jax.nn.silu(features))
+        share = features.reshape(*observation.conditions.shape, 2, task.devices.size)
         low, high = box(task, observation.limits)
         return Dispatch.of((low + high) / 2 + share * (high - low) / 2)
-
-
-def _inputs(conditions: Conditions) -> Array:
-    return jnp.concatenate([conditions.load_p, conditions.load_q, conditions.availability], -1)
