@@ -10,7 +10,7 @@ import numpy as np
 from dopf.devices import Chargers, Consumers, Dispatch
 from dopf.layers.equilibrium import fixed_point
 from dopf.policies.economics import box, project
-from dopf.policies.uncontrolled import groups_of, own_choice
+from dopf.policies.uncontrolled import groups_of, own_rule
 from dopf.pytree import Array
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
@@ -73,7 +73,7 @@ class Droop(Policy):
         if self.settled:
             return steady_state(self, task, observation)
         assert observation.vm is not None
-        own = own_choice(task, observation.conditions, observation.devices)
+        own = own_rule(task, observation)
         goal = self.curve(task, observation, own, observation.vm[..., task.devices.node])
         before = observation.setpoint.q
         return Dispatch(goal.p, before + self.rate * (goal.q - before))
@@ -90,7 +90,7 @@ def steady_state(policy: Any, task: Task, observation: Observation) -> Dispatch:
 
     The power flow stands for the grid here: each device still reads only its own voltage.
     """
-    own = own_choice(task, observation.conditions, observation.devices)
+    own = own_rule(task, observation)
     tolerance = 1e-7 if jnp.result_type(float) == jnp.float64 else 1e-4
     start = own.stacked.reshape(*own.p.shape[:-1], -1)
     x, _ = fixed_point(_respond, None, tolerance, start, (policy, task.quick(), observation, own))

@@ -14,7 +14,7 @@ from dopf.grid import Limits
 from dopf.layers.equilibrium import fixed_point
 from dopf.policies import contraction
 from dopf.policies.contraction import Gains
-from dopf.policies.economics import marginal_cost, price_curvature, project, scales, usual_tariff
+from dopf.policies.economics import marginal_cost, price_curvature, project, scales
 from dopf.policies.neural import Affine, Standardise, generator
 from dopf.policies.sensitivity import corner_sensitivities, usual_point, usual_sensitivity
 from dopf.policies.uncontrolled import or_own_choice, own_choice, storing
@@ -73,7 +73,7 @@ class LocalFeedback(Policy):
         # Start on the edge of the box at worst: beyond it the projection passes no gradient.
         self.offset = x - np.asarray(_model_minimum(task, conditions, self.curvature))
         # A price moves that minimum far beyond the box, so the own rule takes its place.
-        tariff = usual_tariff(data)
+        tariff = np.abs(data[data.spread(2048)].tariff).mean()
         self.priced = nnx.data(np.ones(()) if tariff else None)
 
         dearer = np.array([[1.0], [0.0]]) * np.asarray(price_curvature(task, np.array([tariff])))

@@ -9,7 +9,7 @@ from dopf.devices import Conditions, Dispatch, Inverters, Storage, at_nodes
 from dopf.errors import InputError
 from dopf.grid import Limits
 from dopf.policies.economics import box
-from dopf.policies.uncontrolled import groups_of, own_choice
+from dopf.policies.uncontrolled import groups_of, own_rule
 from dopf.pytree import Array, Index
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
@@ -36,7 +36,7 @@ class ExportLimit(Policy):
 
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
         conditions, node = observation.conditions, task.devices.node
-        own = own_choice(task, conditions, observation.devices)
+        own = own_rule(task, observation)
         limited, rating = nameplate(task, Inverters)
 
         def at_node(power: Array) -> Array:
@@ -61,7 +61,7 @@ class SelfConsumption(Policy):
 
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
         network, devices, conditions = task.network, task.devices, observation.conditions
-        own = own_choice(task, conditions, observation.devices)
+        own = own_rule(task, observation)
         bus = np.unique(network.bus_names, return_inverse=True)[1]
 
         def at_bus(power: Array) -> Array:

@@ -1,15 +1,17 @@
 """The AC optimum of each step."""
 
 import functools
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
+from dopf.errors import InputWarning
 from dopf.opf.samples import flatten_state
 from dopf.opf.solution import Solution, Status
-from dopf.policies.uncontrolled import own_choice
+from dopf.policies.economics import cheapest
 from dopf.progress import track
 from dopf.pytree import Array, Index
 from dopf.sim.batches import in_batches, score, take
@@ -34,6 +36,9 @@ class Optimum(Policy):
     traceable = False
 
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
+        if not task.objective.plain:
+            message = "Optimum minimises the devices' cost plus the source's, not this objective"
+            warnings.warn(f"{message}, so its cost is no lower bound", InputWarning, stacklevel=2)
         shape, given = observation.conditions.shape, jax.device_get(observation.conditions)
         if not shape:
             return _ipopt(task).solve(given, state=observation.devices).dispatch
@@ -62,7 +67,7 @@ class Optimum(Policy):
 
 
 def _unconstrained(task: Task, steps: Conditions, states: Any) -> tuple[Array, Array, Index]:
-    """The devices' own choices, which are optimal where they break no limit, provided that the
+    """The devices' cheapest set-points, which are optimal where they break no limit, provided that the
     limits are boxes and the source's power is free.
     """
     units, limits = task.network.generators, task.devices.limits(*take((steps, states), 0))
@@ -72,7 +77,7 @@ def _unconstrained(task: Task, steps: Conditions, states: Any) -> tuple[Array, A
 
     def attempt(rows: Index) -> tuple[Array, Array, Array]:
         given = take((steps, states), rows)
-        own = own_choice(task, *given)
+        own = Dispatch.of(jax.jit(cheapest)(task, *given))
         return own.p, own.q, score(task, own, *given).max_violation
 
     p, q, excess = in_batches(attempt, steps.shape[0])

@@ -10,7 +10,7 @@ from dopf.errors import InputError
 from dopf.policies.economics import box
 from dopf.policies.features import Context, grid_features
 from dopf.policies.neural import Standardise, dense, within
-from dopf.policies.uncontrolled import own_choice
+from dopf.policies.uncontrolled import own_rule
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
@@ -58,7 +58,7 @@ class Recurrent(Policy):
         reset, update = jnp.split(jax.nn.sigmoid(self.gates(beside(memory))), 2, axis=-1)
         memory += update * (jnp.tanh(self.candidate(beside(reset * memory))) - memory)
 
-        own = own_choice(task, observation.conditions, observation.devices).stacked
+        own = own_rule(task, observation).stacked
         low, high = box(task, observation.limits)
         share = self.output(beside(memory)).reshape(own.shape)
         return Dispatch.of(within(own + share * (high - low) / 2, low, high)), memory

@@ -10,6 +10,8 @@ import numpy as np
 from dopf.devices import Chargers, Conditions, Devices, Dispatch, Fleet
 from dopf.policies.economics import cheapest, project
 from dopf.pytree import Array, Index
+from dopf.sim.management import ManagementTask
+from dopf.sim.observation import fully_available
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 
@@ -24,12 +26,21 @@ class Uncontrolled(Policy):
     feedback = False
 
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
-        return own_choice(task, observation.conditions, observation.devices)
+        return own_rule(task, observation)
+
+
+def own_rule(task: Task, observation: Observation) -> Dispatch:
+    """What `Uncontrolled` answers."""
+    if isinstance(task, ManagementTask):
+        return task.action(observation)
+    # A limit that is set ahead must not curtail to the wind of the step just past.
+    now = fully_available(observation.conditions) if task.acts_ahead else observation.conditions
+    return own_choice(task, now, observation.devices)
 
 
 @jax.jit
 def own_choice(task: Task, conditions: Conditions, state: Any = None) -> Dispatch:
-    """What `Uncontrolled` does in a state of the devices, by default their initial one."""
+    """The own rule under known conditions. ``state`` is by default the devices' initial one."""
     state = task.devices.initial_state() if state is None else state
     best, stores = cheapest(task, conditions, state), storing(task.devices, conditions)
     if not stores.any():
