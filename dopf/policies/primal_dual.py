@@ -67,7 +67,7 @@ class PrimalDual(Policy):
         gains, margins = (0.03, 0.06, 0.125, 0.25, 0.5, 1.0), (0.0, 3e-4, 1e-3, 3e-3)
         grid = (0.5, 1.0), gains, (0.0, 1e-3), margins
         if self.iterations > 1:
-            grid = (1.0,), gains[1:], (0.0,), margins[1:3]  # type: ignore[assignment]
+            grid = (1.0,), gains[2:], (0.0,), margins[1:3]  # type: ignore[assignment]
         found = []
         for settings in itertools.product(*grid):
             other = copy.copy(self)
