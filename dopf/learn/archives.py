@@ -19,6 +19,8 @@ from dopf.io.files import check_file
 
 FORMAT = 1
 _ABOUT = "__about__"
+#: Attributes that earlier archives lack. With zeros in them, a policy acts as it did when stored.
+_ADDED = {"branch_slope", "context", "priced"}
 
 
 def write_atomically(path: Path, content: bytes | str | Callable[[Path], None]) -> None:
@@ -82,6 +84,8 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 def fill(like: Any, arrays: dict[str, Any], path: Path) -> Any:
     """A pytree like ``like``, with the stored leaves."""
     named = named_leaves(like)
+    added = {name: np.zeros_like(x) for name, x in named.items() if _ADDED & {*name.split("/")}}
+    arrays = added | arrays
     if odd := sorted(named.keys() ^ arrays.keys()):
         raise InputError(
             f"{path}: was stored from another kind of policy; they differ in '{odd[0]}'"

@@ -1,6 +1,7 @@
 """The inputs of a neural policy that sees the whole grid."""
 
 import functools
+import warnings
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
-from dopf.errors import InputError, listing
+from dopf.errors import InputWarning, listing
 from dopf.policies.economics import box, project
 from dopf.policies.neural import Standardise, dense
 from dopf.pytree import Array
@@ -32,7 +33,7 @@ class Context(nnx.Module):
     """
 
     def __init__(self, task: Task, data: Dataset, width: int, rngs: nnx.Rngs) -> None:
-        self.signals = tuple(sorted(data.signals))
+        self.signals, self.usual = tuple(sorted(data.signals)), nnx.data(data.mean().signals)
         self.steps = data.episodes.shape[1] if data.episodic else 0
         length = self.steps or min(len(data), 96)
         starts = data.episodes[:, 0] if self.steps else np.arange(len(data) - length + 1)
@@ -54,10 +55,9 @@ class Context(nnx.Module):
     def __call__(self, task: Task, observation: Observation) -> Array:
         conditions, state = observation.conditions, observation.devices
         if missing := [name for name in self.signals if name not in conditions.signals]:
-            raise InputError(
-                f"the policy was built on data with the signals {listing(missing)}, which these "
-                "conditions lack; `in_days` gives `step`, and a column `price` gives the price"
-            )
+            message = f"the conditions lack the signals {listing(missing)}, which the policy reads"
+            warnings.warn(f"{message}; it takes their mean", InputWarning, stacklevel=2)
+            conditions = conditions.replace(signals=self.usual | conditions.signals)
         inputs = self.standardise(_inputs(self.signals, self.steps, task, conditions, state))
         # A price spike must not swamp the other inputs.
         return self.layer(jnp.arcsinh(inputs))

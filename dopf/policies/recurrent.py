@@ -16,6 +16,9 @@ from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 
+#: The share of a device's range per unit of output.
+_PACE = 0.25
+
 
 class Recurrent(Policy):
     """A gated recurrent unit (GRU) from all that can be known now to every set-point.
@@ -61,4 +64,4 @@ class Recurrent(Policy):
         own = own_rule(task, observation).stacked
         low, high = box(task, observation.limits)
         share = self.output(beside(memory)).reshape(own.shape)
-        return Dispatch.of(within(own + share * (high - low) / 2, low, high)), memory
+        return Dispatch.of(within(own + _PACE * share * (high - low), low, high)), memory

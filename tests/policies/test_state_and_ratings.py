@@ -96,3 +96,23 @@ def test_fine_tuning_relieves_an_overload():
     days, options = dopf.Dataset.of(rated(), frame).in_days(), {"learning_rate": 0.03, "batch": 2}
     policy = dopf.fine_tune(rated(), Steady(0.05), days, steps=10, **options).policy
     assert policy.p[...].min() > 0.1
+
+
+def test_primal_dual_holds_a_rating_at_the_cost_that_ipopt_finds():
+    task = rated()
+    data = dopf.Dataset.of(task, feeder.frame().iloc[[10, 30]].reset_index(drop=True))
+    policy = dopf.PrimalDual(task, feeder.data(), gain=0.4, iterations=2)
+    found, best = dopf.evaluate(task, policy, data), dopf.IpoptSolver(task.network, task.devices)
+    assert found.max_violation.max() < 1e-6 and found.cost.min() > 0.01
+    np.testing.assert_allclose(found.cost, best.solve(data[:]).objective, rtol=5e-3)
+
+
+def test_local_feedback_at_a_price_starts_from_the_own_rule():
+    """The price is far beyond the slope of the devices' own costs, and its size must not matter."""
+    task, data = feeder.task(), feeder.data().with_signals(price=50.0)
+    policy = dopf.LocalFeedback(task, data, rngs=nnx.Rngs(0), hidden=(4,))
+    full, vm = dopf.Dispatch(np.full(2, 0.6), np.zeros(2)), np.ones(6)
+    vm[task.devices.node] = policy.usual_voltage**0.5
+    act = jax.jit(lambda now: policy(task, dopf.Observation(now, None, full, vm, None)).p)
+    for price in (20.0, 80.0):
+        np.testing.assert_allclose(act(data.with_signals(price=price)[0]), 0.6)
