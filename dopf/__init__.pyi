@@ -74,7 +74,6 @@ from dopf.policies.projected import Projected as Projected
 from dopf.policies.proxy import Proxy as Proxy
 from dopf.policies.recurrent import Recurrent as Recurrent
 from dopf.policies.risk import RiskCheck as RiskCheck
-from dopf.policies.recurrent import Recurrent as Recurrent
 from dopf.policies.risk import forecast_errors as forecast_errors
 from dopf.policies.robust_dispatch import RobustDispatch as RobustDispatch
 from dopf.policies.uncontrolled import Uncontrolled as Uncontrolled
@@ -93,7 +92,10 @@ from dopf.sim.evaluation import evaluate as evaluate
 from dopf.sim.gym import gym_env as gym_env
 from dopf.sim.gym import gym_vector_env as gym_vector_env
 from dopf.sim.management import ManagementTask as ManagementTask
+from dopf.sim.objective import Objective as Objective
 from dopf.sim.observation import Observation as Observation
+from dopf.sim.observation import Sensors as Sensors
+from dopf.sim.observation import StepAhead as StepAhead
 from dopf.sim.policy import Policy as Policy
 from dopf.sim.process import DecisionProcess as DecisionProcess
 from dopf.sim.rollout import rollout as rollout

@@ -16,7 +16,7 @@ from dopf.sim.task import Task
 
 
 class ExportLimit(Policy):
-    """Generators and inverters curtail so that their node exports at most ``share`` of their rating.
+    """Generators and inverters curtail to keep their node's export to ``share`` of their rating.
 
     The export is net of the node's load and of its other devices, which follow their own rule.
     Several units at a node add their ``p_max``, and curtail in proportion to their output.

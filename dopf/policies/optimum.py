@@ -67,8 +67,8 @@ class Optimum(Policy):
 
 
 def _unconstrained(task: Task, steps: Conditions, states: Any) -> tuple[Array, Array, Index]:
-    """The devices' cheapest set-points, which are optimal where they break no limit, provided that the
-    limits are boxes and the source's power is free.
+    """The devices' cheapest set-points, which are optimal where they break no limit, provided that
+    the limits are boxes and the source's power is free.
     """
     units, limits = task.network.generators, task.devices.limits(*take((steps, states), 0))
     prices = jax.tree.leaves([cost.take(units.slack) for cost in (units.cost_p, units.cost_q)])

@@ -102,7 +102,7 @@ def test_a_steep_curve_settles_within_the_step_and_has_gradients():
         return dispatch.q, task.quick().flow(dispatch, conditions).vm[:, task.devices.node]
 
     q, vm = jax.jit(settled)(now.load_q)
-    assert ((0.01 < q) & (q < 0.39)).any()
+    assert ((q > 0.01) & (q < 0.39)).any()
     np.testing.assert_allclose(q, 0.4 * np.clip((0.95 - vm) / 0.002, 0, 1), atol=1e-6)
     exact, numeric = feeder.directional(lambda x: settled(x)[0].sum(), now.load_q, step=1e-4)
     assert exact == pytest.approx(numeric, rel=1e-3)
