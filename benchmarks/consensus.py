@@ -36,7 +36,7 @@ class Agent:
 
 
 def cvxpy_agents(own: Agents) -> list[Agent]:
-    problem, coupling, count = own.problem, own.problem.coupling, own.problem.generators
+    problem, coupling, count = own.problem, own.problem.coupling, len(own.effect_q)
 
     def quadratic(x: cp.Variable, curvature: np.ndarray, slope: np.ndarray) -> cp.Expression:
         linear = cp.sum(cp.multiply(slope, x))
@@ -47,17 +47,18 @@ def cvxpy_agents(own: Agents) -> list[Agent]:
     cost = quadratic(x, own.curvature.rows, own.slope.rows)
     agents = [Agent(x, cost, [x >= own.low, x <= own.high], None)]
     for k in range(count):
-        x, box = cp.Variable((2, len(problem.price))), problem.plants.limits.take(k)
+        x, box = cp.Variable((2, len(problem.price))), own.limits.take(k)
         cost = quadratic(x, *(np.stack([c.p[k], c.q[k]]) for c in (own.curvature, own.slope)))
         limits = [x >= np.stack([box.p_min, box.q_min]), x <= np.stack([box.p_max, box.q_max])]
-        agents.append(
-            Agent(x, cost, limits, np.stack([coupling.slopes_p[k], coupling.slopes_q[k]]))
-        )
-    stays = problem.stays
-    for k, slopes in enumerate(coupling.slopes_p[count:]):
+        agents.append(Agent(x, cost, limits, np.stack([own.effect[1 + k], own.effect_q[k]])))
+    stays = own.stays
+    for k, slopes in enumerate(own.effect[1 + count :]):
         x = cp.Variable((1, len(problem.price)))
         first = np.unique(stays.arrival[k], return_index=True)[1]
-        needs = 1.0 * stays.together[k, first] @ x[0] == -stays.need[k, first]
+        needs = (
+            1.0 * (stays.arrival[k, first, None] == stays.arrival[k]) @ x[0]
+            == -stays.need[k, first]
+        )
         cost = quadratic(x, own.curvature.p[count + k], np.zeros(x.shape))
         agents.append(Agent(x, cost, [x <= 0, x[0] >= -stays.most[k], needs], slopes[None]))
     return agents
@@ -84,7 +85,7 @@ def peer(agents: list[Agent], offset: np.ndarray, graph: dopf.AgentGraph, beta: 
 
 def disagreement(agents: list[Agent], own: Agents, estimates: np.ndarray) -> float:
     """The largest relative difference between the two solves' least costs."""
-    choice, worst = jax.device_get(jax.jit(own.choose)(estimates)), 0.0
+    choice, worst = jax.device_get(jax.jit(own.choose)(estimates, None)[0]), 0.0
     devices = np.asarray(choice.dispatch.stacked).T
     for agent, estimate, x in zip(agents, estimates, [choice.rows, *devices], strict=True):
         agent.answer(estimate)

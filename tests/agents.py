@@ -8,6 +8,7 @@ import jax
 import pandas as pd
 
 import dopf
+from dopf.layers.consensus.local import Stays
 from dopf.opf.central import solve_central
 from dopf.policies.coordinated import coupled_problem
 from tests import feeder
@@ -61,6 +62,20 @@ def day():
 @functools.cache
 def problem():
     return jax.device_get(coupled_problem(case().task, day()))
+
+
+def stays(problem):
+    """Those of the three chargers."""
+    return jax.device_get(Stays.of(problem.dynamics, 2))
+
+
+def over_stays(stays, values):
+    """At each step, the sum of some values (chargers, steps) over its stay."""
+    return ((stays.arrival[:, :, None] == stays.arrival[:, None]) * values[:, None]).sum(-1)
+
+
+def with_limits(problem, **sides):
+    return problem.replace(rows=problem.rows.replace(**sides))
 
 
 @functools.cache

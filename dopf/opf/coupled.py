@@ -91,7 +91,9 @@ class CoupledProblem(PyTree):
         unit_energy = np.max(conditions.signals.get("hours", 1.0)) * network.base_mva
         source_cost, size = _source_cost(network), np.minimum(sizes(dynamics), far / 10)
         marginal = _marginal(source_cost, coupling.offset[:, -2 * rows.sources :])
-        tariff = np.abs(unit_energy * price + marginal[:, : rows.sources].mean(1)) / network.base_mva
+        tariff = (
+            np.abs(unit_energy * price + marginal[:, : rows.sources].mean(1)) / network.base_mva
+        )
         own = np.abs(_marginal(dynamics.cost_p, size)) + dynamics.weight * size
         typical = weights.energy * tariff.mean() or np.median(own) or 1.0
         losses = np.zeros(devices.size) if paper else _loss_curvature(network, devices.node, size)
@@ -164,7 +166,9 @@ def groups_of(devices: Devices) -> tuple[Devices, ...]:
 def owners(devices: Devices) -> tuple[Inverters | None, Chargers | None]:
     """The first group if it is of generators, and the last if it is of chargers."""
     first, last = groups_of(devices)[0], groups_of(devices)[-1]
-    return first if isinstance(first, Inverters) else None, last if isinstance(last, Chargers) else None
+    return first if isinstance(first, Inverters) else None, last if isinstance(
+        last, Chargers
+    ) else None
 
 
 def fits_paper(network: Network, devices: Devices, conditions: Conditions) -> bool:
@@ -233,7 +237,9 @@ def _source_cost(network: Network) -> Cost:
 
     polynomial = joined("polynomial", "constant")
     polynomial *= network.base_mva ** np.arange(polynomial.shape[1])
-    cost = Cost(polynomial, network.base_mva * joined("slopes", "edge"), joined("intercepts", "edge"))
+    cost = Cost(
+        polynomial, network.base_mva * joined("slopes", "edge"), joined("intercepts", "edge")
+    )
     _refuse_other_costs(cost, (f"the source of {network.name}",) * len(polynomial))
     return cost
 

@@ -38,4 +38,6 @@ def fixed_point_model(
         return jnp.concatenate([level, loading, supply.real, supply.imag]).T
 
     slopes = jax.jacfwd(step)(jnp.zeros((2, len(node))))
-    return Linearisation(measured, slopes, slopes[..., :0], flow.converged).through(around, measured)
+    return Linearisation(measured, slopes, slopes[..., :0], flow.converged).through(
+        around, measured
+    )

@@ -92,7 +92,9 @@ def coupled_problem(
             f"{conditions.load_p[step].sum():.4g} MW is beyond the point of voltage collapse under "
             "the schedule to linearise at, which by default leaves every device idle."
         )
-    return CoupledProblem.of(network, devices, conditions, task.weights, rows, coupling, around, fits)
+    return CoupledProblem.of(
+        network, devices, conditions, task.weights, rows, coupling, around, fits
+    )
 
 
 _measure = jax.jit(Quantities.__call__)
@@ -125,8 +127,12 @@ def _one_way(problem: CoupledProblem, plan: Dispatch, done: Dispatch) -> Coupled
     own, least = problem.dynamics, 2e-3 * np.asarray(sizes(problem.dynamics))
     wasteful = (own.discharging > own.charging) & (abs(plan.p - done.p).max(0) > least)
     limits = own.limits.replace(
-        p_min=np.where(wasteful & (plan.p > least / 10), own.limits.p_min.clip(0), own.limits.p_min),
-        p_max=np.where(wasteful & (plan.p < -least / 10), own.limits.p_max.clip(max=0), own.limits.p_max),
+        p_min=np.where(
+            wasteful & (plan.p > least / 10), own.limits.p_min.clip(0), own.limits.p_min
+        ),
+        p_max=np.where(
+            wasteful & (plan.p < -least / 10), own.limits.p_max.clip(max=0), own.limits.p_max
+        ),
     )
     return problem.replace(dynamics=own.replace(limits=limits))
 
@@ -190,7 +196,12 @@ class _Repaired(Scheduled, abc.ABC):
             exact &= repair >= _ANEW[paper] or _settled(problem, plan)
             # More solves would not help where the limits cannot be met, or the method is too slow.
             stalled = not (paper or planning.converged) and worst[-1] > 0.8 * worst[-2]
-            if (worst[-1] <= 0 and exact) or stalled or repair == self.repairs or worst[-1] == np.inf:
+            if (
+                (worst[-1] <= 0 and exact)
+                or stalled
+                or repair == self.repairs
+                or worst[-1] == np.inf
+            ):
                 break
             if not paper and planning.converged:
                 problem = _one_way(problem, plan, dispatch)
@@ -248,7 +259,12 @@ class DistributedSchedule(_Repaired):
     """
 
     def __init__(
-        self, graph: AgentGraph, method: Method | None = None, *, repairs: int = 10, paper: bool | None = None
+        self,
+        graph: AgentGraph,
+        method: Method | None = None,
+        *,
+        repairs: int = 10,
+        paper: bool | None = None,
     ) -> None:
         super().__init__(repairs, paper)
         method = LinkADMM() if method is None else method

@@ -1,4 +1,5 @@
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
 
@@ -7,8 +8,10 @@ from dopf.errors import InputError, NoSolutionError
 from dopf.opf import problems
 from dopf.opf.central import solve_central
 from dopf.opf.coupled import CoupledProblem, Weights
+from dopf.opf.fixed_point import fixed_point_model
 from dopf.opf.formulations.linear import LinearMultiphase
 from dopf.opf.instance import ConicInstance
+from dopf.opf.linearisation import Quantities
 from dopf.opf.model import Model
 from dopf.opf.program import Inputs
 from dopf.policies.coordinated import ac_flow, coupled_problem
@@ -43,14 +46,15 @@ def test_on_three_phases_the_central_problem_is_that_of_the_linear_multiphase_fo
     idle = dopf.Dispatch(*np.zeros((2, 1, 4)))
     own = linear(np.zeros((1, network.size)))
     flow = own.replace(vm=np.abs(around)[None], va=np.angle(around, deg=True)[None])
-    problem = CoupledProblem.of(
-        network, devices, inputs.conditions, Weights(voltage=100.0), (idle, flow)
-    )
+    rows, weights = Quantities.of(network), Weights(voltage=100.0)
+    coupling = fixed_point_model(network, rows, devices.node, idle, flow)
+    given = inputs.conditions, weights, rows, coupling, idle
+    problem = CoupledProblem.of(network, devices, *given, paper=True)
     offset = np.array(problem.coupling.offset)
     offset[:, : len(problem.rows.nodes)] = own.vm[:, problem.rows.nodes]
     problem = problem.replace(coupling=problem.coupling.replace(offset=offset))
     found = solve_central(problem)
-    assert np.isclose(problem.coupling(found.dispatch), problem.low[None], atol=1e-7).any()
+    assert np.isclose(problem.coupling(found.dispatch), problem.rows.lower[None], atol=1e-7).any()
     np.testing.assert_allclose(found.dispatch.stacked, expected.stacked, atol=2e-4)
 
     moved = linear(
@@ -94,19 +98,19 @@ def test_the_operators_data_holds_nothing_of_the_owners_costs_availability_or_st
     empty = day.signals | {"ev_stay": 0 * day.signals["ev_stay"]}
     other = day.replace(availability=day.availability / 2, signals=empty)
     changed = coupled_problem(task.replace(devices=dearer), other)
-    assert not changed.stays.most.any()
-    for name in "reach", "low", "high", "price":
-        np.testing.assert_array_equal(getattr(changed, name), getattr(usual, name))
+    assert not agents.stays(changed).most.any()
+    for name in "reach", "rows", "price":
+        jax.tree.map(np.testing.assert_array_equal, getattr(changed, name), getattr(usual, name))
     np.testing.assert_array_equal(changed.coupling.offset, usual.coupling.offset)
 
 
 def test_a_limit_out_of_reach_is_named():
     problem = agents.problem()
-    low = np.where(np.arange(len(problem.low)) == 0, 1.04, problem.low)
+    low = np.where(np.arange(len(problem.rows.lower)) == 0, 1.04, problem.rows.lower)
     with pytest.raises(
         NoSolutionError, match=r"the voltage at 2 is .* in step 3, .* limit of 1.04"
     ):
-        solve_central(problem.replace(low=low))
+        solve_central(agents.with_limits(problem, lower=low))
 
 
 def test_a_stopped_solver_is_not_called_infeasible(monkeypatch):
@@ -116,16 +120,15 @@ def test_a_stopped_solver_is_not_called_infeasible(monkeypatch):
         solve_central(problem)
 
 
-def test_devices_and_costs_that_no_agent_can_have_are_refused():
+def test_a_concave_cost_is_refused_and_so_is_the_papers_model_for_other_devices():
     task, day = agents.case().task, agents.day()
     generators, chargers = task.devices.groups
-    around = agents.central().dispatch, ac_flow(task, agents.central().dispatch, day)
     concave = generators.replace(cost_p=dopf.grid.Cost.quadratic([-1.0, 1.0]))
     two_way = chargers.replace(rating=chargers.rating.replace(p_max=np.array([0, 0.01, 0])))
     for groups, message in [
-        ((chargers, generators), "one group of Inverters, then one of Chargers"),
+        ((chargers, generators), "the paper's model needs Inverters, then"),
         ((concave, chargers), "east: this method needs linear or convex quadratic"),
-        ((generators, two_way), "ev2: an agent's charger can neither discharge"),
+        ((generators, two_way), "one-way Chargers"),
     ]:
         with pytest.raises(InputError, match=message):
-            CoupledProblem.of(task.network, dopf.Fleet.of(*groups), day, Weights(), around)
+            coupled_problem(task.replace(devices=dopf.Fleet.of(*groups)), day, paper=True)

@@ -4,7 +4,7 @@ import pytest
 
 import dopf
 from dopf.layers.consensus import AgentGraph
-from dopf.opf.coupling import Rows
+from dopf.opf.linearisation import Quantities
 from dopf.policies.coordinated import CentralSchedule, DistributedSchedule, ac_flow, coupled_problem
 from dopf.policies.uncoordinated import Uncoordinated
 from dopf.sim.weighted import WeightedTask
@@ -24,7 +24,7 @@ def heavy_charging():
 
 def test_a_schedule_that_breaks_a_limit_on_the_ac_flow_is_repaired_with_the_energy_delivered():
     task, day = heavy_charging()
-    stays = coupled_problem(task, day).stays
+    stays = agents.stays(coupled_problem(task, day))
     graph = AgentGraph.alternating(agents.problem().agents, loss=0.3)
     raw, details = DistributedSchedule(graph, repairs=0).schedule(task, day)
     assert not details.holds and ac_flow(task, raw, day).vm.min() < 0.95 - 1e-4
@@ -32,8 +32,8 @@ def test_a_schedule_that_breaks_a_limit_on_the_ac_flow_is_repaired_with_the_ener
         dispatch, details = policy.schedule(task, day)
         assert details.holds and details.converged and 0 < details.repairs < 10
         assert 0.95 <= ac_flow(task, dispatch, day).vm.min() < 0.9515
-        drawn = -dispatch.p.T[2:, None, :] * stays.together
-        np.testing.assert_allclose(drawn.sum(-1), stays.need, atol=1e-9)
+        drawn = agents.over_stays(stays, -dispatch.p.T[2:])
+        np.testing.assert_allclose(drawn, stays.need, atol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:acn. Needs")
@@ -45,7 +45,7 @@ def test_on_the_default_feeder_the_agents_hold_a_binding_limit_on_all_three_phas
     task, day = case.task.quick(), case.train[case.train.episodes[0]]
     graph = AgentGraph.alternating(coupled_problem(task, day).agents, loss=0.3)
     dispatch, details = DistributedSchedule(graph).schedule(task, day)
-    vm = ac_flow(task, dispatch, day).vm[:, Rows.of(task.network).nodes]
+    vm = ac_flow(task, dispatch, day).vm[:, Quantities.of(task.network).nodes]
     assert details.converged and details.holds and details.repairs > 0
     assert vm.min() >= 0.95 and 1.049 < vm.max() <= 1.05
 
@@ -62,8 +62,9 @@ def test_a_rating_is_held_on_the_ac_flow_too():
 
 
 def test_uncoordinated_vehicles_charge_at_once_and_dear_generators_stay_off():
-    stays = agents.problem().stays
+    stays = agents.stays(agents.problem())
     found = dopf.evaluate(agents.case().task, Uncoordinated(), agents.case().test)
-    expected = np.clip(stays.need - stays.most * (np.arange(6) - stays.arrival), 0, stays.most)
+    since = np.arange(6) - np.array([np.searchsorted(row, row) for row in stays.arrival])
+    expected = np.clip(stays.need - stays.most * since, 0, stays.most)
     np.testing.assert_allclose(-found.dispatch.p[:6, 2:], expected.T, atol=1e-12)
     assert not found.dispatch.p[:, :2].any() and found.max_violation.max() > 0.01

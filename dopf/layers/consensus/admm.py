@@ -173,7 +173,9 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Choice, Choice]:
 
     def residual(point: Array, problem: CoupledProblem) -> Array:
         _, copies, estimates = decided(point, problem)
-        return point - ravel_pytree((exchange(graph, unravel(point)[0], estimates, every), copies))[0]
+        return (
+            point - ravel_pytree((exchange(graph, unravel(point)[0], estimates, every), copies))[0]
+        )
 
     slope = jax.linearize(lambda point: residual(point, problem), root)[1]
     transposed = jax.linear_transpose(slope, root)

@@ -56,11 +56,23 @@ class Splitting(PyTree):
         # The energy's bounds hold at few steps, and elsewhere its copy only slows the others.
         pinned = (own.due > 0) | (own.energy_min == own.energy_max)
         level = whole.stores[devices] * jnp.where(pinned, _PINNED, 1 / steps)
-        shares = 1.0, _CHARGING, _CHARGING, level, whole.ramping[devices], own.cost_p.slopes.shape[1] > 1
+        shares = (
+            1.0,
+            _CHARGING,
+            _CHARGING,
+            level,
+            whole.ramping[devices],
+            own.cost_p.slopes.shape[1] > 1,
+        )
         shares = jnp.stack([jnp.broadcast_to(x, level.shape) for x in shares]) + 1e-9
-        empty, pulses = own.replace(energy=0 * unit, inflow=0.0), jnp.eye(steps)[..., None] + 0 * unit
+        empty, pulses = (
+            own.replace(energy=0 * unit, inflow=0.0),
+            jnp.eye(steps)[..., None] + 0 * unit,
+        )
         decay = jax.vmap(lambda gain: stored(empty, gain))(pulses).T
-        idle = jnp.zeros_like(shares).at[3].set(stored(own, 0 * own.inflow)).at[4, 0].set(-own.output)
+        idle = (
+            jnp.zeros_like(shares).at[3].set(stored(own, 0 * own.inflow)).at[4, 0].set(-own.output)
+        )
         firm = jax.lax.stop_gradient(firmness[devices] * shares)
         partial = cls(devices, own, firm, decay, idle, None)
         units = jnp.eye(2 * steps).reshape(-1, 2, steps, 1) + 0 * unit

@@ -7,7 +7,7 @@ import pytest
 
 from dopf.grid import Limits
 from dopf.layers.consensus import local
-from dopf.opf.coupled import Stays
+from tests.agents import over_stays
 
 charge, generate = jax.jit(local.charge), jax.jit(local.generate)
 
@@ -18,8 +18,8 @@ def test_charging_is_optimal_with_ties_several_stays_and_needs_at_both_ends(bend
     arrival = np.tile([-1, 1, 1, 1, 1, -1, 6, 6, 6, 9], (12, 1))
     most = 0.01 * (arrival >= 0)
     share = np.r_[0.0, 1.0, 0.5, 0.25, rng.random(8)][:, None]
-    stays = Stays(arrival, most, 0 * most, 0 * most)
-    stays = stays.replace(need=share * stays.reachable)
+    stays = local.Stays(arrival, most, 0 * most)
+    stays = stays.replace(need=share * over_stays(stays, most))
     slope, curvature = rng.integers(-2, 3, most.shape) * 10.0, bend * rng.random(most.shape)
     found = np.asarray(charge(stays, curvature, slope))
 
@@ -29,7 +29,7 @@ def test_charging_is_optimal_with_ties_several_stays_and_needs_at_both_ends(bend
     best = cp.Problem(cp.Minimize(cost), [y <= most, *needs]).solve(cp.CLARABEL)
     assert np.sum((curvature / 2 * found + slope) * found) == pytest.approx(best, abs=1e-6)
     assert found.min() >= -1e-15 and (found <= most + 1e-15).all()
-    np.testing.assert_allclose((stays.together * found[:, None]).sum(-1), stays.need, atol=1e-15)
+    np.testing.assert_allclose(over_stays(stays, found), stays.need, atol=1e-15)
 
 
 @pytest.mark.parametrize("shaped", [False, True])

@@ -23,7 +23,7 @@ def test_link_admm_finds_the_central_schedule_and_its_multipliers(loss):
     problem, central = agents.problem(), agents.central()
     found = negotiate(problem, graph(loss), EXACT)
     assert found.converged and found.residual < 1e-9
-    assert np.isclose(problem.coupling(central.dispatch), problem.low[None]).any()
+    assert np.isclose(problem.coupling(central.dispatch), problem.rows.lower[None]).any()
     np.testing.assert_allclose(found.dispatch.stacked, central.dispatch.stacked, atol=1e-5)
     assert float(found.objective) == pytest.approx(float(central.objective), rel=1e-7)
     for estimate in found.multipliers:
@@ -36,8 +36,9 @@ def test_the_papers_method_approaches_the_optimum_and_always_meets_the_needs():
         method = DualSubgradient(step=3e4, iterations=iterations, restart=iterations // 3)
         found = negotiate(problem, graph(), method.replace(tolerance=0.0))
         errors.append([abs(found.objective / best - 1), found.residual])
-        drawn = -found.dispatch.p.T[2:, None, :] * problem.stays.together
-        np.testing.assert_allclose(drawn.sum(-1), problem.stays.need, atol=1e-12)
+        stays = agents.stays(problem)
+        drawn = agents.over_stays(stays, -found.dispatch.p.T[2:])
+        np.testing.assert_allclose(drawn, stays.need, atol=1e-12)
     assert (np.diff(errors, axis=0) < 0).all() and np.less(
         errors[-1], np.divide(errors[0], 2)
     ).all()
@@ -53,9 +54,8 @@ def test_the_papers_method_follows_its_steps_with_the_restart():
         mixing = np.zeros((6, 6))
         mixing[*links.ends.T] = mixing[*links.ends.T[::-1]] = links.mixing(k)
         mixed = np.tensordot(mixing + np.diag(1 - mixing.sum(1)), kappa, 1)
-        x = jax.device_get(choose(mixed))
-        own = problem.coupling.slopes_p * x.p[..., None]
-        own[:2] += problem.coupling.slopes_q * x.q[..., None]
+        x = jax.device_get(choose(mixed, None)[0])
+        own = np.einsum("trkd,tkd->dtr", problem.coupling.slopes, x.dispatch.stacked)
         kappa = mixed + 500 / (k + 1) * np.concatenate([[problem.coupling.offset - x.rows], own])
         chosen.append(x.p.T)
     found = negotiate(problem, links, method)
@@ -78,15 +78,17 @@ def test_the_papers_stopping_rule_and_an_agents_own_restart():
 def others_changed(problem, agent):
     """The problem with other private data for every agent but one."""
     factor = np.where(np.arange(6) == agent, 1.0, 0.7)
-    operator, plants, stays = factor[0], factor[1:3, None], factor[3:, None]
-    return problem.replace(
+    operator, own = factor[0], problem.dynamics
+    scaled = "weight", "inflow", "energy_min", "energy_max", "limits"
+    own = own.replace(
+        **{name: jax.tree.map(lambda x: x * factor[1:], getattr(own, name)) for name in scaled},
+        cost_p=own.cost_p.times(factor[1:]),
+        cost_q=own.cost_q.times(factor[1:]),
+    )
+    return agents.with_limits(problem, lower=problem.rows.lower * operator).replace(
         coupling=problem.coupling.replace(offset=problem.coupling.offset * operator),
         price=problem.price * operator,
-        low=problem.low * operator,
-        plants=jax.tree.map(lambda leaf: leaf * plants, problem.plants),
-        stays=problem.stays.replace(
-            **{name: getattr(problem.stays, name) * stays for name in ("most", "need", "wear")}
-        ),
+        dynamics=own,
     )
 
 
