@@ -89,7 +89,7 @@ class CoupledProblem(PyTree):
         steps, dynamics = conditions.shape[0], _bounded(dynamics, far)
         price = np.broadcast_to(conditions.signals.get("price", 0.0), (steps, 1))[:, 0]
         unit_energy = np.max(conditions.signals.get("hours", 1.0)) * network.base_mva
-        source_cost, size = _source_cost(network), np.minimum(sizes(dynamics), far / 10)
+        source_cost, size = _source_cost(network), np.minimum(np.asarray(sizes(dynamics)), far / 10)
         marginal = _marginal(source_cost, coupling.offset[:, -2 * rows.sources :])
         tariff = (
             np.abs(unit_energy * price + marginal[:, : rows.sources].mean(1)) / network.base_mva
@@ -182,6 +182,7 @@ def fits_paper(network: Network, devices: Devices, conditions: Conditions) -> bo
     return "price" in conditions.signals and not any(map(np.any, lacking))
 
 
+@jax.jit
 def sizes(dynamics: Dynamics) -> Array:
     """(devices,): each one's largest MW or Mvar in any step, and above zero."""
     limits = dynamics.limits

@@ -1,4 +1,4 @@
-"""Day-ahead schedules from a linear model of the network, repaired until they hold on the AC flow."""
+"""Day-ahead schedules from a linear model, repaired until they hold on the AC flow."""
 
 import abc
 import dataclasses
@@ -61,10 +61,10 @@ def coupled_problem(
     """An episode's problem, linearised at the AC flow of a schedule; by default of idle devices.
 
     The *paper's model* has the fixed-point linearisation, and each vehicle must get exactly its
-    energy. It is the default where it applies: to `Inverters` followed by one-way `Chargers` without
-    reactive power, with no PV bus, and a source that charges the signal ``price`` alone. The
-    *general model* (``paper=False``) takes any devices and network. It has the AC flow's Jacobian,
-    the curvature of the losses, and the task's own price of a vehicle's shortfall.
+    energy. It is the default where it applies: to `Inverters` followed by one-way `Chargers`
+    without reactive power, with no PV bus, and a source that charges the signal ``price`` alone.
+    The *general model* (``paper=False``) takes any devices and network. It has the AC flow's
+    Jacobian, the curvature of the losses, and the task's own price of a vehicle's shortfall.
     """
     network, devices = task.network, task.devices
     if len(conditions.shape) != 1:
@@ -72,8 +72,8 @@ def coupled_problem(
     fits = paper is not False and fits_paper(network, devices, conditions)
     if paper and not fits:
         raise InputError(
-            "the paper's model needs Inverters, then one-way Chargers without reactive power, no PV "
-            "bus, and a source that charges the signal 'price' alone; leave `paper` unset"
+            "the paper's model needs Inverters, then one-way Chargers without reactive power, no "
+            "PV bus, and a source that charges the signal 'price' alone; leave `paper` unset"
         )
     if around is None:
         around = Dispatch(*np.zeros((2, *conditions.shape, devices.size)))
@@ -113,7 +113,7 @@ def _followed(devices: Devices, plan: Dispatch, conditions: Conditions) -> Dispa
 
 
 def _settled(problem: CoupledProblem, plan: Dispatch) -> bool:
-    """Whether the losses that the coupling lacks cost next to nothing beside the devices' energy."""
+    """Whether the losses that the coupling lacks cost next to nothing, for such devices."""
     size = np.asarray(sizes(problem.dynamics))
     worth = problem.typical_curvature * size.mean() * size.sum() * len(plan.p)
     return problem.further_losses(plan) <= 1e-5 * worth

@@ -130,7 +130,7 @@ class Agents(PyTree):
         return jnp.append(1.0, span.max(0))
 
     def choose(self, multipliers: Array, copies: Array) -> tuple[Choice, Array]:
-        """Each agent's best answer to its own estimate, (agents, steps, rows), and its next copies."""
+        """Each agent's answer to its own estimate, (agents, steps, rows), and its next copies."""
         curvature, count, split = self.curvature, len(self.effect_q), self.splitting
         slope_p = self.slope.p + _priced(multipliers, self.effect)[1:]
         slope_q = self.slope.q + _priced(multipliers[1 : 1 + count], self.effect_q)

@@ -105,7 +105,7 @@ def on_segments(cost: Cost, least: Callable[[Array], Array]) -> Array:
 
 
 def within_triangle(x: Array, most: Array) -> Array:
-    """The nearest point to ``x``, (2, ...), in the triangle of the origin and ``most`` on each axis."""
+    """The nearest point to ``x``, (2, ...), with ``x >= 0`` and ``sum(x / most) <= 1``."""
     boxed, length = clip(x, 0.0, most), (most**2).sum(0)
     along = ((most[0] - x[0]) * most[0] + x[1] * most[1]) / jnp.where(length > 0, length, 1.0)
     along = clip(along, 0.0, 1.0)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from dopf.errors import InputError
-from dopf.layers.consensus.agents import Agents, Choice, no_copies, row_scales
+from dopf.layers.consensus.agents import Agents, Choice, no_copies
 from dopf.layers.consensus.graph import AgentGraph
 from dopf.layers.consensus.method import Method, State
 from dopf.opf.coupled import CoupledProblem
