@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -65,9 +66,10 @@ class PrimalDual(Policy):
     def candidates(self, task: Task) -> list["PrimalDual"]:
         """Settings to tune among."""
         gains, margins = (0.03, 0.06, 0.125, 0.25, 0.5, 1.0), (0.0, 3e-4, 1e-3, 3e-3)
-        grid = (0.5, 1.0), gains, (0.0, 1e-3), margins
+        grid: Any = (0.5, 1.0), gains, (0.0, 1e-3), margins
         if self.iterations > 1:
-            grid = (1.0,), gains[2:], (0.0,), margins[1:3]  # type: ignore[assignment]
+            # Each trial is dear, and near the equilibrium only the gain matters.
+            grid = (1.0,), gains, (0.0,), (1e-3,)
         found = []
         for settings in itertools.product(*grid):
             other = copy.copy(self)
