@@ -81,6 +81,11 @@ class Scales(PyTree):
     cost: Array  #: a scalar: about how much the total cost varies over the boxes
 
 
+def price_curvature(task: Task, tariff: Array) -> Array:
+    """(..., 1, devices): the curvature whose slope across a device's range equals the tariff."""
+    return jnp.abs(tariff)[..., None] / scales(task).span.max(axis=0)
+
+
 @jax.jit
 def scales(task: Task) -> Scales:
     nominal = Conditions.nominal(task.network, task.devices)

@@ -11,7 +11,7 @@ from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputWarning
 from dopf.opf.samples import flatten_state
 from dopf.opf.solution import Solution, Status
-from dopf.policies.uncontrolled import own_choice
+from dopf.policies.economics import cheapest
 from dopf.progress import track
 from dopf.pytree import Array, Index
 from dopf.sim.batches import in_batches, score, take
@@ -67,8 +67,8 @@ class Optimum(Policy):
 
 
 def _unconstrained(task: Task, steps: Conditions, states: Any) -> tuple[Array, Array, Index]:
-    """The devices' own choices, which are optimal where they break no limit, provided that the
-    limits are boxes and the source's power is free.
+    """The devices' cheapest set-points, which are optimal where they break no limit, provided that
+    the limits are boxes and the source's power is free.
     """
     units, limits = task.network.generators, task.devices.limits(*take((steps, states), 0))
     prices = jax.tree.leaves([cost.take(units.slack) for cost in (units.cost_p, units.cost_q)])
@@ -77,7 +77,7 @@ def _unconstrained(task: Task, steps: Conditions, states: Any) -> tuple[Array, A
 
     def attempt(rows: Index) -> tuple[Array, Array, Array]:
         given = take((steps, states), rows)
-        own = own_choice(task, *given)
+        own = Dispatch.of(jax.jit(cheapest)(task, *given))
         return own.p, own.q, score(task, own, *given).max_violation
 
     p, q, excess = in_batches(attempt, steps.shape[0])
