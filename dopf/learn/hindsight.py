@@ -1,6 +1,7 @@
 """Supervised training on what would have been best with hindsight."""
 
 import dataclasses
+import math
 import os
 import warnings
 from importlib import metadata
@@ -37,11 +38,13 @@ _NODAL = 30.0
 _WEIGHT_DECAY = 1e-4
 #: The most examples that validation looks at.
 _VALIDATED = 1024
+#: Beyond so many bytes of examples, each day gives only some of its steps.
+_MEMORY = 1e9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class HindsightLabels:
-    """Days, and the relaxation's optimum of each."""
+    """Days, and the optimum of each with its LMPs, as `Hindsight` finds them."""
 
     task: Task
     days: Conditions  #: (days, steps)
@@ -109,7 +112,8 @@ def _dual_examples(policy: DualGNN, day: Conditions, best: Optimal) -> tuple[Arr
     ahead, state = _seen(policy, policy.admm.devices, day, best)
     step, steps = position(day), np.arange(policy.steps)
     true = from_step(best.prices.reshape(1, len(steps), -1), step).reshape(-1, *best.prices.shape)
-    wanted = (true - copper_plate(ahead)) / (OUTPUT_SCALE * price_level(ahead)[..., None])
+    scale = OUTPUT_SCALE * price_level(policy.admm, ahead)[..., None]
+    wanted = (true - copper_plate(policy.admm, ahead)) / scale
     later = (steps > 0) & (steps + step[:, None] < len(steps))
     inputs = policy.inputs(ahead, state, jnp.roll(best.prices, 1, axis=0))
     return inputs.astype(jnp.float32), wanted.astype(jnp.float32), later
@@ -190,9 +194,12 @@ def _regress(
     **options: Any,
 ) -> Training[P]:
     def rows(labelled: HindsightLabels) -> Any:
-        both = labelled.days, labelled.best
-        found = [examples(policy, *take(both, day)) for day in range(labelled.days.shape[0])]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+        both, count, found = (labelled.days, labelled.best), labelled.days.shape[0], []
+        for day in range(count):
+            own = jax.device_get(examples(policy, *take(both, day)))
+            stride = min(math.ceil(count * sum(x.nbytes for x in own) / _MEMORY), len(own[0]))
+            found.append([x[day % stride :: stride].copy() for x in own])
+        return tuple(map(np.concatenate, zip(*found, strict=True)))
 
     pool = rows(train)
     if validation is not None:

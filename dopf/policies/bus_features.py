@@ -28,8 +28,10 @@ _STATES = "output", "stored", "lacking", "backlog", "steady"
 
 @functools.singledispatch
 def _described(devices: Devices, now: Conditions, state: Any) -> dict[str, Array]:
-    """Some of `_STATES`, in MW or MWh."""
-    return {}
+    """Some of `_STATES`, in MW or MWh. A user's devices give those of their description."""
+    own = devices.describe(now, state)
+    found = {"stored": own.energy, "output": own.output, "steady": own.output}
+    return {name: value for name, value in found.items() if value is not None}
 
 
 @_described.register
@@ -72,9 +74,10 @@ def device_features(admm: ADMM, now: Conditions, state: Any) -> Array:
     return jnp.clip(jnp.concatenate(parts, axis=-1) / admm.unit, -10.0, 10.0)
 
 
-def price_level(day: Conditions) -> Array:
+def price_level(admm: ADMM, day: Conditions) -> Array:
     """(..., 1, 1): the mean size of the day's prices, as far as they are known or forecast."""
-    return jnp.maximum(jnp.abs(day.tariff).mean(axis=-2, keepdims=True), 1e-3)
+    level = jnp.abs(admm.source_price(day)).mean(axis=-2, keepdims=True)
+    return jnp.where(level > 0, jnp.maximum(level, 1e-3), 1.0)
 
 
 def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
@@ -84,7 +87,7 @@ def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
     they have been today), its devices' state and limits, and its distance from the source.
     """
     now, devices, network = day[..., 0, :], admm.devices, admm.network
-    steps, size, level = day.shape[-1], admm.network.size, price_level(day)
+    steps, size, level = day.shape[-1], admm.network.size, price_level(admm, day)
     renewable = [
         jnp.where(np.array(group.profiles, bool), Inverters.limits(group, own).p_max, 0.0)
         if isinstance(group, Inverters)
@@ -92,7 +95,8 @@ def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
         for group, own, _ in _members(devices, day, None)
     ]
     supply = per_node(jnp.concatenate(renewable, axis=-1), devices.node, size)
-    shape = (day.tariff - day.tariff.mean(axis=-2, keepdims=True)) / level
+    price = admm.source_price(day)
+    shape = (price - price.mean(axis=-2, keepdims=True)) / level
     known = jnp.broadcast_to(now.signals.get("calendar", 0.0), (*now.shape, 3))
     rows = [
         (position(now)[..., None] == np.arange(steps))[..., None],

@@ -26,7 +26,7 @@ OUTPUT_SCALE = 0.1
 class GraphNetwork(nnx.Module):
     """Two graph convolutions, then three dense layers at each node. No weight belongs to a node.
 
-    The dense layers also see the mean over all nodes, since a price depends on the whole feeder.
+    The dense layers also see the mean over all nodes, since a price depends on the whole network.
     """
 
     def __init__(self, inputs: int, outputs: int, width: int, *, rngs: nnx.Rngs) -> None:
@@ -69,7 +69,8 @@ class DualGNN(Priced):
 
     def inputs(self, day: Conditions, state: Any, last: Array) -> Array:
         """Each bus's features, and by how much its ``last`` prices differed from the source's."""
-        premium = (last - copper_plate(day)[..., -1, :, :]) / (OUTPUT_SCALE * price_level(day))
+        premium = last - copper_plate(self.admm, day)[..., -1, :, :]
+        premium /= OUTPUT_SCALE * price_level(self.admm, day)
         premium = jnp.where(position(day[..., 0, :])[..., None, None] > 0, premium, 0.0)
         own = jnp.clip(jnp.arcsinh(premium), -4.0, 4.0).mT
         return jnp.concatenate([bus_features(self.admm, day, state), own], axis=-1)
@@ -83,8 +84,5 @@ class DualGNN(Priced):
         belief = self.forecast.update(memory.belief, observation.conditions)
         day = self.forecast.ahead(belief, observation.conditions)
         premiums = self.premiums(self.inputs(day, observation.devices, memory.report.prices))
-        return (
-            day,
-            copper_plate(day) + OUTPUT_SCALE * price_level(day)[..., None] * premiums,
-            belief,
-        )
+        scale = OUTPUT_SCALE * price_level(self.admm, day)[..., None]
+        return day, copper_plate(self.admm, day) + scale * premiums, belief

@@ -29,4 +29,4 @@ class Myopic(Priced):
         clock = (held.signals["step"] + np.arange(self.steps)[:, None]) % self.steps
         signals = {name: held.signals[name] for name in ("price", "hours") if name in now.signals}
         day = led_by(now, held.replace(signals=signals | {"step": clock}))
-        return day, self.persistence * copper_plate(day), None
+        return day, self.persistence * copper_plate(self.admm, day), None

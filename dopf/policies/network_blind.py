@@ -25,4 +25,5 @@ class NetworkBlind(Policy):
     def act(self, task: Task, observation: Observation, memory: Array) -> tuple[Dispatch, Array]:
         belief = self.forecast.update(memory, observation.conditions)
         day = self.forecast.ahead(belief, observation.conditions)
-        return self.admm.respond(day, day.tariff, 0.0, observation.devices), belief
+        price = self.admm.source_price(day)
+        return self.admm.respond(day, price, 0.0, observation.devices), belief

@@ -72,6 +72,7 @@ class Priced(Policy):
         return memory.report
 
 
-def copper_plate(day: Conditions) -> Array:
+def copper_plate(admm: ADMM, day: Conditions) -> Array:
     """The prices (..., steps, 2, nodes) of a network with no losses and no limits."""
-    return day.tariff[..., None] * np.array([[1.0], [0.0]]) + 0 * day.load_p[..., None, :]
+    active = admm.source_price(day)[..., None] * np.array([[1.0], [0.0]])
+    return active + 0 * day.load_p[..., None, :]

@@ -192,6 +192,15 @@ class ADMM:
 
         return Dispatch.of(self.unit * mapped(alone, shape, *given))
 
+    def source_price(self, day: Conditions) -> Array:
+        """(..., 1): what a MW from the source costs for a step. That is the signal ``price`` or,
+        without one, the slack generator's marginal cost when it supplies the whole load.
+        """
+        if "price" in day.signals:
+            return day.tariff
+        slope, curvature = self._source_cost[:, 0]
+        return slope.mean() + curvature.mean() / len(slope) * day.load_p.sum(-1, keepdims=True)
+
     def _given(
         self, day: Conditions, p: Array, q: Array, state: Any
     ) -> tuple[tuple[int, ...], Any]:
