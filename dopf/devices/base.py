@@ -178,6 +178,8 @@ class Devices(PyTree, abc.ABC):
         steps = conditions.shape[0]
         linked = (np.arange(steps)[:, None] == 0) | (conditions.signals.get("step", 1) > 0)
         each = self.describe(conditions, idle_states(self, conditions, state))
+        first = self.describe(conditions[0], state)
+        each = each.replace(energy=first.energy, output=first.output)
         return each.filled(steps, self.size, linked)
 
     def limits(self, conditions: Conditions, state: Any = None) -> Limits:

@@ -15,7 +15,10 @@ PER_STEP = (
     *("preferred", "scale", "price", "kept", "inflow", "energy_min", "energy_max"),
     *("target", "due", "ramp_down", "ramp_up"),
 )
-PER_DEVICE = ("weight", "charging", "discharging", "shortfall", "surplus")
+PER_DEVICE = (
+    *("weight", "charging", "discharging", "shortfall", "surplus"),
+    *("energy", "output", "q_per_p"),
+)
 
 
 class Dynamics(PyTree, kw_only=True):
@@ -178,8 +181,7 @@ class Dynamics(PyTree, kw_only=True):
             return box.replace(cuts=full(cuts, *shape, *np.shape(cuts)[-2:]))
 
         fields = {name: full(getattr(self, name), steps, size) for name in PER_STEP}
-        fields |= {name: full(getattr(self, name), size) for name in (*PER_DEVICE, "q_per_p")}
-        fields |= {name: full(getattr(self, name), steps, size)[0] for name in ("energy", "output")}
+        fields |= {name: full(getattr(self, name), size) for name in PER_DEVICE}
         limits, free = spread(self.limits, steps, size), Cost.quadratic(np.zeros(size))
         low, high = (jnp.vstack([fields["output"], x]) for x in (limits.p_min, limits.p_max))
         for name, forced in ("ramp_down", high[:-1] - high[1:]), ("ramp_up", low[1:] - low[:-1]):

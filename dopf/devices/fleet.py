@@ -61,8 +61,7 @@ class Fleet(Devices):
         def each(name: str) -> list[Any]:
             return [getattr(part, name) for part in parts]
 
-        arrays = *PER_STEP, *PER_DEVICE, "q_per_p", "energy", "output"
-        fields: dict[str, Any] = {name: self._join(each(name)) for name in arrays}
+        fields: dict[str, Any] = {name: self._join(each(name)) for name in PER_STEP + PER_DEVICE}
         fields |= {name: self._join_limits(each(name)) for name in ("limits", "rating")}
         fields |= {name: _join_costs(each(name)) for name in ("cost_p", "cost_q")}
         fields |= {name: np.concatenate(each(name)) for name in ("stores", "ramping", "tied")}

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Dispatch, Fleet
+from dopf.devices import Conditions, Devices, Dispatch, Dynamics, Fleet
 from dopf.devices.operation import check_nodes
 from dopf.errors import InputError, listing
 from dopf.grid import Network
@@ -85,9 +85,11 @@ class ADMM:
         #: The MVA that the iteration sees as 1.
         self.unit = float(np.linalg.norm([network.load_p, network.load_q])) or network.base_mva
         self._source_cost = _source_cost(network)
-        nominal = Conditions.nominal(network, devices)
-        groups = self._fleet.members(nominal, None)
-        self._reach = np.hstack([_checked_range(group, own) for group, own, _ in groups])
+        members = self._fleet.members(Conditions.nominal(network, devices), None)
+        models = [(group, group.describe(own)) for group, own, _ in members]
+        self._reach = np.hstack([_checked_range(*pair) for pair in models])
+        stores = [np.full(group.size, model.gives("energy")) for group, model in models]
+        self._stores = np.flatnonzero(np.hstack(stores))
         self._layers: Callable[..., Any] | None = None
         self._operator: Operator
         self._exact: Operator
@@ -234,25 +236,24 @@ class ADMM:
         scale = jnp.maximum(jnp.abs(slope).max(), jnp.abs(prices[1:, 0]).sum() / prices[:, 0].size)
         scale = jax.lax.stop_gradient(jnp.where(scale > 0, scale, 1.0))
         state = state if fleet is self.devices or state is None else (state,)
-        parts: list[Any] = []
-        members, stores, stored = [], [], ()
-        last = jnp.roll(day.signals.get("step", 1) + 0 * day.load_p[:, :1], -1, axis=0) == 0
-        for (group, own, held), rows in zip(
-            fleet.members(day, state), fleet.split(np.arange(fleet.size)), strict=True
-        ):
-            model, now = group.dynamics(own, held), group.limits(own[0], held)
-            money = prices[:, :, group.node], unit, scale
-            if model.stores.all():
-                stores.append(stores_of(model, now, last, *money))
-                stored += tuple(rows.tolist())
-            else:
-                parts.append(sources_of(model, now, self._reach[:, rows], *money))
-                members.append(tuple(rows.tolist()))
+        members = fleet.members(day, state), fleet.split(np.arange(fleet.size))
+        parts: list[tuple[Any, Array]] = []
+        stores = []
+        for (group, own, held), rows in zip(*members, strict=True):
+            if rows[0] in self._stores:
+                stores.append((group, held))
+                continue
+            given = group.dynamics(own, held), group.limits(own[0], held), self._reach[:, rows]
+            parts.append((sources_of(*given, prices[:, :, group.node], unit, scale), rows))
         if stores:
-            parts.append(jax.tree.map(lambda *each: jnp.concatenate(each, axis=-1), *stores))
-            members.append(stored)
+            (groups, held), own = zip(*stores, strict=True), day.availability[:, self._stores]
+            group, own = Fleet.of(*groups), day.replace(availability=own)
+            last = jnp.roll(day.signals.get("step", 1) + 0 * day.load_p[:, :1], -1, axis=0) == 0
+            given = group.dynamics(own, held), group.limits(own[0], held), last
+            parts.append((stores_of(*given, prices[:, :, group.node], unit, scale), self._stores))
+        kinds, places = zip(*((part, tuple(rows.tolist())) for part, rows in parts), strict=True)
         fixed, costs = self._operator.injected(day[0]), (slope / scale, curvature * unit / scale)
-        return Stage(tuple(parts), tuple(members), fleet.node, fixed, *costs), scale
+        return Stage(kinds, places, fleet.node, fixed, *costs), scale
 
     def _cold(self, operator: Operator, price: float) -> Iterate:
         node, zero = self.devices.node, jnp.zeros((2, self.devices.size))
@@ -298,9 +299,8 @@ def _source_cost(network: Network) -> Array:
     )
 
 
-def _checked_range(group: Devices, nominal: Conditions) -> Array:
+def _checked_range(group: Devices, model: Dynamics) -> Array:
     """`active_range` of a group. Refuses one whose own problem has no closed form."""
-    model = group.describe(nominal)
     for cost in filter(None, (model.cost_p, model.cost_q)):
         cost.parabolas(group.names)
     if model.gives("energy") and (

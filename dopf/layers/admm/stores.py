@@ -25,23 +25,23 @@ _FAR, _LEAST_WEIGHT = 1e12, 1e-3
 class Stores(PyTree):
     """Arrays are (devices,), or (steps, devices) with the present first.
 
-    Powers are in ADMM's unit, energies in that times an hour, and prices in the stage's. A level is
-    the energy that a store would need now to have that much later, were it to do nothing.
+    Powers are in ADMM's unit, energies in that times an hour, and prices in the stage's. Leaks and
+    inflows are taken out: later powers and levels are given as their equivalents at present.
     """
 
     level: Array
-    floor: Array  #: (steps, devices)
-    capacity: Array  #: (steps, devices)
+    bounds: Array  #: (steps - 1, 2, devices): the least and the most level after each step,
+    last_bounds: Array  #: and after the last
     goal: Array  #: at the end, the level is ``goal - give * nu``,
     give: Array  #: (2, devices): where nu is positive, and where it is negative
     spare: Array  #: and this much more where nu is negative
     price: Array  #: (steps, devices): less the slope of the step's cost at zero
-    curvature: Array  #: (steps, devices): of the step's cost
+    softness: Array  #: (steps, devices): the inverse of its curvature
     p_min: Array  #: (steps, devices)
     p_max: Array  #: (steps, devices)
     chord_offset: Array  #: (steps, devices); see `Dynamics.chord`
-    chord_slope: Array  #: (steps, devices)
-    charging: Array  #: (steps, devices): the level's loss per unit of power, on either side of zero
+    chord_slope: Array
+    charging: Array  #: the energy's loss per unit of power, on either side of zero
     discharging: Array
     reactive: Array  #: q is this times p, plus something between the two bounds below
     q_min: Array
@@ -57,27 +57,27 @@ class Stores(PyTree):
         turn = jnp.where((self.chord_offset[0] < 0) | (self.spare > 0), _TURN, accuracy())
         value = argument - clip(argument, -turn, 0.0)
         saving = clip(1 + argument / turn, 0.0, 1.0)
-        softness = 1 / (self.curvature[0] + weight[0] + weight[1] * self.reactive**2)
+        softness = 1 / (1 / self.softness[0] + weight[0] + weight[1] * self.reactive**2)
         pull = self.price[0] + weight[0] * target[0] + weight[1] * self.reactive * target[1]
 
         def step(rows: Any, price: Array, softness: Array) -> tuple[Array, Array]:
-            slope, rates = self.chord_slope[rows], (self.charging[rows], self.discharging[rows])
+            slope, rates = self.chord_slope, (self.charging, self.discharging)
             charging, discharging = (jnp.where(value < 0, -slope, rate) * value for rate in rates)
             wanted = jnp.where(price < charging, price - charging, 0.0)
             wanted += jnp.where(price >= discharging, price - discharging, 0.0)
             p = clip(wanted * softness, self.p_min[rows], self.p_max[rows])
             most = -p * jnp.where(p < 0, *rates)
-            return p, saving * most + (1 - saving) * (slope * p + self.chord_offset[rows])
+            least = slope * p + self.chord_offset[rows]
+            return p, saving * most + (1 - saving) * least
 
-        def earlier(level: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
-            return clip(level - step[0], *step[1:]), None
+        def earlier(level: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+            return clip(level - step[0], *step[1]), None
 
         p, gain = step(0, pull, softness)
         level = self.goal - jnp.where(value < 0, self.give[1], self.give[0]) * value
-        level = clip(level + (1 - saving) * self.spare, self.floor[-1], self.capacity[-1])
-        later = step(slice(1, None), self.price[1:], 1 / self.curvature[1:])[1]
-        steps = later, self.floor[:-1], self.capacity[:-1]
-        level = jax.lax.scan(earlier, level, steps, reverse=True)[0]
+        level = clip(level + (1 - saving) * self.spare, *self.last_bounds)
+        later = step(slice(1, None), self.price[1:], self.softness[1:])[1]
+        level = jax.lax.scan(earlier, level, (later, self.bounds), reverse=True)[0]
         q = (weight[1] * target[1] - self.q_cost[0]) / (weight[1] + self.q_cost[1])
         q = self.reactive * p + clip(q - self.reactive * p, self.q_min, self.q_max)
         return jnp.stack([p, q]), self.level + gain - level
@@ -101,9 +101,12 @@ def stores_of(
     def at_end(values: Array) -> Array:
         return jnp.where(steps == end, values, 0.0).sum(axis=0)
 
+    def so_far(values: Array) -> Array:
+        return jnp.matmul(np.tri(len(steps)), values, precision="highest")
+
     # The MWh now that a MWh after each step stands for, and those that arrive until then.
-    worth = 1 / jnp.cumprod(jnp.where(later, model.kept, 1.0), axis=0)
-    arrived = jnp.cumsum(jnp.where(later, worth * model.inflow, 0.0), axis=0)
+    worth = jnp.exp(-so_far(jnp.log(jnp.where(later, model.kept, 1.0))))
+    arrived = so_far(later * worth * model.inflow)
     floor, capacity, target = (
         worth * jnp.where(active, x, at_end(x)) - arrived
         for x in (clip(x, -_FAR, _FAR) for x in (model.energy_min, model.energy_max, model.target))
@@ -111,6 +114,7 @@ def stores_of(
     weights = at_end(model.due) * jnp.stack([model.shortfall, model.surplus])
     bounded = floor[-1] > -_FAR / 2
     goal = jnp.where(bounded & (at_end(model.due) == 0), floor[-1], target[-1])
+    bounds = jnp.stack([floor, capacity], axis=1) / unit
     spare = capacity[-1] - jnp.where(bounded, floor[-1], goal)
 
     (_, slope, square), (_, q_slope, q_square) = model.parabolas()
@@ -120,19 +124,19 @@ def stores_of(
     curvature = jnp.maximum(2 * (square + tie**2 * q_square) * unit / scale, 1e5 * accuracy())
     return Stores(
         level=(model.kept[0] * model.energy + model.inflow[0]) / unit,
-        floor=floor / unit,
-        capacity=capacity / unit,
+        bounds=bounds[:-1],
+        last_bounds=bounds[-1],
         goal=goal / unit,
         give=worth[-1] ** 2 * scale / (2 * unit * jnp.maximum(weights, _LEAST_WEIGHT)),
         spare=jnp.where((weights[1] == 0) & (spare < _FAR / 2), spare / unit, 0.0),
-        price=(prices[:, 0] - slope + tie * (prices[:, 1] - q_slope)) / scale,
-        curvature=curvature,
-        p_min=jnp.where(later, wide.p_min, (steps == 0) * now.p_min) / unit,
-        p_max=jnp.where(later, wide.p_max, (steps == 0) * now.p_max) / unit,
+        price=(prices[:, 0] - slope + tie * (prices[:, 1] - q_slope)) / (scale * worth),
+        softness=worth**2 / curvature,
+        p_min=jnp.where(later, worth * wide.p_min, (steps == 0) * now.p_min) / unit,
+        p_max=jnp.where(later, worth * wide.p_max, (steps == 0) * now.p_max) / unit,
         chord_offset=(active & (wide.p_min < wide.p_max)) * worth * chord_offset / unit,
-        chord_slope=worth * chord_slope,
-        charging=worth * model.charging,
-        discharging=worth * model.discharging,
+        chord_slope=chord_slope,
+        charging=model.charging,
+        discharging=model.discharging,
         reactive=tie,
         q_min=jnp.where(model.tied, 0.0, now.q_min / unit),
         q_max=jnp.where(model.tied, 0.0, now.q_max / unit),
