@@ -22,6 +22,8 @@ class Central(PyTree):
     objective: Array
 
 
+# CVXPY multiplies infinite bounds by zero, in search of finite ones.
+@np.errstate(invalid="ignore")
 def solve_central(problem: CoupledProblem, *, widen: bool = False) -> Central:
     """Solve a problem from `coupled_problem` in one place, on the host, with Clarabel.
 
@@ -130,9 +132,7 @@ class _Program:
             radius = cp.vec(excess[:, pairs[0]] + quantities.upper[None, pairs[0]], "C")
             limits.append(cp.SOC(radius, cp.vstack([cp.vec(rows[:, k], "C") for k in pairs])))
         program = cp.Problem(cp.Minimize(cost), self.constraints + limits)
-        # CVXPY multiplies infinite bounds by zero while it looks for finite ones.
-        with np.errstate(invalid="ignore"):
-            return solve_problem(program, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+        return solve_problem(program, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
 
     def optimum(self) -> Central:
         limits = self.problem.dynamics.limits

@@ -37,6 +37,7 @@ class Planning(PyTree):
     residual: Array  #: of the last solve
     iterations: Array  #: of all the solves
     converged: Array  #: whether the last solve met its stopping rule
+    attainable: Array  #: false if that solve found the limits out of reach
     repairs: Array = 0  #: the solves after the first
     binding: Array = False  #: (rows,): which are at a limit in some step of the last solve
     holds: Array = False  #: whether the AC flow is within every limit
@@ -187,6 +188,7 @@ class _Repaired(Scheduled, abc.ABC):
             tight, draw = problem.tightened(MARGIN), number * (self.repairs + 1) + repair
             plan, planning, earlier = self.solve(tight, earlier, draw)
             solves.append(planning)
+            solved = planning.converged and planning.attainable
             dispatch = plan if paper else jax.device_get(_followed(task.devices, plan, conditions))
             flow = ac_flow(task, dispatch, conditions)
             actual, planned = np.asarray(_measure(rows, task.network, flow)), problem.coupling(plan)
@@ -195,7 +197,7 @@ class _Repaired(Scheduled, abc.ABC):
             exact = np.abs(actual - planned)[:, : -2 * rows.sources].max(initial=0) <= 10 * MARGIN
             exact &= repair >= _ANEW[paper] or _settled(problem, plan)
             # More solves would not help where the limits cannot be met, or the method is too slow.
-            stalled = not (paper or planning.converged) and worst[-1] > 0.8 * worst[-2]
+            stalled = not (paper or solved) and worst[-1] > 0.8 * max(worst[-2], 0)
             if (
                 (worst[-1] <= 0 and exact)
                 or stalled
@@ -210,7 +212,7 @@ class _Repaired(Scheduled, abc.ABC):
                 problem = anew.replace(dynamics=problem.dynamics)
             else:
                 problem = problem.replace(coupling=problem.coupling.through(dispatch, actual))
-        if worst[-1] > 0 and self.repairs and not paper:
+        if worst[-1] > 0 and self.repairs and planning.attainable and not paper:
             dispatch = _projected(task, dispatch, conditions)
             flow = ac_flow(task, dispatch, conditions)
             beyond = rows.excess(_measure(rows, task.network, flow)).max() - feasibility_tolerance()
@@ -241,7 +243,8 @@ class CentralSchedule(_Repaired):
         from dopf.opf.central import solve_central
 
         found = solve_central(problem, widen=not problem.paper)
-        return found.dispatch, Planning(found.objective, 0.0, 0, True), None
+        attainable = problem.rows.excess(problem.coupling(found.dispatch)).max() < MARGIN
+        return found.dispatch, Planning(found.objective, 0.0, 0, True, attainable), None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -289,5 +292,6 @@ class DistributedSchedule(_Repaired):
         seed = np.random.SeedSequence([int(self.graph.seed), draw]).generate_state(1)[0]
         found = negotiate(problem, self.graph.replace(seed=seed), self.method, start=earlier)
         objective = problem.objective(found.dispatch)
-        planning = Planning(objective, found.residual, found.iterations, found.converged)
+        outcome = found.converged, ~found.state.given_up
+        planning = Planning(objective, found.residual, found.iterations, *outcome)
         return jax.device_get(found.dispatch), jax.device_get(planning), found.state

@@ -33,6 +33,8 @@ _BLOCK = 10
 _FIRST, _GROWTH = 10.0, 1.2
 #: The linear system of a derivative is iterated to this relative change, for so many blocks.
 _SETTLED, _PATIENCE = 1e-7, 5000
+#: A run gives up once its residual has stayed within this share of itself for so many restarts.
+_FLAT, _STRETCHES = 0.02, 4
 
 
 class _Links(PyTree):
@@ -42,20 +44,25 @@ class _Links(PyTree):
     total: Array
     count: Array
     length: Array  #: the count at which the next restart is due
+    residual: Array  #: at the last restart
+    flat: Array  #: for how many restarts that has stayed as it was
 
     @classmethod
     def of(cls, anchors: Array) -> "_Links":
-        return cls(anchors, jnp.zeros_like(anchors), jnp.zeros(()), jnp.asarray(_FIRST, float))
+        zero = jnp.zeros(())
+        return cls(anchors, jnp.zeros_like(anchors), zero, zero + _FIRST, zero, zero)
 
-    def after(self, anchors: Array) -> "_Links":
+    def after(self, anchors: Array, residual: Array = 0.0) -> "_Links":
         """Going on from the average ends the slow circling that nearly linear costs cause."""
         total, count = self.total + anchors, self.count + 1
-        due = count >= self.length
+        due, same = count >= self.length, abs(residual - self.residual) < _FLAT * residual
         return _Links(
             jnp.where(due, total / count, anchors),
             jnp.where(due, 0.0, total),
             jnp.where(due, 0.0, count),
             jnp.where(due, _GROWTH * self.length, self.length),
+            jnp.where(due, residual, self.residual),
+            jnp.where(due, same * (self.flat + 1), self.flat),
         )
 
 
@@ -108,8 +115,11 @@ class LinkADMM(Method, kw_only=True):
         moved = choice.replace(rows=previous.rows).distance(previous)
         moved = moved.at[1 + linked_devices(agents.problem)].max(abs(copies - earlier).max((0, 1)))
         still = moved <= 5 * self.tolerance * agents.sizes
-        done = still & (_residual(agents, graph, before, estimates) < self.tolerance)
-        state = State(estimates, choice, copies, done, state.memory.after(anchors))
+        residual = _residual(agents, graph, before, estimates)
+        done, links = still & (residual < self.tolerance), state.memory.after(anchors, residual)
+        # Where no schedule holds the limits, the residual settles while the multipliers grow.
+        given_up = (links.flat >= _STRETCHES) & (residual > 1e-3) & (not agents.problem.paper)
+        state = State(estimates, choice, copies, done, links, given_up)
         return state, iteration + rounds * graph.period
 
     def differentiable(self, problem: CoupledProblem, graph: AgentGraph, state: State) -> Choice:

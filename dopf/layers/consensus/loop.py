@@ -87,7 +87,16 @@ def negotiate(
     )
     marks = np.zeros(0, int) if marks is None else marks
     watch = np.zeros((0, 2), int) if watch is None else watch
+    start = _start(problem, graph, method, start)
     return _negotiate(problem, graph, method, start, jnp.asarray(marks), jnp.asarray(watch))
+
+
+@jax.jit
+def _start(
+    problem: CoupledProblem, graph: AgentGraph, method: Method, earlier: State | None
+) -> State:
+    """Apart from the loop, so that a first run and a repair share its compilation."""
+    return method.start(problem, graph, earlier)
 
 
 @jax.jit
@@ -95,7 +104,7 @@ def _negotiate(
     problem: CoupledProblem,
     graph: AgentGraph,
     method: Method,
-    start: State | None,
+    start: State,
     marks: Array,
     watch: Array,
 ) -> Agreement:
@@ -107,7 +116,7 @@ def _negotiate(
 
     def stretch(carry: tuple[State, Array], mark: Array) -> tuple[tuple[State, Array], Trace]:
         state, count = jax.lax.while_loop(
-            lambda carry: (carry[1] < mark) & ~carry[0].done.all(), advance, carry
+            lambda carry: (carry[1] < mark) & ~(carry[0].done.all() | carry[0].given_up), advance, carry
         )
         watched = state.estimates[:, watch[:, 0], watch[:, 1]]
         answer = state.answer
@@ -115,7 +124,7 @@ def _negotiate(
         return (state, count), seen
 
     marks = jnp.append(jnp.minimum(marks, method.iterations), method.iterations)
-    first = method.start(fixed, graph, start), jnp.zeros((), int)
+    first = start, jnp.zeros((), int)
     (state, count), trace = jax.lax.scan(stretch, first, marks)
     answer = method.differentiable(problem, graph, state)
     objective, residual = _observe(problem, answer)

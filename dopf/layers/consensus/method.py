@@ -3,6 +3,8 @@
 import abc
 from typing import Any, ClassVar
 
+import numpy as np
+
 from dopf.layers.consensus.agents import Agents, Choice
 from dopf.layers.consensus.graph import AgentGraph
 from dopf.opf.coupled import CoupledProblem
@@ -17,6 +19,7 @@ class State(PyTree):
     copies: Array  #: the anchors of the agents' own `Splitting`
     done: Array  #: (agents,): whose own stopping rule is met
     memory: Any  #: the method's
+    given_up: Array = np.False_  #: whether the limits seem to be out of reach
 
 
 class Method(PyTree, abc.ABC, kw_only=True):
