@@ -63,12 +63,12 @@ _compiled = jax.jit(priced_loss, static_argnames=("relative", "settled"))
 
 
 def validator(
-    task: Task, held: Dataset | None, **options: bool
+    task: Task, held: Dataset | None, relative: bool = False
 ) -> Callable[[Policy], float] | None:
     """Scores a policy by `priced_loss` on whole episodes, if there are any."""
     if held is None:
         return None
-    return functools.partial(validation_loss, task, episodes=held[held.episodes], **options)
+    return functools.partial(validation_loss, task, episodes=held[held.episodes], relative=relative)
 
 
 def validation_loss(task: Task, policy: Policy, **given: Array) -> float:

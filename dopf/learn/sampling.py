@@ -34,7 +34,7 @@ class Sampler:
     order: Index  #: the rows by time, or by rank
     chance: Array  #: of a start at each place in that order
     stressed: float  #: the share of the rows on which the uncontrolled grid breaks a limit
-    by_rows: bool = False  #: whether `scatter` takes all rows and columns as they are
+    by_rows: bool = False  #: whether the jitter knows nothing of prices and episodes
 
     @classmethod
     def of(cls, task: Task, data: Dataset) -> "Sampler":
@@ -73,9 +73,18 @@ class Sampler:
         return np.where(np.isin(np.arange(len(spread)), data.gathers[2].column), 0.0, spread)
 
     def conditions(self, rng: np.random.Generator, rows: Index, jitter: float) -> Conditions:
-        """The rows, with each trajectory's loads shifted by ``jitter`` times their `scatter`."""
+        """The rows, with each trajectory's loads shifted by ``jitter`` times their `scatter`.
+
+        With any jitter, a day also gets the EV sessions of a random other one. A policy would
+        otherwise learn from a day's loads and prices which vehicles are yet to come.
+        """
+        data = self.data
         shift = jitter * self.scatter * rng.normal(size=(len(rows), 1, len(self.scatter)))
-        return self.data.shifted(rows, shift)
+        found, sessions = data.shifted(rows, shift), [x for x in data.signals if x[:3] == "ev_"]
+        if self.by_rows or not (jitter and sessions and data.episodic):
+            return found
+        other = rng.choice(data.episodes, len(rows))
+        return found.replace(signals=found.signals | {x: data.signals[x][other] for x in sessions})
 
     def __call__(self, rng: np.random.Generator, count: int, length: int) -> tuple[Index, Array]:
         """Rows (count, length), and weights (count, 1) that make their mean the data's."""

@@ -95,6 +95,7 @@ def train(
         learning_rate: Its peak: it rises briefly, then falls along a cosine.
         jitter: Shifts each trajectory's loads at random, by this many times their spread about
             the data's main direction, so that the policy holds up on days unlike those it saw.
+            Unless it is zero, each day also gets the EV sessions of a random other one.
         watch: Gives further numbers for each record of the history.
         checkpoint: An ``.npz`` file that is kept up to date, with the history beside it as
             ``.jsonl``. If it exists, training goes on from it, to the same result.

@@ -88,9 +88,8 @@ class StepAhead(Timing):
         past = state.past.replace(signals=conditions.signals)
         limits = devices.limits(fully_available(past), state.devices)
         output = within(devices.limits(past, state.devices), state.output)
-        return Observation(
-            past, limits, within(limits, state.setpoint), None, state.devices
-        ), output
+        setpoint = within(limits, state.setpoint)
+        return Observation(past, limits, setpoint, None, state.devices), output
 
     def apply(
         self, devices: Devices, action: Dispatch, seen: Observation, conditions: Conditions
@@ -123,4 +122,5 @@ def _kept(conditions: Conditions, like: Array) -> Conditions:
     loads = (*like.shape[:-1], conditions.load_p.shape[-1])
     p, q, available = conditions.load_p, conditions.load_q, conditions.availability
     shaped = (p, loads), (q, loads), (available, like.shape)
-    return Conditions(*(jnp.broadcast_to(x, shape).astype(like.dtype) for x, shape in shaped))
+    p, q, available = (jnp.broadcast_to(x, shape).astype(like.dtype) for x, shape in shaped)
+    return Conditions(p, q, available)

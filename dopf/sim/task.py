@@ -111,7 +111,7 @@ class Task(PyTree):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, or the `weights`, the discount or a lag's times."""
-        own = {field.name for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        own = {field.name for field in dataclasses.fields(self)}
         objective, plant = self.objective, self.plant
         for name in changes.keys() - own:
             if name == "weights":

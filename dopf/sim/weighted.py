@@ -17,5 +17,5 @@ class WeightedTask(Task):
         ``reference`` voltage, are 1 unless given.
         """
         check_task(task)
-        parts = {field.name: getattr(task, field.name) for field in dataclasses.fields(Task)}  # type: ignore[arg-type]
+        parts = {field.name: getattr(task, field.name) for field in dataclasses.fields(Task)}
         return cls(**parts).replace(weights=Weights(**weights))

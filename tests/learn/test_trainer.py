@@ -104,6 +104,17 @@ def test_priced_days_set_the_cost_range_and_the_jitter():
     assert cost_range(task, data) - cost_range(task, feeder.data()) == pytest.approx(50 * 0.6)
 
 
+def test_jitter_gives_a_day_the_sessions_of_another():
+    frame = feeder.frame(16).set_axis(pd.date_range("2024-01-01", periods=16, freq="6h"))
+    data = dopf.Dataset.of(feeder.task(), frame).in_days()
+    data = data.with_signals(ev_stay=data.episode, ev_target=data.episode, price=data.episode)
+    sample, rows = Sampler.of(feeder.task(), data), np.tile(data.episodes[0], (32, 1))
+    drawn = sample.conditions(np.random.default_rng(0), rows, 0.5).signals
+    assert set(drawn["ev_stay"].ravel()) == {0, 1, 2, 3} and not drawn["price"].any()
+    assert (drawn["ev_stay"] == drawn["ev_target"][:, :1]).all()
+    assert not sample.conditions(np.random.default_rng(0), rows, 0.0).signals["ev_stay"].any()
+
+
 def test_a_checkpoint_belongs_to_its_data_and_its_feeder(tmp_path):
     task, path = feeder.task(), tmp_path / "training.npz"
     train(checkpoint=path)
