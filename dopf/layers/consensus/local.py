@@ -11,7 +11,7 @@ from dopf.extremes import largest
 from dopf.grid import Cost, Limits
 from dopf.pytree import Array, PyTree
 
-_HALVINGS = 60
+_NEWTON_STEPS = 20
 
 
 class Stays(PyTree):
@@ -68,27 +68,20 @@ def generate(limits: Limits, curvature: Array, cross: Array, slope: Array) -> Ar
     """
     span = jnp.maximum(limits.p_max - limits.p_min, limits.q_max - limits.q_min)
     curvature = _positive(curvature, slope, span[None])
+    best = _on_polygon(limits, curvature, cross, slope)
     if (radius := limits.s_max) is None:
-        return _on_polygon(limits, curvature, cross, slope)
-
-    def outside(pull: Array) -> Array:
-        """By how much the answer leaves the circle, if ``pull`` is the circle's multiplier."""
-        return (_on_polygon(limits, curvature + pull, cross, slope) ** 2).sum(0) - radius**2
-
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
-        beyond = jax.lax.stop_gradient(outside(middle)) > 0
-        return jnp.where(beyond, middle, ends[0]), jnp.where(beyond, ends[1], middle)
-
-    size = jnp.abs(slope).sum(0) / jnp.maximum(radius, 1e-12) + curvature.sum(0)
-    size = jax.lax.stop_gradient(size)
-    pull = jax.lax.fori_loop(0, _HALVINGS, halve, (1e-14 * size, 1e6 * size))[1]
-    # A Newton step of no length gives the multiplier its derivative.
-    excess, fall = jax.jvp(outside, (pull,), (jnp.ones_like(pull),))
-    fall = jax.lax.stop_gradient(jnp.where(fall < 0, fall, -jnp.inf))
-    pull -= (excess - jax.lax.stop_gradient(excess)) / fall
-    pull = jnp.where(outside(jnp.zeros_like(pull)) > 0, pull, 0.0)
-    return _on_polygon(limits, curvature + pull, cross, slope)
+        return best
+    # Beyond the circle, the answer is the disc's own minimum, or where a side meets the circle.
+    a, b, c = _sides(limits)
+    room = radius**2 - c**2
+    half = jnp.where(room > 0, jnp.sqrt(jnp.where(room > 0, room, 1.0)), 0.0)
+    meetings = [jnp.stack([c * a - t * b, c * b + t * a]) for t in (half, -half)]
+    p, q = jnp.concatenate([_on_disc(radius, curvature, cross, slope)[:, None], *meetings], axis=1)
+    beyond = (a[:, None] * p + b[:, None] * q - c[:, None]).max(0)
+    real = jnp.maximum(beyond, jnp.hypot(p, q) - radius) <= 256 * jnp.finfo(p.dtype).eps * radius
+    return jnp.where(
+        (best**2).sum(0) > radius**2, _least(p, q, real, curvature, cross, slope), best
+    )
 
 
 def on_segments(cost: Cost, least: Callable[[Array], Array]) -> Array:
@@ -126,11 +119,43 @@ def _positive(curvature: Array, slope: Array, span: Array) -> Array:
     return jnp.maximum(curvature, jax.lax.stop_gradient(least))
 
 
+def _solved(curvature: Array, cross: Array, x: Array) -> Array:
+    """The inverse of the Hessian, times ``x``."""
+    hp, hq = curvature
+    determinant = jnp.maximum(hp * hq - cross**2, 4 * jnp.finfo(hp.dtype).eps * hp * hq)
+    return jnp.stack([hq * x[0] - cross * x[1], hp * x[1] - cross * x[0]]) / determinant
+
+
+def _least(p: Array, q: Array, real: Array, curvature: Array, cross: Array, slope: Array) -> Array:
+    """The cheapest of the ``real`` ones among some points, which lie along the first axis."""
+    (hp, hq), (gp, gq) = curvature, slope
+    cost = (hp * p / 2 + cross * q + gp) * p + (hq * q / 2 + gq) * q
+    best = jnp.argmin(jnp.where(real, cost, jnp.inf), axis=0)
+    chosen = np.arange(len(p)).reshape(-1, *[1] * best.ndim) == best[None]
+    return jnp.stack([jnp.where(chosen, x, 0.0).sum(0) for x in (p, q)])
+
+
+def _on_disc(radius: Array, curvature: Array, cross: Array, slope: Array) -> Array:
+    """The trust-region problem, by Newton's method on the secular equation for its multiplier."""
+    radius = jnp.maximum(radius, 1e-9)
+
+    def newton(_: int, pull: Array) -> Array:
+        x = _solved(curvature + pull, cross, slope)
+        size = (x**2).sum(0) + 1e-30
+        fall = (x * _solved(curvature + pull, cross, x)).sum(0) + 1e-30
+        return jnp.maximum(pull + (jnp.sqrt(size) / radius - 1) * size / fall, 0.0)
+
+    below = jnp.maximum(jnp.hypot(*slope) / radius - curvature.sum(0), 0.0)
+    pull = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jax.lax.stop_gradient(below))
+    # The last step gives the multiplier its derivative.
+    x = -_solved(curvature + newton(0, jax.lax.stop_gradient(pull)), cross, slope)
+    return x * radius / jnp.sqrt(jnp.maximum((x**2).sum(0), radius**2))
+
+
 def _on_polygon(limits: Limits, curvature: Array, cross: Array, slope: Array) -> Array:
     """The answer is the free minimum if that is inside, and else the best point of some side."""
     (a, b, c), (hp, hq), (gp, gq) = _sides(limits), curvature, slope
-    determinant = jnp.maximum(hp * hq - cross**2, 4 * jnp.finfo(hp.dtype).eps * hp * hq)
-    free = jnp.stack([cross * gq - hq * gp, cross * gp - hp * gq]) / determinant
+    free = -_solved(curvature, cross, slope)
     inside = (a * free[0] + b * free[1] <= c).all(0)
 
     # Side k is the points c (a, b) + t (-b, a). Every side that crosses it bounds t.
@@ -149,11 +174,7 @@ def _on_polygon(limits: Limits, curvature: Array, cross: Array, slope: Array) ->
     along = -b * (hp * p + cross * q + gp) + a * (cross * p + hq * q + gq)
     t = -along / (hp * b**2 - 2 * cross * a * b + hq * a**2)
     t = clip(t, low, high)
-    p, q = p - t * b, q + t * a
-    cost = (hp * p / 2 + cross * q + gp) * p + (hq * q / 2 + gq) * q
-    best = jnp.argmin(jnp.where(real, cost, jnp.inf), axis=0)
-    chosen = np.arange(len(a)).reshape(-1, *[1] * best.ndim) == best[None]
-    return jnp.where(inside, free, jnp.stack([jnp.where(chosen, x, 0.0).sum(0) for x in (p, q)]))
+    return jnp.where(inside, free, _least(p - t * b, q + t * a, real, curvature, cross, slope))
 
 
 def _sides(limits: Limits) -> tuple[Array, Array, Array]:

@@ -116,7 +116,9 @@ def _negotiate(
 
     def stretch(carry: tuple[State, Array], mark: Array) -> tuple[tuple[State, Array], Trace]:
         state, count = jax.lax.while_loop(
-            lambda carry: (carry[1] < mark) & ~(carry[0].done.all() | carry[0].given_up), advance, carry
+            lambda carry: (carry[1] < mark) & ~(carry[0].done.all() | carry[0].given_up),
+            advance,
+            carry,
         )
         watched = state.estimates[:, watch[:, 0], watch[:, 1]]
         answer = state.answer
