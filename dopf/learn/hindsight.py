@@ -58,17 +58,21 @@ class HindsightLabels:
         fingerprint of the task and the data.
 
         A day that is not solved, or on which the limits cannot be held, has no prices to learn
-        from. It is left out, with a warning.
+        from. It is left out, with a warning. If that leaves none, the solved days stay, and
+        only the prices of their steps within the limits are learned.
         """
         days = data[data.episodes]
         best = _cached(task, days, None if cache is None else Path(cache))
-        usable = np.isfinite(best.cost).all(axis=1) & (best.excess.max(axis=1) <= WIDENED)
+        solved = np.isfinite(best.cost).all(axis=1)
+        usable = solved & (best.excess.max(axis=1) <= WIDENED)
         if not usable.all():
             dates = listing([data.place(row)[:10] for row in data.episodes[~usable, 0]])
             message = f"{data.origin}: hindsight finds no dispatch within the limits on {dates}"
-            if not usable.any():
+            if not solved.any():
                 raise NoSolutionError(f"{message}, which leaves no day to learn from")
-            warnings.warn(f"{message}, so they give no labels", InputWarning, stacklevel=2)
+            lost = "they" if usable.any() else "the steps beyond them"
+            warnings.warn(f"{message}, so {lost} give no labels", InputWarning, stacklevel=2)
+            usable = usable if usable.any() else solved
         return cls(task, *take((days, best), usable))
 
 
@@ -115,6 +119,7 @@ def _dual_examples(policy: DualGNN, day: Conditions, best: Optimal) -> tuple[Arr
     scale = OUTPUT_SCALE * price_level(policy.admm, ahead)[..., None]
     wanted = (true - copper_plate(policy.admm, ahead)) / scale
     later = (steps > 0) & (steps + step[:, None] < len(steps))
+    later &= from_step(best.excess[None, :, None], step)[..., 0] <= WIDENED
     inputs = policy.inputs(ahead, state, jnp.roll(best.prices, 1, axis=0))
     return inputs.astype(jnp.float32), wanted.astype(jnp.float32), later
 
