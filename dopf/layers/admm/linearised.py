@@ -25,6 +25,8 @@ from dopf.pytree import Array, Index, PyTree
 
 #: What a p.u. beyond a limit costs. It bounds the multipliers where the limits cannot be held.
 _PENALTY = 1e4
+#: Offers that move less than this on one expansion have come to rest.
+_RESTING = 2e-3
 #: The most expansions of a stage, and the most iterations on each.
 _EXPANSIONS, _ITERATIONS_EACH = 30, 50
 #: The barrier's weight at a warm start, and the share of the way to a bound that a step may go.
@@ -150,7 +152,11 @@ class LinearisedOperator(NamedTuple):
         pause = solved * jnp.minimum(progress.iterations + _ITERATIONS_EACH, rule.iterations)
         resumed = progress.replace(converged=done), tolerance, pause
         now, progress = iterate(stage.buses, operator, site, 0 * now.prices, now, rule, resumed)
-        return _Round(now, progress, near, kinks, prices, error, tolerance, done, last.count + 1)
+        # The sign of an infeasible stage: the offers rest, while the prices go on rising.
+        resting = jnp.abs(now.offered - last.iterate.offered).max() < _RESTING
+        hopeless = resting & ~progress.converged & (now.operator.dual > _PENALTY / 2).any()
+        count = jnp.where(hopeless & solved, _EXPANSIONS, last.count + 1)
+        return _Round(now, progress, near, kinks, prices, error, tolerance, done, count)
 
     def price_change(
         self, found: Iterate, usable: Array, stage: Stage, change: Stage, own: Array, slopes: Array
