@@ -73,7 +73,8 @@ class LinkADMM(Method, kw_only=True):
     that fails is left as it was.
 
     Args:
-        penalty: A cost per squared MW: how firmly a device is held to its last set-point.
+        penalty: A cost per squared MW: how firmly a device is held to its last set-point. On the
+            general model, 100 stands for a typical price over a typical device's size.
         iterations: The most that are run.
         tolerance: The run stops once the residual is below this many p.u., and no set-point moves
             in a period by more than five times that share of its range.

@@ -26,7 +26,7 @@ class Trace(PyTree):
 
 
 class Agreement(PyTree):
-    """How a run ended. Each device's own limits and each vehicle's need hold in any case."""
+    """How a run ended. On the paper's model, each vehicle has its energy in any case."""
 
     dispatch: Dispatch  #: (steps, devices)
     rows: Array  #: (steps, rows): the operator's voltages, loadings and source powers

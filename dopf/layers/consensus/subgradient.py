@@ -30,7 +30,8 @@ class DualSubgradient(Method, kw_only=True):
     contribution. Its answer is the running average of its choices, weighted by the steps.
 
     Args:
-        step: The paper's beta, of the step ``beta / (k + 1)``.
+        step: The paper's beta, of the step ``beta / (k + 1)``. On the general model each row's
+            step is scaled as `LinkADMM`'s penalty is.
         restart: Its k_s, the iteration at which the averages start afresh.
         settled: An agent restarts sooner once, for a period of the graph, no step has moved its
             estimate by this much.
