@@ -188,6 +188,9 @@ class Dynamics(PyTree, kw_only=True):
             fields[name] = jnp.where(linked, jnp.fmax(fields[name], forced), jnp.inf)
         fixed = all(np.ndim(x) < 2 for x in (self.limits.p_min, self.limits.p_max))
         active = (self.limits.p_min, self.limits.p_max) if fixed else (-np.inf, np.inf)
+        if not fixed and self.charging is not self.discharging:
+            # The `chord` of a store that may have losses needs a finite range.
+            active = limits.p_min.min(axis=0), limits.p_max.max(axis=0)
         flags = {"stores": self.energy, "ramping": self.output, "tied": self.q_per_p}
         return self.replace(
             limits=limits,

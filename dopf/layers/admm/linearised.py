@@ -191,7 +191,8 @@ class LinearisedOperator(NamedTuple):
             np.eye(size) - at_sites @ response, direct[:, self.sites].ravel() + at_sites @ pushed
         )
         everywhere = direct + in_z @ (pushed + response @ local)
-        return usable * everywhere.at[:, self.sites].set(local.reshape(2, -1)).T
+        local = local.reshape(2, -1)
+        return usable * everywhere.at[:, self.sites].set(local, unique_indices=True).T
 
     def _nodal(self, z: Array) -> Array:
         return per_node(z.reshape(2, -1), self.sites, self.model.network.size)

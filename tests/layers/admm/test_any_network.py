@@ -41,14 +41,15 @@ def test_it_finds_ipopts_dispatch_and_lmps_and_their_derivatives(network):
         """Without the AC check, which is the same on every network."""
         given = admm._given(loaded(share)[None], 0.0, 0.0, None)[1]
         found, progress, scale, _ = admm._relax(*given, admm.first())
-        return (admm.unit * found.offered, scale * found.prices), progress.converged
+        own = admm.unit * found.offered, scale * found.prices
+        return own, (own, progress.converged)
 
     def exact(share):
         found = best.solve(loaded(share))
         assert found.status == dopf.Status.OPTIMAL
         return found.dispatch.stacked, np.stack([found.price_p, found.price_q])
 
-    own, slopes, converged = jax.jit(lambda x: jax.jvp(cleared, (x,), (1.0,), has_aux=True))(1.0)
+    slopes, (own, converged) = jax.jit(jax.jacrev(cleared, has_aux=True))(1.0)
     assert converged
     for part, (above, below) in enumerate(zip(exact(1 + 1e-4), exact(1 - 1e-4), strict=True)):
         np.testing.assert_allclose(own[part], (above + below) / 2, atol=1e-5 * abs(above).max())
