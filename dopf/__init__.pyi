@@ -69,6 +69,8 @@ from dopf.policies.optimum import Optimum as Optimum
 from dopf.policies.primal_dual import PrimalDual as PrimalDual
 from dopf.policies.projected import Projected as Projected
 from dopf.policies.proxy import Proxy as Proxy
+from dopf.policies.receding import MPC as MPC
+from dopf.policies.receding import StochasticProgram as StochasticProgram
 from dopf.policies.risk import RiskCheck as RiskCheck
 from dopf.policies.risk import forecast_errors as forecast_errors
 from dopf.policies.robust_dispatch import RobustDispatch as RobustDispatch
@@ -102,6 +104,7 @@ from dopf.uncertainty.ambiguity import SupportPolytope as SupportPolytope
 from dopf.uncertainty.ambiguity import WassersteinBall as WassersteinBall
 from dopf.uncertainty.ambiguity import cvar as cvar
 from dopf.uncertainty.fitting import fit_process as fit_process
+from dopf.uncertainty.forecast import Forecaster as Forecaster
 from dopf.uncertainty.mixture import MixtureProcess as MixtureProcess
 from dopf.uncertainty.tree import ScenarioTree as ScenarioTree
 

@@ -33,8 +33,9 @@ _PROXIMAL, _UNDAMPED, _ITERATIONS = 1e-4, 25, 40
 #: Smooth problems are all but solved after so many iterations. Others have kinks, along which the
 #: iterates only creep, so they are solved to a looser tolerance.
 _SMOOTH, _AT_KINKS = 2, 1e-5
-#: The most limits of a period that are added to the program at a time.
-_ADDED = 3
+#: The most limits of a period that are added to the program at a time, and the margin within which
+#: one is added before it is broken.
+_ADDED, _NEAR = 3, 1e-3
 
 
 class Iterate(NamedTuple):
@@ -236,7 +237,7 @@ class SequentialProgram:
             beyond = (
                 self._beyond(offset + np.matvec(slopes, powers)) - excess - accepted[:, None] / 2
             )
-            beyond = np.where(moved & ~stated, beyond, 0.0)
+            beyond = np.where(moved & ~stated, beyond + (0.0 if found else _NEAR), 0.0)
             worst = np.argsort(-beyond, axis=1)[:, :_ADDED]
             if found and (beyond <= 0).all():
                 return found

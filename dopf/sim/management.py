@@ -17,11 +17,8 @@ from dopf.sim.constraints import Constraints, Outcome
 from dopf.sim.objective import Objective, losses
 from dopf.sim.observation import Observation, State, StepAhead
 from dopf.sim.task import Task
-from dopf.uncertainty.injections import History, InjectionModel
+from dopf.uncertainty.injections import HISTORY, History, InjectionModel
 from dopf.uncertainty.mixture import QUARTERS
-
-#: The signal that holds the `History` from before the step, flat.
-HISTORY = "history"
 
 
 class Instructions(StepAhead):

@@ -1,4 +1,7 @@
-"""A causal forecast of the rest of a day, and scenarios around it."""
+"""Forecasters: scenarios of the future, given the past."""
+
+import functools
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +15,48 @@ from dopf.pytree import Array, PyTree
 #: The errors' covariance is mixed with this share of one whose correlation decays with time.
 _SHRINKAGE, _HOURLY_CORRELATION = 0.1, 0.9
 _RIDGE = 1.0
+
+
+class Forecaster(Protocol):
+    """Any function that gives scenarios of an episode's future from its past."""
+
+    def __call__(self, past: Conditions, count: int, steps: int) -> Conditions:
+        """``count`` equally likely futures, (count, steps), that follow ``past``, (steps seen,).
+
+        It may leave out signals: then no vehicle arrives, and any other keeps its last value.
+        """
+
+
+def known(whole: Conditions, past: Conditions, count: int, steps: int) -> Conditions:
+    """The perfect forecast of the episode ``whole``. Past its end, its last step holds."""
+    rows = np.minimum(past.shape[0] + np.arange(steps), whole.shape[0] - 1)
+    return whole[np.tile(rows, (count, 1))]
+
+
+def continued(now: Conditions, later: Conditions, count: int) -> Conditions:
+    """``count`` scenarios of ``now`` and a forecaster's answer, with the signals of ``now``."""
+    if not isinstance(later, Conditions):
+        raise InputError(f"a forecaster must give Conditions, not {type(later).__name__}")
+    later = jax.device_get(later).broadcast()
+    widths = [(x.load_p.shape[-1], x.availability.shape[-1]) for x in (later, now)]
+    if len(later.shape) != 2 or later.shape[0] != count or widths[0] != widths[1]:
+        raise InputError(
+            f"a forecaster must give conditions ({count} scenarios, steps) for (nodes, devices) = "
+            f"{widths[1]}, not {later.shape} for {widths[0]}"
+        )
+    ahead = 1 + np.arange(later.shape[1])[:, None]
+    usual = {
+        k: 0 * x if k.startswith("ev_") else x + ahead * (k == "step")
+        for k, x in now.signals.items()
+    }
+    later = later.replace(signals={k: later.signals.get(k, x) for k, x in usual.items()})
+
+    def joined(first: Array, rest: Array) -> Array:
+        whole = np.empty((count, 1 + len(ahead), len(first)))
+        whole[:, 0], whole[:, 1:] = first, rest
+        return whole
+
+    return jax.tree.map(joined, now, later)
 
 
 def calendar(times: pd.DatetimeIndex) -> Array:
@@ -150,6 +195,12 @@ class Scenarios(PyTree):
         chosen = np.linspace(0, days.shape[0] - 1, count).round().astype(int)[turn]
         return cls(Forecast.of(days), days[chosen], repeats)
 
+    def __call__(self, past: Conditions, count: int, steps: int) -> Conditions:
+        """As a `Forecaster` of the rest of the day."""
+        seen, day = past.shape[0], self.forecast.steps
+        futures = _drawn(self, past[np.minimum(np.arange(day), seen - 1)], count)
+        return jax.device_get(futures)[:, np.minimum(1 + np.arange(steps), day - seen)]
+
     def draw(self, belief: Array, now: Conditions, parked: Array, count: int) -> Conditions:
         """``count`` futures of one episode, (count, steps), each starting with ``now``.
 
@@ -176,3 +227,16 @@ class Scenarios(PyTree):
             )
             futures = futures.replace(signals=futures.signals | arrivals.as_signals())
         return jax.tree.map(lambda leaf: from_step(leaf, step[None]), futures)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _drawn(source: Scenarios, past: Conditions, count: int) -> Conditions:
+    """`Scenarios.draw` after a day's past, (steps,), which is filled up with its last row."""
+    now, forecast = past[-1], source.forecast
+    step = position(now)
+    belief = jax.lax.fori_loop(
+        0, step + 1, lambda k, x: forecast.update(x, past[k]), forecast.start()
+    )
+    since = step - np.arange(forecast.steps)[:, None]
+    parked = jnp.where(since > 0, Vehicles.arriving(past).stay - since, 0.0).max(axis=0)
+    return source.draw(belief, now, parked, count)

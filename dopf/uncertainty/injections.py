@@ -1,5 +1,7 @@
 """From wind, sun and consumption to the conditions of a network."""
 
+import functools
+import zlib
 from collections.abc import Callable
 
 import jax
@@ -10,6 +12,9 @@ from dopf.devices import Conditions
 from dopf.devices.flexible import PRICE
 from dopf.pytree import Array, PyTree, static
 from dopf.uncertainty.mixture import QUARTERS, MixtureProcess, uniform
+
+#: The signal that holds the `History` from before the step, flat.
+HISTORY = "history"
 
 
 class History(PyTree):
@@ -43,6 +48,17 @@ class InjectionModel(PyTree):
     fixed_at: Array  #: (2, fixed plants, nodes): MW and Mvar per MW; these plants come last
     price: Array  #: (96,) per MWh that is curtailed or lost
     devices: int = static()
+
+    def __call__(self, past: Conditions, count: int, steps: int, seed: int = 0) -> Conditions:
+        """As a `Forecaster`. Its samples depend on the seed and on the last `HISTORY` alone."""
+        flat = np.asarray(past.signals[HISTORY][-1])
+        state = np.uint32(zlib.crc32(flat.astype(np.float32).tobytes(), seed))
+        return self._sample(state, flat, count, steps)
+
+    @functools.partial(jax.jit, static_argnums=(3, 4))
+    def _sample(self, seed: Array, flat: Array, count: int, steps: int) -> Conditions:
+        history = self.unflatten(jnp.broadcast_to(flat, (count, len(flat))))
+        return self.conditions(self.trajectory(jax.random.key(seed), history, steps))
 
     def first(self, key: Array, quarter: Array) -> History:
         """Histories from the stationary law, one for each entry of ``quarter``."""

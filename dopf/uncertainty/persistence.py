@@ -1,8 +1,14 @@
-"""The errors of the persistence forecast, which expects a series to stay where it is."""
+"""The persistence forecast, which expects a series to stay where it is, and its errors."""
 
 import numpy as np
 
+from dopf.devices import Conditions
 from dopf.pytree import Array, Index
+
+
+def persistence(past: Conditions, count: int, steps: int) -> Conditions:
+    """The `Forecaster` by which the last loads and availabilities hold."""
+    return past.replace(signals={})[np.full((count, steps), -1)]
 
 
 def previous(values: Array, episode: Index) -> Array:

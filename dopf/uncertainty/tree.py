@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy.cluster import hierarchy
 
+from dopf.devices import Conditions
 from dopf.pytree import Array, Index
 
 
@@ -33,6 +34,22 @@ class ScenarioTree:
         share = member / member.sum(axis=1, keepdims=True)
         centroids = jax.tree.map(lambda leaf: np.tensordot(share, leaf, 1), samples)
         return cls(centroids, member.mean(axis=1))
+
+    @classmethod
+    def of_conditions(cls, samples: Conditions, scenarios: int) -> "ScenarioTree":
+        """Sampled conditions (samples, steps) as they are, or clustered if they are too many.
+
+        Loads, availabilities and prices count alike in the distance. Vehicles cannot be averaged,
+        so each scenario has those of one sample.
+        """
+        if (count := samples.shape[0]) <= scenarios:
+            return cls(samples, np.full(count, 1 / count))
+        parts = samples.load_p, samples.availability, samples.signals.get("price", samples.load_p)
+        scaled = [x / (np.sqrt(x.var(axis=0).sum()) + 1e-9) for x in parts]
+        tree = cls.by_ward(samples, np.concatenate(scaled, axis=-1), scenarios)
+        drawn = samples[: len(tree.probability)].signals
+        signals = drawn | {k: x for k, x in tree.outcomes.signals.items() if k == "price"}
+        return cls(tree.outcomes.replace(signals=signals), tree.probability)
 
     def decisions(self) -> Index:
         """(scenarios, steps): the number of the decision that is taken ahead of each outcome.

@@ -1,43 +1,36 @@
 """Solving the lookahead problem (48) to (53) for its first action."""
 
-import enum
 import time
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
 
+from dopf.devices import Fleet
 from dopf.devices.flexible import Curtailable, FlexibleLoads
 from dopf.errors import InputError
 from dopf.grid import Network
-from dopf.opf.lookahead import solvers
 from dopf.opf.lookahead.actions import Actions, Outlook, control_effect
 from dopf.opf.lookahead.linear import LinearGrid
-from dopf.opf.lookahead.nonlinear import ACGrid, ConeGrid
-from dopf.opf.lookahead.program import MixedProgram
+from dopf.opf.lookahead.program import MixedProgram, highs
+from dopf.opf.solution import Status
 from dopf.pytree import Array
 from dopf.uncertainty.tree import ScenarioTree
 
 NetworkModel = Literal["milp", "misocp", "minlp"]
 
 
-class Verdict(enum.IntEnum):
-    """Where an action came from."""
+class Plan(NamedTuple):
+    """The first action of a plan, and where it came from."""
 
-    IDLE = 0  #: doing nothing was optimal, so no solver ran
-    SOLVED = 1
-    RELAXED = 2  #: no action holds every limit, so the excess was priced as in the reward
-    FALLBACK = 3  #: the solver gave no point
-    UNPROVEN = 4  #: the solver failed, but had found a feasible point
-
-
-class Decision(NamedTuple):
     limit: Array  #: MW per plant; infinite where it is not curtailed
     reactive: Array
     activation: Array
-    verdict: Verdict
-    timed_out: bool = False
+    #: ``INFEASIBLE`` if the excess had to be priced as in the reward; ``FAILED`` for the fallback.
+    status: Status
     objective: float = np.nan
+    timed_out: bool = False
+    solved: bool = True  #: whether a solver had to run
 
 
 class Planner:
@@ -69,37 +62,40 @@ class Planner:
         network, self.plants, self.loads = jax.tree.map(np.asarray, (network, plants, loads))
         self.discount, self.penalty = discount, penalty
         self.gap, self.time_limit = gap, time_limit
-        self._controls = control_effect(network, self.plants, self.loads)
+        devices, effect = Fleet.of(self.plants, self.loads), control_effect(self.plants, self.loads)
+        self._controls = effect @ np.eye(network.size)[devices.node]
         self._linear = LinearGrid.of(network, self._controls)
-        self._grid: Any = self._linear
-        self._solve = solvers.highs
-        if model == "misocp":
-            solvers.import_scip()
-            self._grid, self._solve = ConeGrid(network, self._controls, loss_scale), solvers.scip
-        elif model == "minlp":
-            self._grid = ACGrid(network, self._controls, 1.0, self._linear.no_load)
-            self._solve = solvers.bonmin
+        self._lossy: Any = None
+        if model != "milp":
+            from dopf.opf.lookahead.nonlinear import ACGrid, ConeGrid
 
-    def decide(self, tree: ScenarioTree, state: Array) -> Decision:
+            grid, scale = (ConeGrid, loss_scale) if model == "misocp" else (ACGrid, 1.0)
+            self._lossy = grid(network, devices, effect, scale, self._linear.no_load)
+
+    def decide(self, tree: ScenarioTree, state: Array) -> Plan:
         """The first action of the cheapest plan. ``state`` is that of the flexible loads."""
         outlook = Outlook.of(tree, self.plants, self.loads, state, self.discount)
+        passive = np.zeros(self.plants.size), np.zeros(self.loads.size)
         # The linear model has no losses to save, and no action costs less than none.
-        if self._grid is self._linear and (self._linear.slack(outlook.power) >= 0).all():
-            return self._passive(np.full(self.plants.size, np.inf), Verdict.IDLE, False, 0.0)
+        if not self._lossy and (self._linear.slack(outlook.power) >= 0).all():
+            return Plan(passive[0] + np.inf, *passive, Status.OPTIMAL, 0.0, solved=False)
         decision, deadline = tree.decisions(), time.perf_counter() + self.time_limit
-        for verdict, penalty in (Verdict.SOLVED, None), (Verdict.RELAXED, self.penalty):
+        for penalty in None, self.penalty:
             program = MixedProgram(penalty)
             actions = Actions.of(program, outlook, decision, self.plants, self.loads)
-            self._grid.state(program, outlook, actions)
-            problem = program.matrices()
-            x, end = self._solve(problem, self.gap, max(deadline - time.perf_counter(), 1e-6))
+            limits = self.gap, max(deadline - time.perf_counter(), 1e-6)
+            if self._lossy:
+                status, x, cost = self._lossy.solve(program.matrices(), outlook, actions, *limits)
+            else:
+                self._linear.state(program, outlook, actions)
+                status, x, cost = highs(program.matrices(), *limits)
+            late = status != Status.OPTIMAL and time.perf_counter() >= deadline
             if x is not None:
-                action = self._first(x, actions, outlook)
-                verdict = verdict if end in ("solved", "time") else Verdict.UNPROVEN
-                return Decision(*action, verdict, end == "time", float(problem.cost @ x))
-            if end != "infeasible":
+                status = status if penalty is None else Status.INFEASIBLE
+                return Plan(*self._first(x, actions, outlook), status, float(cost), late)
+            if status != Status.INFEASIBLE:
                 break
-        return self._passive(self._safe_limit(outlook), Verdict.FALLBACK, end == "time", np.nan)
+        return Plan(self._safe_limit(outlook), *passive, Status.FAILED, timed_out=late)
 
     def _first(self, x: Array, actions: Actions, outlook: Outlook) -> tuple[Array, Array, Array]:
         """Rule (64): a limit that curtails in no scenario is not sent."""
@@ -117,6 +113,3 @@ class Planner:
         power = outlook.power[:, 0] + curtailed @ self._controls[: self.plants.size]
         excess = np.maximum(-self._linear.slack(power), 0.0) @ self._linear.unit
         return limits[np.argmin(excess.max(axis=1))]
-
-    def _passive(self, limit: Array, *rest: Any) -> Decision:
-        return Decision(limit, np.zeros(self.plants.size), np.zeros(self.loads.size), *rest)

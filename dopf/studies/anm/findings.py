@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from dopf.devices.flexible import HOURS, FlexibleLoads
-from dopf.opf.lookahead import Verdict
+from dopf.opf.solution import Status
 from dopf.pytree import Array
 from dopf.sim.batches import in_batches, score, take
 from dopf.sim.dataset import Dataset
@@ -76,8 +76,8 @@ def solver_metrics(evaluation: Evaluation) -> dict[str, Any]:
         "solve_ms": float(np.median(milliseconds[solved])) if solved.any() else None,
         "solves": int(solved.sum()),
         "time_limit_hits": int(how.timed_out.sum()),
-        "relaxed": int((how.verdict == Verdict.RELAXED).sum()),
-        "unproven": int((how.verdict == Verdict.UNPROVEN).sum()),
+        "relaxed": int((how.status == Status.INFEASIBLE).sum()),
+        "unproven": int(((how.status == Status.FEASIBLE) & ~how.timed_out).sum()),
         "fallbacks": int(how.fell_back.sum()),
     }
 

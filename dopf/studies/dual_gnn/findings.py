@@ -44,7 +44,7 @@ def of_stages(policy: Policy, own: Evaluation, reference: Evaluation) -> dict[st
 
 def of_programs(policy: Policy, own: Evaluation, reference: Evaluation) -> dict[str, Any]:
     report = own.records
-    return {"repaired": int(report.repaired.sum()), "unsolved": int((~report.solved).sum())}
+    return {"repaired": int(report.repaired.sum()), "unsolved": int(report.fell_back.sum())}
 
 
 def explore(case: Case, policies: dict[str, Any], evaluations: dict[str, Evaluation]) -> Findings:

@@ -18,7 +18,7 @@ from dopf.policies.dual_gnn import DualGNN
 from dopf.policies.hindsight import Hindsight
 from dopf.policies.myopic import Myopic
 from dopf.policies.network_blind import NetworkBlind
-from dopf.policies.stochastic_program import StochasticProgram
+from dopf.policies.receding import StochasticProgram
 from dopf.sim.evaluation import Evaluation, evaluate
 from dopf.sim.policy import Policy
 from dopf.studies.case import Case
@@ -71,7 +71,7 @@ def plan(case: Case) -> Plan:
 
     def program(scenarios: int) -> Entry:
         return Entry(
-            lambda _: StochasticProgram(admm, train, scenarios=scenarios),
+            lambda _: StochasticProgram(task, train, scenarios=scenarios, model="socp"),
             as_built,
             measure=findings.of_programs,
         )

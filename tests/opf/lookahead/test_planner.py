@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import dopf
-from dopf.opf.lookahead import Planner, Verdict, solvers
+from dopf import Status
+from dopf.opf.lookahead import Planner, program
 from dopf.opf.lookahead.linear import CURRENT_SIDES, VOLTAGE_SIDES
 from dopf.uncertainty.tree import ScenarioTree
 from tests import bed
@@ -117,7 +118,7 @@ def test_the_optimum_is_that_of_enumeration(model, network, wind, load):
     only_first.loads = only_first.loads.replace(fee=np.array([bed.FEES[0], 1e3]))
     decision = only_first.decide(tree(wind, load, probability), IDLE)
     cost, activation, limit = enumerated(network, wind, load, probability)
-    assert decision.verdict == Verdict.SOLVED and activation == 1
+    assert decision.status == Status.OPTIMAL and activation == 1
     assert decision.objective == pytest.approx(cost, rel=1e-4)
     assert decision.activation.tolist() == [1, 0]
     assert decision.limit[0] == pytest.approx(limit, abs=2e-2)
@@ -145,13 +146,13 @@ def test_an_active_load_waits_and_its_signal_counts():
 
 def test_a_limit_that_curtails_nowhere_is_not_sent():
     later = planner().decide(tree([[3, 8], [4, 8]], probability=(0.5, 0.5)), IDLE)
-    assert later.verdict == Verdict.SOLVED and later.objective > 0 and np.isinf(later.limit).all()
-    assert planner().decide(tree([[3, 4]]), IDLE).verdict == Verdict.IDLE
+    assert later.status == Status.OPTIMAL and later.objective > 0 and np.isinf(later.limit).all()
+    assert planner().decide(tree([[3, 4]]), IDLE).solved is False
 
 
 def test_limits_that_cannot_hold_are_priced():
     decision = planner().decide(tree([[1.0]], load=5.0), IDLE)
-    assert decision.verdict == Verdict.RELAXED and decision.reactive[0] > 0.5
+    assert decision.status == Status.INFEASIBLE and decision.reactive[0] > 0.5
     assert decision.activation.tolist() == [0, 1] and np.isinf(decision.limit).all()
 
 
@@ -159,14 +160,16 @@ def test_limits_that_cannot_hold_are_priced():
 def test_without_a_point_at_the_time_limit_the_fallback_is_safe(model):
     future = tree([[7.5] * 6, [6.0] * 6], probability=(0.5, 0.5))
     decision = planner(model, time_limit=1e-9).decide(future, IDLE)
-    assert decision.verdict == Verdict.FALLBACK and decision.timed_out
+    assert decision.status == Status.FAILED and decision.timed_out
     assert not decision.activation.any() and decision.limit[0] > 4.5
     held = planner().decide(tree([decision.limit]), IDLE)
-    assert held.verdict == Verdict.IDLE
+    assert held.solved is False
 
 
 def test_the_best_point_at_the_time_limit_is_applied(monkeypatch):
-    solve = solvers.highs
-    monkeypatch.setattr(solvers, "highs", lambda *given: solve(*given)._replace(end="time"))
-    decision = planner().decide(tree([[7.5]]), IDLE)
-    assert decision.timed_out and decision.verdict == Verdict.SOLVED and decision.activation[0]
+    def stopped(problem, gap, seconds):
+        return program.highs(problem, gap, 60.0)._replace(status=Status.FEASIBLE)
+
+    monkeypatch.setattr("dopf.opf.lookahead.planner.highs", stopped)
+    decision = planner(time_limit=1e-9).decide(tree([[7.5]]), IDLE)
+    assert decision.timed_out and decision.status == Status.FEASIBLE and decision.activation[0]
