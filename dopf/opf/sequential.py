@@ -31,8 +31,8 @@ _BATCH = 24
 #: iterations it grows, so that the iterates come to rest within the limits.
 _PROXIMAL, _UNDAMPED, _ITERATIONS = 1e-4, 25, 40
 #: Smooth problems are all but solved after so many iterations. Others have kinks, along which the
-#: iterates only creep, so they are solved to a looser tolerance.
-_SMOOTH, _AT_KINKS = 2, 1e-5
+#: iterates only creep, so they are solved to a tolerance that is so many times looser.
+_SMOOTH, _AT_KINKS = 2, 100
 #: The most limits of a period that are added to the program at a time, and the margin within which
 #: one is added before it is broken.
 _ADDED, _NEAR = 3, 1e-3
@@ -144,9 +144,10 @@ class SequentialProgram:
             change = x[:, period.powers] - u
             gain = np.einsum("ci,cij,cj", change, hessian, change) / 2
             if iteration >= _SMOOTH:
-                kinks, last = kinks + _stiffening(hessian, last, change), change
+                kinks = kinks + _stiffening(hessian, last, change)
+            last = change
             residuals, arrived = self._residuals(u + change, loads, inside)
-            settled = gain <= max(tolerance, _AT_KINKS * kinks.any()) * periods
+            settled = gain <= tolerance * periods * (_AT_KINKS if kinks.any() else 1)
             settled &= (arrived == flowing).all()
             for _ in range(8):
                 if not (lost := flowing & ~arrived).any():
