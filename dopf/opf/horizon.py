@@ -12,6 +12,7 @@ from dopf.errors import InputError, listing
 from dopf.grid import Network, radial_tree
 from dopf.opf.formulations.branch_flow import BranchFlow
 from dopf.opf.periods import Fan, Period
+from dopf.opf.problems import UNWEIGHTED, CostWeights
 from dopf.opf.sequential import Iterate, SequentialProgram
 from dopf.opf.solution import Status
 from dopf.pytree import Array
@@ -36,11 +37,13 @@ class Trajectory(NamedTuple):
         return self.status != Status.FAILED
 
 
-def is_relaxed(network: Network, model: HorizonModel) -> bool:
+def is_relaxed(network: Network, model: HorizonModel, weights: CostWeights) -> bool:
     """Whether a model is the SOCP. ``"auto"`` is, where that relaxation can be exact."""
     if model not in get_args(HorizonModel):
         raise InputError(f"unknown model '{model}'; use {listing(get_args(HorizonModel))}")
-    exact = radial_tree(network) is not None and network.load_models is None
+    if (on_flow := weights.voltage or weights.losses) and model == "socp":
+        raise InputError("an objective with voltages or losses needs the model 'ac'")
+    exact = radial_tree(network) is not None and network.load_models is None and not on_flow
     return exact if model == "auto" else model == "socp"
 
 
@@ -55,14 +58,20 @@ class HorizonSolver:
     hopeless scenario does not void a program.
     """
 
-    def __init__(self, network: Network, devices: Devices, model: HorizonModel = "auto") -> None:
+    def __init__(
+        self,
+        network: Network,
+        devices: Devices,
+        model: HorizonModel = "auto",
+        weights: CostWeights = UNWEIGHTED,
+    ) -> None:
         check_nodes(network, devices)
         network, devices = jax.device_get((network, devices))
-        self.relaxed = is_relaxed(network, model)
+        self.relaxed = is_relaxed(network, model, weights)
         if self.relaxed:
-            self._period = Period(network, devices, BranchFlow)
+            self._period = Period(network, devices, BranchFlow, weights)
         else:
-            self._sequential = SequentialProgram(network, devices)
+            self._sequential = SequentialProgram(network, devices, weights)
             self._period = self._sequential.period
 
     def solve(
@@ -98,17 +107,18 @@ class HorizonSolver:
         if self.relaxed:
             found = self._relaxation(fan, tolerance)
         else:
-            found = self._sequential.solve(fan, scenarios, tolerance, horizon or periods, start)
-        nothing = (
-            np.zeros((len(fan.weight), n)) for n in (period.size, 2 * scenarios.load_p.shape[-1])
-        )
-        x, prices, status = found or Iterate(*nothing, Status.FAILED)
+            first = np.zeros((count, periods, len(period.powers)))
+            first += 0.0 if start is None else np.concatenate([start.p, start.q], axis=-1)
+            found = self._sequential.solve(fan, scenarios, tolerance, horizon or periods, first)
+        widths = period.size, 2 * scenarios.load_p.shape[-1], 1
+        blank = (np.zeros((len(fan.weight), width)) for width in widths)
+        status, x, prices, further = found or Iterate(Status.FAILED, *blank)
         halves = functools.partial(np.split, indices_or_sections=2, axis=-1)
         excess = x[:, period.excess].sum(axis=1)
         return Trajectory(
             Dispatch(*halves(period.unit * x[:, period.powers][fan.copy])),
             *halves(prices[fan.copy]),
-            period.cost(fan, x)[fan.copy],
+            (period.cost(fan, x) + np.ravel(further))[fan.copy],
             excess[fan.copy],
             Status.INFEASIBLE if excess.max() > WIDENED else status,
         )
@@ -119,4 +129,4 @@ class HorizonSolver:
         if not (found := self._period.optimum(fan.program, np.tile(priced, copies), tolerance)):
             return None
         slopes = found[1].reshape(copies, -1) @ loads[priced]
-        return Iterate(found[0], -fan.scale / fan.weight[:, None] * slopes, Status.OPTIMAL)
+        return Iterate(Status.OPTIMAL, found[0], -fan.scale / fan.weight[:, None] * slopes)

@@ -19,6 +19,7 @@ from dopf.opf.conic import ConicProgram
 from dopf.opf.formulations.base import Formulation
 from dopf.opf.model import Model, nominal_inputs
 from dopf.opf.presolve import AT_MOST, CONE, EQUAL, ConeProgram, solve_cone_program
+from dopf.opf.problems import CostWeights
 from dopf.opf.program import Expression, Inputs, Read
 from dopf.opf.resources import previous
 from dopf.pytree import Array, Index
@@ -69,9 +70,17 @@ class Fan(NamedTuple):
 class Period:
     """The dispatch problem of one period in a convex formulation, as sparse matrices."""
 
-    def __init__(self, network: Network, devices: Devices, formulation: type[Formulation]) -> None:
+    def __init__(
+        self,
+        network: Network,
+        devices: Devices,
+        formulation: type[Formulation],
+        weights: CostWeights,
+    ) -> None:
         self._program = program = _Period(nominal_inputs(network, devices))
-        model = Model(network, devices, program, formulation, problems.DISPATCH)
+        model = Model(network, devices, program, formulation, problems.FEASIBLE)
+        problems.operating_cost(model, weights)
+        self._energy = weights.energy
         self.unit = model.unit  #: the MVA that the program sees as 1
         problem = program.problem()
         for parameter in problem.parameters():
@@ -102,7 +111,7 @@ class Period:
                 program.parameters[x] for x in sorted(self._first, key=self._first.__getitem__)
             ]
             values = [program.evaluate(read, x.size, inputs) for x, read in reads]
-            fixed = _fixed_cost(network, devices, conditions)
+            fixed = _fixed_cost(network, devices, conditions, weights)
             return jnp.hstack([*values, jnp.ones((*conditions.shape, 1))]), fixed
 
         self._numbers = jax.jit(numbers)
@@ -134,7 +143,7 @@ class Period:
         parent = np.r_[-1, copy[:, :-1].ravel()]
         weight = np.bincount(copy.ravel(), np.repeat(probability, periods))
         tariff = np.broadcast_to(scenarios.tariff, (*scenarios.shape, 1))[:, :periods]
-        scale = self.unit * np.abs(tariff).mean() or self._program.cost_unit
+        scale = self._energy * self.unit * np.abs(tariff).mean() or self._program.cost_unit
 
         copies, linear = len(weight), (self._linear @ values.T).T
         own, entries = np.arange(copies)[:, None], (self._entries @ values.T).T
@@ -182,7 +191,9 @@ def per_copy(values: Array, periods: int) -> Array:
     return np.concatenate([values[0, :1], *values[:, 1:periods]])
 
 
-def _fixed_cost(network: Network, devices: Devices, conditions: Conditions) -> Array:
+def _fixed_cost(
+    network: Network, devices: Devices, conditions: Conditions, weights: CostWeights
+) -> Array:
     """What each period costs whatever is decided, which a program leaves out."""
 
     def constant(cost: Cost) -> float:
@@ -191,10 +202,12 @@ def _fixed_cost(network: Network, devices: Devices, conditions: Conditions) -> A
 
     sources = network.generators.take(np.flatnonzero(network.generators.slack))
     total = jnp.full(conditions.shape, constant(sources.cost_p) + constant(sources.cost_q))
+    total *= weights.energy
     fleet = devices if isinstance(devices, Fleet) else Fleet.of(devices)
-    for group, own, _ in fleet.members(conditions, None):
+    for group, seen, _ in fleet.members(conditions, None):
         if isinstance(group, Inverters):
-            p_max = Inverters.limits(group, own).p_max
+            p_max = Inverters.limits(group, seen).p_max
             unused = group.curtailment * jnp.where(jnp.isfinite(p_max), p_max, 0.0) ** 2
-            total += unused.sum(-1) + constant(group.cost_p) + constant(group.cost_q)
+            own = unused.sum(-1) + constant(group.cost_p) + constant(group.cost_q)
+            total += weights.generation * own
     return total

@@ -1,8 +1,14 @@
 """Problems, each as the list of its parts. The equations are the formulations' and the devices'."""
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
+from dopf.devices import Devices, Inverters
 from dopf.opf import resources  # noqa: F401 (it registers the devices with a memory)
+from dopf.opf.members import groups
 from dopf.opf.model import Model, Part
 from dopf.opf.units import add_curves, device_constraints, device_cost
 
@@ -41,19 +47,48 @@ def source_limits(model: Model) -> None:
     model.grid.limit_source()
 
 
-def operating_cost(model: Model) -> None:
-    """What the devices and the source charge."""
+class CostWeights(NamedTuple):
+    """What each term of a step's cost counts. The terms are those of `dopf.Objective`."""
+
+    energy: float = 1.0
+    generation: float = 1.0
+    degradation: float = 1.0
+    voltage: float = 0.0
+    losses: float = 0.0
+    reference: float = 1.0  #: p.u., from which ``voltage`` counts
+
+    def of(self, group: Devices) -> float:
+        """The weight of one kind of device."""
+        return self.generation if isinstance(group, Inverters) else self.degradation
+
+
+UNWEIGHTED = CostWeights()
+
+
+def operating_cost(model: Model, weights: CostWeights = UNWEIGHTED) -> None:
+    """What the devices and the source charge. The terms that need a flow are left out."""
+    program, sizes = model.program, []
+
+    def add(weight: float, cost: Callable[[Model], list[float]], own: Model) -> None:
+        first = len(program.costs)
+        sizes.extend(weight * size for size in cost(own) if weight)
+        program.costs[first:] = [weight * term for term in program.costs[first:]]
+
+    for own in groups(model):
+        add(weights.of(own.devices), functools.partial(device_cost, own.devices), own)
+    add(weights.energy, _source_cost, model)
+    program.cost_unit = float(np.median(sizes)) if sizes else 1.0
+
+
+def _source_cost(model: Model) -> list[float]:
     units, p, q = model.grid.slack_generators()
     free = np.full(len(units.names), -np.inf)
-    sizes = [
-        *device_cost(model.devices, model),
-        *add_curves(model, "source_p", units.names, units.cost_p, p, units.limits.p_min),
-        *add_curves(model, "source_q", units.names, units.cost_q, q, free),
-    ]
+    sizes = add_curves(model, "source_p", units.names, units.cost_p, p, units.limits.p_min)
+    sizes += add_curves(model, "source_q", units.names, units.cost_q, q, free)
     program, sources = model.program, len(model.network.source.node)
     tariff = program.parameter("source_price", sources, lambda inputs: inputs.conditions.tariff)
     program.costs.append(program.total(program.times(tariff, model.grid.source_p)))
-    program.cost_unit = float(np.median(sizes)) if sizes else 1.0
+    return sizes
 
 
 def total_generation(model: Model) -> None:

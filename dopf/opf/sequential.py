@@ -6,6 +6,7 @@ the thermal limits stay circles. The Hessian of the Lagrangian, made convex, car
 of the losses and of the limits that bind. Only limits that some iterate has broken are stated.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,8 +23,9 @@ from dopf.opf.formulations.base import Formulation
 from dopf.opf.linearisation import Quantities
 from dopf.opf.periods import Fan, Period, per_copy
 from dopf.opf.presolve import AT_MOST, CONE, EQUAL, ConeProgram
+from dopf.opf.problems import CostWeights
 from dopf.opf.solution import Status
-from dopf.pytree import Array, Index
+from dopf.pytree import Array, Index, PyTree
 
 #: The periods whose flows are compiled as one batch.
 _BATCH = 24
@@ -41,9 +43,37 @@ _ADDED, _NEAR = 3, 1e-3
 class Iterate(NamedTuple):
     """The answer to a `Fan`."""
 
+    status: Status
     x: Array  #: (copies, variables)
     prices: Array  #: (copies, 2 * nodes), per MW and then per Mvar
-    status: Status
+    cost: Array = 0.0  #: (copies,): that of the terms which only a flow gives
+
+
+class _Grid(PyTree):
+    """The flows give these ``quantities``, and then the cost of the voltages and the losses."""
+
+    model: FlowModel
+    devices: Devices
+    quantities: Quantities
+    weights: CostWeights  #: with the losses' per MW for a step
+
+
+class _Point(NamedTuple):
+    """Set-points of every copy of the period, and what comes of them."""
+
+    u: Array  #: (copies, 2 * devices), in the program's unit
+    residuals: Array
+    cost: Array  #: of voltages and losses
+    flowing: Index  #: which copies have a flow; the others are taken to have no network
+
+
+class _Expansion(NamedTuple):
+    """The derivatives of each copy in its set-points, in the program's units."""
+
+    slopes: Array  #: of the residuals
+    gradient: Array  #: of the cost of voltages and losses
+    hessian: Array  #: of the Lagrangian
+    prices: Array  #: the Lagrangian's slopes in the loads, per MW and Mvar
 
 
 class _Devices(Formulation):
@@ -74,136 +104,118 @@ class SequentialProgram:
     Scenarios have their own flows, but share the derivatives of the first, and so its prices.
     """
 
-    def __init__(self, network: Network, devices: Devices) -> None:
-        self.period = period = Period(network, devices, _Devices)
+    def __init__(self, network: Network, devices: Devices, weights: CostWeights) -> None:
+        self.period = period = Period(network, devices, _Devices, weights)
         quantities = Quantities.of(network, "components")
-        self._grid = FlowModel.of(network, fallback=False), devices, quantities
-        supply, voltage = period.columns("supply_p", "supply_q"), quantities.rows("voltage")
-        under, over = (
-            voltage[np.isfinite(x[voltage])] for x in (quantities.lower, quantities.upper)
-        )
-        pick, rated = np.eye(len(quantities.lower)), len(quantities.terminals)
-        circles = np.pad(
-            pick[quantities.rows("rating")].reshape(rated, 2, len(pick)), ((0, 0), (1, 0), (0, 0))
-        )
-        source = pick[-len(supply) :] * network.base_mva / period.unit
+        self._grid = _Grid(FlowModel.of(network, fallback=False), devices, quantities, weights)
+        self._supply, voltage = period.columns("supply_p", "supply_q"), quantities.rows("voltage")
+        low, high, sources = quantities.lower, quantities.upper, len(self._supply)
+        under, over = (voltage[np.isfinite(limit[voltage])] for limit in (low, high))
+        pick, rated = np.eye(len(low)), len(quantities.terminals)
+        flows = pick[quantities.rows("rating")].reshape(rated, 2, len(pick))
+        circles = np.pad(flows, ((0, 0), (1, 0), (0, 0)))
+        source = pick[-sources:] * network.base_mva / period.unit
         self._map = sparse.csr_array(np.vstack([-source, -pick[under], pick[over], *circles]))
-        self._offset = np.r_[
-            0 * supply, quantities.lower[under], -quantities.upper[over], [-1.0, 0, 0] * rated
-        ]
-        counts = len(supply), len(under) + len(over), rated
-        self._kind, self._sizes = (
-            np.repeat([EQUAL, AT_MOST, CONE], counts),
-            np.repeat([1, 1, 3], counts),
-        )
+        self._offset = np.r_[np.zeros(sources), low[under], -high[over], [-1.0, 0, 0] * rated]
+        counts = sources, len(under) + len(over), rated
+        self._kind = np.repeat([EQUAL, AT_MOST, CONE], counts)
+        self._sizes = np.repeat([1, 1, 3], counts)
         #: The first residual of each constraint, and the variable that is added to it.
         self._first = np.cumsum(self._sizes) - self._sizes
-        self._added = np.r_[supply, np.repeat(period.excess, sum(counts[1:]))]
-        self._sources, units = len(supply) // 2, network.generators
-        self._generation = np.where(units.slack, 0, [units.p, units.q]).sum(axis=1)
+        self._added = np.r_[self._supply, np.repeat(period.excess, sum(counts[1:]))]
         #: Of these two rows of a battery, one has no slack unless it wastes energy.
         self._modes = np.stack([period.rows("charging"), period.rows("discharging")])
 
     def solve(
-        self,
-        fan: Fan,
-        scenarios: Conditions,
-        tolerance: float,
-        horizon: int,
-        start: Dispatch | None,
+        self, fan: Fan, scenarios: Conditions, tolerance: float, horizon: int, start: Array
     ) -> Iterate | None:
         """Iterate until a step gains less than ``tolerance``, and the AC flow agrees with it.
 
-        The first period then holds its limits, and the others hold them to that tolerance.
+        The first period then holds its limits, and the others hold them to about that tolerance.
+        ``start`` is in MW and Mvar, (scenarios, periods, 2 * devices).
         """
-        period, (copies, periods) = self.period, (len(fan.weight), fan.copy.shape[1])
+        period, program, periods = self.period, fan.program, fan.copy.shape[1]
         step = per_copy(np.broadcast_to(np.arange(periods), fan.copy.shape), periods)
         loads = np.stack([per_copy(x, periods) for x in (scenarios.load_p, scenarios.load_q)], 1)
-        u = np.zeros((*fan.copy.shape, 2, len(period.powers) // 2))
-        u = per_copy(u if start is None else u + np.stack([start.p, start.q], -2), periods)
-        u = u.reshape(copies, -1) / period.unit
-        inside, program = step < horizon, fan.program
+        weights, hours = self._grid.weights, np.mean(scenarios.signals.get("hours", 1.0))
+        grid = self._grid.replace(weights=weights._replace(losses=float(hours * weights.losses)))
+        at = functools.partial(self._point, grid, loads, step < horizon)
+        expand = functools.partial(self._expand, grid, loads, step, fan)
         accepted = np.maximum(feasibility_tolerance() / 4, np.where(step > 0, 10 * tolerance, 0))
-        stated = np.tile(self._kind == EQUAL, (copies, 1))
-        multipliers = np.zeros((copies, len(self._offset)))
-        multipliers[:, : 2 * self._sources] = -program.q.reshape(copies, -1)[
-            :, self._added[: 2 * self._sources]
-        ]
-        residuals, flowing = self._residuals(u, loads, inside)
-        last, kinks = 0 * u, np.zeros(1)
+        stated = np.tile(self._kind == EQUAL, (len(step), 1))
+        point, sources = at(per_copy(start, periods) / period.unit), len(self._supply)
+        multipliers = np.zeros_like(point.residuals)
+        multipliers[:, :sources] = -program.q.reshape(len(step), -1)[:, self._supply]
+        last, kinks = 0 * point.u, np.zeros(1)
         for iteration in range(_ITERATIONS):
-            slopes, hessian, prices = self._derivatives(fan, u, loads, step, flowing, multipliers)
-            damping = _PROXIMAL * 4.0 ** max(iteration - _UNDAMPED, 0)
-            hessian = (hessian + damping * np.eye(u.shape[1])) * fan.weight[:, None, None] + kinks
+            slopes, gradient, hessian, prices = expand(point, multipliers)
+            damping = _PROXIMAL * 4.0 ** max(iteration - _UNDAMPED, 0) * np.eye(len(period.powers))
+            hessian = hessian + damping * fan.weight[:, None, None] + kinks
             # A limit that no device can influence must not widen the others.
             moved = np.add.reduceat(np.abs(slopes).sum(axis=2), self._first, axis=1) > 1e-9
-            found = self._step(program, u, residuals, slopes, hessian, moved, stated, accepted)
-            if found is None:
+            model = _Expansion(slopes, gradient, hessian, prices)
+            if not (found := self._step(program, point, model, moved, stated, accepted)):
                 return None
             x, multipliers = found
-            change = x[:, period.powers] - u
-            gain = np.einsum("ci,cij,cj", change, hessian, change) / 2
+            change = x[:, period.powers] - point.u
             if iteration >= _SMOOTH:
                 kinks = kinks + _stiffening(hessian, last, change)
-            last = change
-            residuals, arrived = self._residuals(u + change, loads, inside)
-            settled = gain <= tolerance * periods * (_AT_KINKS if kinks.any() else 1)
-            settled &= (arrived == flowing).all()
-            for _ in range(8):
-                if not (lost := flowing & ~arrived).any():
-                    break
-                change[lost] /= 2
-                residuals, arrived = self._residuals(u + change, loads, inside)
-            u, flowing = u + change, arrived
-            beyond = np.where(moved, self._beyond(residuals), 0.0) - x[:, period.excess]
+            gain = np.vecdot(change, np.matvec(hessian, change)).sum() / 2
+            last, before, point = change, point, _advanced(at, point, change)
             program, wasteful = self._one_way(program, x, accepted)
-            if settled := settled and not wasteful and (beyond.max(axis=1) <= accepted).all():
+            beyond = np.where(moved, self._beyond(point.residuals), 0.0) - x[:, period.excess]
+            if settled := (
+                gain <= tolerance * periods * (_AT_KINKS if kinks.any() else 1)
+                and (point.flowing == before.flowing).all()
+                and (beyond.max(axis=1) <= accepted).all()
+                and not wasteful
+            ):
                 break
-        if (inside & ~flowing).any():
+        if not point.flowing[step < horizon].all():
             return None
-        x[:, self._added[: 2 * self._sources]] = -residuals[:, : 2 * self._sources]
-        x[:, period.excess] = np.maximum(self._beyond(residuals).max(axis=1, keepdims=True), 0.0)
-        x[:, period.excess] *= x[:, period.excess] > accepted[:, None]
+        excess = self._beyond(point.residuals).max(axis=1)
+        x[:, period.excess] = np.where(excess > accepted, excess, 0.0)[:, None]
+        x[:, self._supply], x[:, period.powers] = -point.residuals[:, :sources], point.u
         if tolerance < feasibility_tolerance():
-            prices = self._derivatives(fan, u, loads, step, flowing, multipliers)[2]
-        optimal = settled and iteration <= _UNDAMPED
-        return Iterate(x, prices, Status.OPTIMAL if optimal else Status.FEASIBLE)
+            prices = expand(point, multipliers).prices
+        status = Status.OPTIMAL if settled and iteration <= _UNDAMPED else Status.FEASIBLE
+        return Iterate(status, x, prices, point.cost)
 
-    def _residuals(self, u: Array, loads: Array, inside: Index) -> tuple[Array, Index]:
-        """The residuals of each copy, and which come from a flow. The others have no network."""
-        powers, flowing = self.period.unit * u.reshape(len(u), 2, -1), inside.copy()
-        values, flowing[inside] = _in_batches(
-            _quantities, self._grid, powers[inside], loads[inside]
-        )
+    def _point(self, grid: _Grid, loads: Array, inside: Index, u: Array) -> _Point:
+        """Only the copies ``inside`` the horizon get a flow."""
+        unit, sources, units = self.period.unit, len(self._supply), grid.model.network.generators
+        powers, flowing = unit * u.reshape(len(u), 2, -1), inside.copy()
+        values, flowing[inside] = _in_batches(_quantities, grid, powers[inside], loads[inside])
+        values, cost = values[flowing[inside]], np.zeros(len(u))
+        spare = powers.sum(2) + np.where(units.slack, 0, [units.p, units.q]).sum(1) - loads.sum(2)
         residuals = np.zeros((len(u), len(self._offset)))
-        spare = (powers.sum(axis=2) + self._generation - loads.sum(axis=2)) / self.period.unit
-        residuals[:, : 2 * self._sources] = np.repeat(spare / self._sources, self._sources, axis=1)
-        residuals[flowing] = values[flowing[inside]] @ self._map.T + self._offset
-        return residuals, flowing
+        residuals[:, :sources] = np.repeat(2 * spare / unit / sources, sources // 2, axis=1)
+        residuals[flowing] = values[:, :-1] @ self._map.T + self._offset
+        cost[flowing] = values[:, -1]
+        return _Point(u, residuals, cost, flowing)
 
-    def _derivatives(
-        self, fan: Fan, u: Array, loads: Array, step: Index, flowing: Index, multipliers: Array
-    ) -> tuple[Array, Array, Array]:
-        """Per copy: the residuals' Jacobian, the Lagrangian's convex Hessian, and the prices."""
-        (copies, size), unit, sources = u.shape, self.period.unit, self._sources
-        slopes, hessian = (
-            np.zeros((copies, len(self._offset), size)),
-            np.zeros((copies, size, size)),
-        )
-        slopes[:, : 2 * sources] = np.kron(np.eye(2), np.ones((sources, size // 2))) / sources
-        prices = np.zeros((copies, loads[0].size))
-        if not flowing.any():
-            return slopes, hessian, prices
-        _, leader, own = np.unique(step[flowing], return_index=True, return_inverse=True)
-        members = own == np.arange(len(leader))[:, None]
-        weights = members @ multipliers[flowing] / (members @ fan.weight[flowing])[:, None]
-        given = unit * u.reshape(copies, 2, -1)[flowing][leader], loads[flowing][leader]
-        first, second, by_load = _in_batches(_expansion, self._grid, *given, weights @ self._map)
-        slopes[flowing] = unit * np.stack([self._map @ x.reshape(-1, size) for x in first])[own]
-        values, vectors = np.linalg.eigh(unit**2 * second.reshape(-1, size, size))
-        hessian[flowing] = (vectors * np.maximum(values, 0)[:, None] @ vectors.mT)[own]
-        prices[flowing] = fan.scale * by_load.reshape(len(leader), -1)[own]
-        return slopes, hessian, prices
+    def _expand(
+        self, grid: _Grid, loads: Array, step: Index, fan: Fan, point: _Point, multipliers: Array
+    ) -> _Expansion:
+        (copies, size), unit, sources = point.u.shape, self.period.unit, len(self._supply)
+        shapes = (len(self._offset), size), (size,), (size, size), (loads[0].size,)
+        slopes, gradient, hessian, prices = (np.zeros((copies, *shape)) for shape in shapes)
+        slopes[:, :sources] = np.kron(np.eye(2), np.ones((sources // 2, size // 2))) * 2 / sources
+        if len(rows := np.flatnonzero(point.flowing)):
+            _, leader, own = np.unique(step[rows], return_index=True, return_inverse=True)
+            members, weight = own == np.arange(len(leader))[:, None], fan.weight[rows]
+            mean = members @ multipliers[rows] / (members @ weight)[:, None]
+            given = unit * point.u[rows[leader]].reshape(len(leader), 2, -1), loads[rows[leader]]
+            sums = np.c_[mean @ self._map, np.full(len(leader), 1 / fan.scale)]
+            first, second, by_load = _in_batches(_derivatives, grid, *given, sums)
+            first = unit * first.reshape(len(leader), -1, size)
+            slopes[rows] = np.stack([self._map @ x[:-1] for x in first])[own]
+            gradient[rows] = first[own, -1] * weight[:, None] / fan.scale
+            values, vectors = np.linalg.eigh(unit**2 * second.reshape(-1, size, size))
+            convex = vectors * np.maximum(values, 0)[:, None] @ vectors.mT
+            hessian[rows] = convex[own] * weight[:, None, None]
+            prices[rows] = fan.scale * by_load.reshape(len(leader), -1)[own]
+        return _Expansion(slopes, gradient, hessian, prices)
 
     def _beyond(self, residuals: Array) -> Array:
         """(copies, constraints): the excess over each limit, and zero for the source's balance."""
@@ -214,24 +226,23 @@ class SequentialProgram:
     def _step(
         self,
         program: ConeProgram,
-        u: Array,
-        residuals: Array,
-        slopes: Array,
-        hessian: Array,
+        point: _Point,
+        model: _Expansion,
         moved: Index,
         stated: Index,
         accepted: Array,
     ) -> tuple[Array, Array] | None:
-        """The optimum of the expansion at ``u``, and the residuals' multipliers.
+        """The optimum of an expansion at a point, and the residuals' multipliers.
 
         The limits that it would break are added to ``stated``, until there are none.
         """
+        (u, residuals, *_), (slopes, gradient, hessian, _) = point, model
         period, copies = self.period, np.arange(len(u))[:, None]
         columns, width = period.size * copies + period.powers, len(program.q)
         place = np.broadcast_arrays(columns[:, :, None], columns[:, None])
         curvature = sparse.csr_array((hessian.ravel(), [x.ravel() for x in place]), (width, width))
         pull = program.q.copy()
-        pull[columns] -= np.matvec(hessian, u)
+        pull[columns] += gradient - np.matvec(hessian, u)
         offset = residuals - np.matvec(slopes, u)
         found, excess, powers = None, 0.0, u
         while True:
@@ -275,6 +286,15 @@ class SequentialProgram:
         return program._replace(kind=kind), wasteful.any()
 
 
+def _advanced(at: Callable[[Array], _Point], point: _Point, change: Array) -> _Point:
+    """The point after a step, which is halved for as long as it leaves a period without a flow."""
+    after = at(point.u + change)
+    for _ in range(8):
+        if (lost := point.flowing & ~after.flowing).any():
+            after = at(np.where(lost[:, None], (point.u + after.u) / 2, after.u))
+    return after
+
+
 def _stiffening(hessian: Array, last: Array, change: Array) -> Array:
     """Curvature to add along each step that undoes the last, as at a kink in a load's law."""
     pushed = np.matvec(hessian, change)
@@ -286,7 +306,7 @@ def _stiffening(hessian: Array, last: Array, change: Array) -> Array:
     return (3 * back / length)[:, None, None] * pushed[:, :, None] * pushed[:, None]
 
 
-def _in_batches(function: Callable[..., Any], grid: Any, *arrays: Array) -> Any:
+def _in_batches(function: Callable[..., Any], grid: _Grid, *arrays: Array) -> Any:
     count = len(arrays[0])
     rows = np.minimum(np.arange(count + -count % _BATCH), count - 1).reshape(-1, _BATCH)
     parts = jax.device_get([function(grid, *(x[some] for x in arrays)) for some in rows])
@@ -294,15 +314,19 @@ def _in_batches(function: Callable[..., Any], grid: Any, *arrays: Array) -> Any:
 
 
 @jax.jit
-def _quantities(grid: Any, powers: Array, loads: Array) -> tuple[Array, Array]:
+def _quantities(grid: _Grid, powers: Array, loads: Array) -> tuple[Array, Array]:
     """For set-points (batch, 2, devices) and loads (batch, 2, nodes); and which have a flow."""
-    model, devices, quantities = grid
-    flow = operate(model, devices, Dispatch.of(powers), Conditions(loads[:, 0], loads[:, 1], 1.0))
-    return quantities(model.network, flow), flow.converged
+    network, weights = grid.model.network, grid.weights
+    conditions = Conditions(loads[:, 0], loads[:, 1], 1.0)
+    flow = operate(grid.model, grid.devices, Dispatch.of(powers), conditions)
+    deviation = jnp.sum((flow.vm[:, grid.quantities.nodes] - weights.reference) ** 2, axis=1)
+    losses = flow.losses + network.base_mva * jnp.sum(network.shunt_g * flow.vm**2, axis=1)
+    cost = weights.voltage * deviation + weights.losses * losses
+    return jnp.c_[grid.quantities(network, flow), cost], flow.converged
 
 
 @jax.jit
-def _expansion(grid: Any, powers: Array, loads: Array, weights: Array) -> tuple[Array, ...]:
+def _derivatives(grid: _Grid, powers: Array, loads: Array, weights: Array) -> tuple[Array, ...]:
     """The quantities' Jacobian; of their weighted sum, the Hessian and the slope in the loads."""
 
     def lagrangian(powers: Array, loads: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
+from dopf.errors import InputError
 from dopf.pytree import Array, PyTree
 from dopf.sim.batches import on_all_cores, take
 from dopf.sim.schedule import Scheduled
@@ -20,18 +21,27 @@ _building = threading.Lock()
 
 
 @functools.lru_cache(maxsize=4)
-def _built(task: Task, relaxed: bool) -> Any:
+def _built(task: Task, *options: Any) -> Any:
     from dopf.opf.horizon import HorizonSolver
 
-    return HorizonSolver(task.network, task.devices, "socp" if relaxed else "ac")
+    return HorizonSolver(task.network, task.devices, *options)
 
 
 def horizon_solver(task: Task, model: "HorizonModel" = "auto") -> "HorizonSolver":
-    """The task's `HorizonSolver`, built once for all threads."""
+    """The `HorizonSolver` of the task's objective, built once for all threads."""
     from dopf.opf.horizon import is_relaxed
+    from dopf.opf.problems import CostWeights
 
+    given = {name: float(x) for name, x in task.objective.weights.items()}
+    if "priced_losses" in given:
+        raise InputError(
+            "network management switches its loads, which takes a mixed-integer program; use "
+            "Lookahead or PerfectForecast"
+        )
+    given["reference"] = float(task.objective.reference)
+    weights = CostWeights(*(given.get(name, 0.0) for name in CostWeights._fields))
     with _building:
-        return _built(task, is_relaxed(task.network, model))
+        return _built(task, "socp" if is_relaxed(task.network, model, weights) else "ac", weights)
 
 
 class Optimal(PyTree):

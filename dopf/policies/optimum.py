@@ -1,20 +1,19 @@
 """The AC optimum of each step."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
-from dopf.errors import InputWarning
 from dopf.opf.samples import flatten_state
 from dopf.opf.solution import Solution, Status
 from dopf.policies.economics import cheapest
+from dopf.policies.hindsight import horizon_solver
 from dopf.progress import track
 from dopf.pytree import Array, Index
-from dopf.sim.batches import in_batches, score, take
+from dopf.sim.batches import in_batches, on_all_cores, score, take
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 
@@ -28,18 +27,23 @@ class Optimum(Policy):
     """The cheapest dispatch that holds every limit on the AC flow, or else the least violating.
 
     Ipopt solves the steps. Where there are many, the native layer goes first, and Ipopt takes
-    those that it leaves open. Devices with a state have the limits and the cost of their present
-    one. Later steps play no part, so for storage this is no lower bound on an episode's cost.
+    those that it leaves open. A weighted objective is minimised as in `Hindsight`, step by step.
+
+    Devices with a state have the limits and the cost of their present one. Later steps play no
+    part, so for storage this is no lower bound on an episode's cost.
     """
 
     feedback = False
     traceable = False
 
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
-        if not task.objective.plain:
-            message = "Optimum minimises the devices' cost plus the source's, not this objective"
-            warnings.warn(f"{message}, so its cost is no lower bound", InputWarning, stacklevel=2)
         shape, given = observation.conditions.shape, jax.device_get(observation.conditions)
+        if not task.objective.plain:
+            solver, states = horizon_solver(task, "ac"), jax.device_get(observation.devices)
+            found = on_all_cores(
+                lambda at: solver.solve(given[at][None, None], take(states, at)).dispatch, shape
+            )
+            return take(found, np.s_[..., 0, 0, :])
         if not shape:
             return _ipopt(task).solve(given, state=observation.devices).dispatch
         steps = jax.tree.map(lambda x: x.reshape(np.prod(shape), x.shape[-1]), given)
