@@ -21,6 +21,7 @@ from dopf.opf.model import Model, nominal_inputs, operating_point
 from dopf.opf.nonlinear import NonlinearProgram
 from dopf.opf.program import Answer, Elastic
 from dopf.opf.result import OPFResult, UnmetLimit
+from dopf.opf.solution import Status
 from dopf.pytree import Array
 
 MODELS = ("ac", *CONVEX)
@@ -110,20 +111,21 @@ class _Case:
         if crossed := _crossed_limits(self.devices):
             return self.infeasible(crossed)
         stated, first = self.run(None)
-        if first.outcome == "solved":
+        if first.status == Status.OPTIMAL:
             return self.report(stated, first)
-        if first.outcome == "unbounded":
+        if first.status == Status.UNBOUNDED:
             return self.result("unbounded", f"The cost of {self.network.name} has no lower bound.")
         relaxed, closest = self.run("total")
-        if closest.outcome == "infeasible":
+        if closest.status == Status.INFEASIBLE:
             return self.infeasible(())
-        if closest.outcome == "solved":
+        if closest.status == Status.OPTIMAL:
             if unmet := _unmet(relaxed, closest):
                 return self.infeasible(unmet)
             stated, first = self.run(None, closest.values)
-            if first.outcome == "solved":
+            if first.status == Status.OPTIMAL:
                 return self.report(stated, first)
-        known = "The limits can be met" if closest.outcome == "solved" else "It may have a solution"
+        met = closest.status == Status.OPTIMAL
+        known = "The limits can be met" if met else "It may have a solution"
         return self.not_converged(f"the solver stopped with '{first.detail}'. {known}")
 
     def not_converged(self, cause: str) -> OPFResult:

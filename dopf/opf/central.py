@@ -10,7 +10,7 @@ from dopf.errors import NoSolutionError
 from dopf.grid import Cost
 from dopf.opf.clarabel import solve_problem
 from dopf.opf.coupled import CoupledProblem, sizes
-from dopf.opf.program import Outcome
+from dopf.opf.solution import Status
 from dopf.pytree import Array, PyTree
 
 
@@ -33,16 +33,16 @@ def solve_central(problem: CoupledProblem, *, widen: bool = False) -> Central:
     problem = jax.device_get(problem)
     program, shape = _Program(problem), problem.coupling.offset.shape
     outcome, status = program.solve(program.cost, np.zeros(shape))
-    if outcome == "solved":
+    if outcome == Status.OPTIMAL:
         return program.optimum()
     excess = cp.Variable(shape, nonneg=True)
     outcome, _ = program.solve(cp.max(excess) + 1e-3 * cp.sum(excess), excess)
-    if outcome == "infeasible":
+    if outcome == Status.INFEASIBLE:
         raise NoSolutionError("No schedule keeps the devices within their own limits.")
-    if outcome != "solved":
+    if outcome != Status.OPTIMAL:
         raise NoSolutionError(f"A schedule may exist, but Clarabel stopped with '{status}'.")
     beyond, rows = np.asarray(excess.value), np.array(program.rows.value)
-    if widen and program.solve(program.cost, beyond + 1e-5)[0] == "solved":
+    if widen and program.solve(program.cost, beyond + 1e-5)[0] == Status.OPTIMAL:
         return program.optimum()
     if beyond.max() < 1e-7:
         raise NoSolutionError(f"The limits can be met, but Clarabel stopped with '{status}'.")
@@ -118,7 +118,7 @@ class _Program:
             if (real := np.isfinite(side) & ~fixed).any():
                 self.constraints.append(sign * value[real] <= sign * side[real])
 
-    def solve(self, cost: cp.Expression, excess: Array) -> tuple[Outcome, str]:
+    def solve(self, cost: cp.Expression, excess: Array) -> tuple[Status, str]:
         """With the operator's limits widened by ``excess``, (steps, rows)."""
         quantities, rows, limits = self.problem.rows, self.rows, []
         paired = (quantities.kinds == "rating") & bool(len(quantities.directions))

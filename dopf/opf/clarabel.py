@@ -7,18 +7,18 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from dopf.opf.program import Outcome
+from dopf.opf.solution import Status
 from dopf.pytree import Array
 
-_OWN: dict[str, Outcome] = {
-    "Solved": "solved",
-    "PrimalInfeasible": "infeasible",
-    "DualInfeasible": "unbounded",
+_OWN: dict[str, Status] = {
+    "Solved": Status.OPTIMAL,
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
 }
-_CVXPY: dict[str, Outcome] = {
-    "optimal": "solved",
-    "infeasible": "infeasible",
-    "unbounded": "unbounded",
+_CVXPY: dict[str, Status] = {
+    "optimal": Status.OPTIMAL,
+    "infeasible": Status.INFEASIBLE,
+    "unbounded": Status.UNBOUNDED,
 }
 #: Where Clarabel stalls short of its tolerances, it tests its residuals against "reduced" ones, and
 #: says "almost" if they pass. Its own allow 1e-4. With these, "almost" is good to `_ACCEPTED`.
@@ -33,7 +33,7 @@ def _strict(settings: dict[str, Any]) -> dict[str, Any]:
 
 def solve_matrices(
     P: sparse.sparray, q: Array, A: sparse.sparray, b: Array, cones: list[Any], **settings: Any
-) -> tuple[Outcome, Array, Array]:
+) -> tuple[Status, Array, Array]:
     """Minimise ``x P x / 2 + q x`` with ``b - A x`` in the cones. Gives ``x`` and the multipliers.
 
     ``P`` is the upper triangle, and both matrices are compressed by column.
@@ -43,11 +43,11 @@ def solve_matrices(
     for name, value in (usual | _strict(settings)).items():
         setattr(chosen, name, value)
     found = clarabel.DefaultSolver(P, q, A, b, cones, chosen).solve()
-    outcome = _OWN.get(str(found.status).removeprefix("Almost"), "stopped")
+    outcome = _OWN.get(str(found.status).removeprefix("Almost"), Status.FAILED)
     return outcome, np.asarray(found.x), np.asarray(found.z)
 
 
-def solve_problem(problem: Any, **settings: Any) -> tuple[Outcome, str]:
+def solve_problem(problem: Any, **settings: Any) -> tuple[Status, str]:
     """Solve a CVXPY problem, whose variables then hold the answer. Gives CVXPY's status too."""
     # Importing CVXPY takes a second, which those who bring their matrices are spared.
     import cvxpy as cp
@@ -57,5 +57,5 @@ def solve_problem(problem: Any, **settings: Any) -> tuple[Outcome, str]:
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             problem.solve(solver=cp.CLARABEL, **_strict(settings))
     except cp.SolverError:
-        return "stopped", "numerical error"
-    return _CVXPY.get(problem.status.removesuffix("_inaccurate"), "stopped"), problem.status
+        return Status.FAILED, "numerical error"
+    return _CVXPY.get(problem.status.removesuffix("_inaccurate"), Status.FAILED), problem.status

@@ -5,6 +5,7 @@ import numpy as np
 from dopf.opf.clarabel import solve_problem
 from dopf.opf.conic import ConicProgram
 from dopf.opf.program import Answer, Expression, Read
+from dopf.opf.solution import Status
 
 _PRICED = ("load_p", "load_q")
 
@@ -23,7 +24,7 @@ class ConicInstance(ConicProgram):
 
     def solve_nominal(self, start: dict[str, np.ndarray] | None = None) -> Answer:
         outcome, detail = solve_problem(self.problem())
-        if outcome != "solved":
+        if outcome != Status.OPTIMAL:
             return Answer(outcome, detail, {}, {})
         values = {
             name: np.zeros(x.shape) if x.value is None else x.value

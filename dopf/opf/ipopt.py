@@ -118,7 +118,7 @@ class IpoptSolver:
         dispatch = jax.device_get(dispatch)
         if not np.isfinite(violation):
             return answer, self._failure()
-        optimal = answer.outcome == "solved" and elastic is None
+        optimal = answer.status == Status.OPTIMAL and elastic is None
         status = Status.OPTIMAL if optimal else Status.FEASIBLE
         status = status if violation <= feasibility_tolerance() else Status.INFEASIBLE
         prices = (answer.sensitivity[name][0] for name in ("load_p", "load_q"))

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from dopf.opf.program import Answer, Elastic, Expression, Inputs, Outcome, Program, Read
+from dopf.opf.program import Answer, Elastic, Expression, Inputs, Program, Read
+from dopf.opf.solution import Status
 from dopf.pytree import Array
 
 _OPTIONS = {
@@ -28,11 +29,11 @@ _OPTIONS = {
     "honor_original_bounds": "yes",
     "mu_init": 1e-2,
 }
-_OUTCOMES: dict[str, Outcome] = {
-    "Solve_Succeeded": "solved",
-    "Solved_To_Acceptable_Level": "solved",
-    "Infeasible_Problem_Detected": "infeasible",
-    "Diverging_Iterates": "unbounded",
+_OUTCOMES: dict[str, Status] = {
+    "Solve_Succeeded": Status.OPTIMAL,
+    "Solved_To_Acceptable_Level": Status.OPTIMAL,
+    "Infeasible_Problem_Detected": Status.INFEASIBLE,
+    "Diverging_Iterates": Status.UNBOUNDED,
 }
 
 
@@ -118,7 +119,7 @@ class NonlinearProgram(Program):
         detail = self._ipopt.stats()["return_status"]
         slopes = -self.cost_unit * found["lam_p"].full().ravel()
         return Answer(
-            _OUTCOMES.get(detail, "stopped"),
+            _OUTCOMES.get(detail, Status.FAILED),
             detail,
             _split(found["x"].full().ravel(), self._variables),
             _split(slopes, self._parameters),

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dopf.opf.clarabel import solve_matrices
+from dopf.opf.solution import Status
 from dopf.pytree import Array, Index
 
 EQUAL, AT_MOST, CONE = range(3)
@@ -56,11 +57,11 @@ def solve_cone_program(
         outcome, x[free], dual = solve_matrices(
             *data, shape, iterative_refinement_enable=refined, **settings
         )
-        if outcome != "stopped":
+        if outcome != Status.FAILED:
             break
     multipliers = np.zeros(len(b))
     multipliers[rows] = np.delete(dual, equal.sum() + np.arange(above.sum() + below.sum()))
-    return (x, multipliers[priced]) if outcome == "solved" else None
+    return (x, multipliers[priced]) if outcome == Status.OPTIMAL else None
 
 
 def _bounds(program: ConeProgram, kept: Index) -> tuple[Array, Index, Array, Array, Array]:

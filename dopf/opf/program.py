@@ -15,14 +15,13 @@ from scipy import sparse
 
 from dopf.devices import Conditions, Devices, Dispatch
 from dopf.errors import InputError
+from dopf.opf.solution import Status
 from dopf.pytree import Array, Index, PyTree
 
 #: A CasADi or CVXPY expression.
 Expression: TypeAlias = Any
 #: With no limit relaxed, or with the worst or the total excess as the objective.
 Elastic: TypeAlias = Literal[None, "worst", "total"]
-#: How a run of a solver on the host ended.
-Outcome: TypeAlias = Literal["solved", "infeasible", "unbounded", "stopped"]
 
 
 class Inputs(PyTree):
@@ -57,7 +56,7 @@ class Slack(NamedTuple):
 class Answer(NamedTuple):
     """One run of a solver on the host."""
 
-    outcome: Outcome
+    status: Status
     detail: str  #: the solver's own word for it
     values: dict[str, Array]  #: every variable, (periods, rows)
     sensitivity: dict[str, Array]  #: the cost's derivative in ``load_p`` and ``load_q``, at least

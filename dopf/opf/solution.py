@@ -7,12 +7,13 @@ from dopf.pytree import Array, PyTree
 
 
 class Status(enum.IntEnum):
-    """How a sample's solve ended."""
+    """How a solve ended. A solver of a program alone judges by that program, not by a flow."""
 
     OPTIMAL = 0  #: optimal, and within every limit on the AC flow
     FEASIBLE = 1  #: within every limit on the AC flow, but not shown to be optimal
     INFEASIBLE = 2  #: no feasible point was found; the dispatch is the least violating one
-    FAILED = 3  #: the input is not a number, or no dispatch tried has a power flow
+    FAILED = 3  #: the input is not a number, no dispatch tried has a flow, or the solver gave up
+    UNBOUNDED = 4  #: the cost has no lower bound; only a program on the host can tell
 
 
 class Solution(PyTree):

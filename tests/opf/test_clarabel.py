@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 
 from dopf.opf.clarabel import solve_matrices, solve_problem
+from dopf.opf.solution import Status
 
 
 def by_matrices(iterations):
@@ -26,5 +27,5 @@ def by_cvxpy(iterations):
 def test_a_solve_that_is_cut_short_is_accurate_or_not_solved(solve):
     """The least square of a number that is not negative is 0, which Clarabel nears slowly."""
     answers = [solve(iterations) for iterations in range(1, 15)]
-    assert {outcome for outcome, _ in answers} == {"stopped", "solved"}
-    assert max(value for outcome, value in answers if outcome == "solved") < 1e-6
+    assert {outcome for outcome, _ in answers} == {Status.FAILED, Status.OPTIMAL}
+    assert max(value for outcome, value in answers if outcome == Status.OPTIMAL) < 1e-6

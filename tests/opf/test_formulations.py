@@ -11,6 +11,7 @@ from dopf.opf.formulations.convex import CONVEX
 from dopf.opf.instance import ConicInstance
 from dopf.opf.model import Model, nominal_inputs
 from dopf.opf.nonlinear import NonlinearProgram
+from dopf.opf.solution import Status
 from tests import networks
 from tests.opf import cases
 
@@ -20,7 +21,7 @@ def solve(network, devices, name, periods=1):
     program = kind(nominal_inputs(network, devices, periods))
     model = Model(network, devices, program, CONVEX.get(name, AC), problems.DISPATCH)
     answer = program.solve_nominal()
-    assert answer.outcome == "solved"
+    assert answer.status == Status.OPTIMAL
     values = {name: value[-1] for name, value in answer.values.items()}
     return model.dispatch(values), model.grid.read(values), answer.sensitivity["load_p"][-1]
 

@@ -3,12 +3,17 @@ import numpy as np
 import pytest
 
 import dopf
+from dopf.grid import GROUND, LoadModels
 from dopf.opf import problems
+from dopf.opf.formulations.ac import AC
 from dopf.opf.formulations.branch_flow import BranchFlow
+from dopf.opf.horizon import HorizonSolver
 from dopf.opf.instance import ConicInstance
 from dopf.opf.model import Model, nominal_inputs
+from dopf.opf.nonlinear import NonlinearProgram
+from dopf.policies.hindsight import horizon_solver
 from dopf.sim.batches import take
-from tests.sequential import STEPS, day, hindsight, solver, states, task
+from tests.sequential import STEPS, data, day, hindsight, solver, states, task
 
 
 def stacked(*trees):
@@ -87,3 +92,61 @@ def test_unusable_conditions():
     assert not solver().solve(day(0).replace(load_p=np.nan * day(0).load_p)[None]).solved
     with pytest.raises(dopf.InputError, match="scenarios, periods"):
         solver().solve(day(0))
+
+
+def replayed(own, number):
+    """Hindsight on the AC equations, and what the simulator makes of its dispatch."""
+    done = dopf.evaluate(own, dopf.Hindsight("ac"), data().take(data().episodes[number]))
+    best = take(done.memory.details, 0)
+    np.testing.assert_allclose(done.cost, best.cost, atol=1e-4)
+    assert done.max_violation.max() < 1e-6 and not best.excess.any()
+    return best
+
+
+def test_where_the_relaxation_is_tight_the_ac_model_finds_its_optimum():
+    found = horizon_solver(task(), "ac").solve(day(0)[None])
+    assert found.status == dopf.Status.OPTIMAL
+    assert found.cost.sum() == pytest.approx(hindsight(0).cost.sum(), rel=1e-6)
+    np.testing.assert_allclose(found.price_p, hindsight(0).price_p, rtol=1e-3)
+
+
+def test_at_negative_prices_the_ac_model_wastes_no_energy():
+    best = replayed(task(), 2)
+    assert best.bound.sum() == pytest.approx(hindsight(2).cost.sum(), rel=1e-5)
+    assert best.cost.sum() > best.bound.sum() + 1
+
+
+def test_the_ac_model_minimises_a_weighted_objective():
+    weighted = dopf.WeightedTask.around(task(), energy=0.5, voltage=1e4, degradation=2.0)
+    best, plain = replayed(weighted, 0), horizon_solver(task(), "ac").solve(day(0)[None])
+    other = take(plain.dispatch, 0)
+    scored = jax.jit(dopf.Task.score)(weighted, other, day(0), stacked(*states(0, other)[:-1]))
+    assert best.cost.sum() < scored.cost.sum() - 1 and np.isnan(best.bound).all()
+
+
+def test_the_ac_model_exceeds_limits_as_little_as_the_relaxation():
+    heavy = day(0).replace(load_p=1.6 * day(0).load_p)[None]
+    exact, relaxed = horizon_solver(task(), "ac").solve(heavy), solver().solve(heavy)
+    assert exact.status == dopf.Status.INFEASIBLE
+    assert exact.excess.sum() == pytest.approx(relaxed.excess.sum(), rel=0.1)
+
+
+def test_on_a_meshed_network_with_voltage_dependent_loads_it_agrees_with_ipopt():
+    grid, nodes = task().network, np.arange(1, 6)
+    lines = jax.tree.map(lambda x: np.r_[x, x[1]], grid.branches.replace(rating=np.zeros(5)))
+    lines = lines.replace(
+        names=(*lines.names, "tie"),
+        from_node=np.r_[lines.from_node, 3],
+        to_node=np.r_[lines.to_node, 5],
+        rating=np.tile([np.inf, np.inf, np.inf, 0.3, np.inf, np.inf], 2),
+    )
+    law = np.tile([0.4, 0.3, 0.3], (5, 1))
+    loads = LoadModels(nodes, np.full(5, GROUND), *np.ones((3, 5)), law, law)
+    grid, devices = grid.replace(branches=lines, load_models=loads), task().devices
+    found = HorizonSolver(grid, devices).solve(day(0)[None], tolerance=1e-9)
+    program = NonlinearProgram(nominal_inputs(grid, devices, STEPS).replace(conditions=day(0)))
+    model = Model(grid, devices, program, AC, problems.DISPATCH)
+    exact = program.solve_nominal()
+    assert exact.status == found.status == dopf.Status.OPTIMAL
+    np.testing.assert_allclose(found.dispatch.p[0], model.dispatch(exact.values).p, atol=2e-4)
+    np.testing.assert_allclose(found.price_p[0], exact.sensitivity["load_p"], rtol=1e-3)

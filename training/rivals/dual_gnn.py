@@ -13,7 +13,6 @@ import pandas as pd
 from flax import nnx
 
 import dopf
-from dopf.policies.stochastic_program import StochasticProgram
 
 
 def main() -> None:
@@ -23,7 +22,7 @@ def main() -> None:
     task, config = case.task, case.config
     admm = dopf.ADMM(task.network, task.devices, **config.admm.model_dump())
     policies = {
-        "forecast-mpc": StochasticProgram(admm, case.train, scenarios=1),
+        "forecast-mpc": dopf.MPC(task, case.train, model="socp"),
         "dual-gnn, untrained": dopf.DualGNN(admm, case.train, rngs=nnx.Rngs(config.seed)),
     }
     done = {name: dopf.evaluate(task, policy, case.test) for name, policy in policies.items()}

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dopf.opf.clarabel import solve_matrices
-from dopf.opf.program import Outcome
+from dopf.opf.solution import Status
 from dopf.pytree import Array, Index
 
 #: Variables and their coefficients, which broadcast to (*rows, terms).
@@ -64,7 +64,7 @@ class ConeBuilder:
         self._offsets.append(offset.ravel())
         self._cones += cones
 
-    def solve(self, row: Index, column: Index, curvature: Array) -> tuple[Outcome, Array]:
+    def solve(self, row: Index, column: Index, curvature: Array) -> tuple[Status, Array]:
         """The arguments are the entries of the upper triangle of P."""
         quadratic = sparse.csc_matrix((curvature, (row, column)), (self.size, self.size))
         linear = np.zeros(self.size)

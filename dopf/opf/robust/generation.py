@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from dopf.errors import NoSolutionError
-from dopf.opf.program import Outcome
 from dopf.opf.robust.master import Master
 from dopf.opf.robust.problem import Form, ReservePolicy, RobustProblem, priced
+from dopf.opf.solution import Status
 from dopf.pytree import Array, Index
 from dopf.uncertainty.ambiguity import Ambiguity, WassersteinBall
 
@@ -28,21 +28,21 @@ def solve(
     problem.check(ambiguity.samples.shape)
     master = Master(problem, ambiguity, form, rho)
     outcome, policy = _generate(master)
-    if outcome == "unbounded" or (strict and outcome == "stopped"):
+    if outcome == Status.UNBOUNDED or (strict and outcome == Status.FAILED):
         raise NoSolutionError(_UNSOLVED[outcome])
-    if outcome != "solved":
+    if outcome != Status.OPTIMAL:
         master.relax()
         relaxed, policy = _generate(master)
-        if relaxed == "infeasible" or not np.isfinite(policy).all():
+        if relaxed == Status.INFEASIBLE or not np.isfinite(policy).all():
             raise NoSolutionError(_UNSOLVED[relaxed])
     reserves = problem.reserves(policy, ambiguity.samples)
     risk = reserves.limits[:, 0] + ambiguity.risk(reserves.limits[:, 1:])
-    if strict and outcome != "solved":
+    if strict and outcome != Status.OPTIMAL:
         raise NoSolutionError(_why_infeasible(problem, risk, risk / master.scale[problem.sides[0]]))
-    return priced(reserves, risk, form, rho).replace(solved=np.bool_(outcome == "solved"))
+    return priced(reserves, risk, form, rho).replace(solved=np.bool_(outcome == Status.OPTIMAL))
 
 
-def _generate(master: Master) -> tuple[Outcome, Array]:
+def _generate(master: Master) -> tuple[Status, Array]:
     problem, ambiguity = master.problem, master.ambiguity
     quantity, count = problem.sides.quantity, len(ambiguity.samples)
     tail = math.ceil(ambiguity.alpha * count)
@@ -69,33 +69,35 @@ def _generate(master: Master) -> tuple[Outcome, Array]:
         add(np.arange(len(quantity)), total)
     while True:
         answer = master.solve(active, chosen)
-        if answer.outcome == "infeasible":
-            return answer.outcome, answer.policy
-        if answer.outcome != "solved":
+        if answer.status == Status.INFEASIBLE:
+            return answer.status, answer.policy
+        if answer.status != Status.OPTIMAL:
             # With linear costs only the devices' limits bound the program, or only all there are.
             if not free and add(np.flatnonzero(~problem.on_grid[quantity]), total):
                 continue
             if free or (active.all() and (chosen.all() or not sampled)):
-                return answer.outcome, answer.policy
+                return answer.status, answer.policy
             active[:], chosen[:] = True, sampled
             continue
         excess = problem.excess(answer.policy)
         unmet = excess[:, 0] + ambiguity.bound(excess[:, 1:]) > answer.allowed + tolerance
         rows = np.flatnonzero(unmet | (~active & (master.form == "penalty")))
         if free or not add(rows, excess[rows, 1:] @ ambiguity.flat.T + answer.lift[rows]):
-            return answer.outcome, answer.policy
+            return answer.status, answer.policy
 
 
 _UNSOLVED = {
-    "infeasible": (
+    Status.INFEASIBLE: (
         "the robust dispatch is infeasible: no device is free to balance the load and the forecast "
         "errors"
     ),
-    "unbounded": (
+    Status.UNBOUNDED: (
         "the robust dispatch is unbounded: generators with linear costs can trade power without "
         "end. Give them limits, and hold those as constraints or at a higher rho"
     ),
-    "stopped": "the solver stopped short of the robust dispatch; check the scale of costs and rho",
+    Status.FAILED: (
+        "the solver stopped short of the robust dispatch; check the scale of costs and rho"
+    ),
 }
 
 

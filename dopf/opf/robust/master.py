@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from dopf.opf.program import Outcome
 from dopf.opf.robust.cones import ConeBuilder, Term
 from dopf.opf.robust.problem import Form, RobustProblem
+from dopf.opf.solution import Status
 from dopf.pytree import Array, Index
 from dopf.uncertainty.ambiguity import Ambiguity, GaussianErrors, WassersteinBall
 
@@ -22,7 +22,7 @@ _ELASTIC = 1e3
 
 
 class Answer(NamedTuple):
-    outcome: Outcome
+    status: Status
     policy: Array
     allowed: Array  #: the risk of each limit that the program has paid for
     #: (limits, samples): what moving each sample within a box adds to the excess
