@@ -10,7 +10,7 @@ import numpy as np
 from dopf.devices import Fleet
 from dopf.opf.model import Model
 from dopf.opf.program import Expression, Inputs, Program, Read
-from dopf.opf.units import device_constraints
+from dopf.opf.units import device_constraints, device_cost
 from dopf.pytree import Array
 
 T = TypeVar("T")
@@ -105,3 +105,8 @@ def groups(model: Model) -> list[Model]:
     if not isinstance(model.devices, Fleet):
         return [model]
     return [group for own in _members(model.devices, model) for group in groups(own)]
+
+
+@device_cost.register
+def _(devices: Fleet, model: Model) -> list[float]:
+    return [size for own in groups(model) for size in device_cost(own.devices, own)]
