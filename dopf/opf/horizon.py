@@ -1,6 +1,5 @@
 """Multi-period optimal power flow, for one future or for a fan of scenarios."""
 
-import functools
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
@@ -12,7 +11,7 @@ from dopf.errors import InputError, listing
 from dopf.grid import Network, radial_tree
 from dopf.opf.formulations.branch_flow import BranchFlow
 from dopf.opf.periods import Fan, Period
-from dopf.opf.problems import UNWEIGHTED, CostWeights
+from dopf.opf.problems import FEASIBLE, UNWEIGHTED, CostWeights
 from dopf.opf.sequential import Iterate, SequentialProgram
 from dopf.opf.solution import Status
 from dopf.pytree import Array
@@ -69,7 +68,7 @@ class HorizonSolver:
         network, devices = jax.device_get((network, devices))
         self.relaxed = is_relaxed(network, model, weights)
         if self.relaxed:
-            self._period = Period(network, devices, BranchFlow, weights)
+            self._period = Period(network, devices, BranchFlow, FEASIBLE, weights)
         else:
             self._sequential = SequentialProgram(network, devices, weights)
             self._period = self._sequential.period
@@ -113,11 +112,13 @@ class HorizonSolver:
         widths = period.size, 2 * scenarios.load_p.shape[-1], 1
         blank = (np.zeros((len(fan.weight), width)) for width in widths)
         status, x, prices, further = found or Iterate(Status.FAILED, *blank)
-        halves = functools.partial(np.split, indices_or_sections=2, axis=-1)
+        p, q = np.split(period.unit * x[:, period.powers][fan.copy], 2, axis=-1)
+        price_p, price_q = np.split(prices[fan.copy], 2, axis=-1)
         excess = x[:, period.excess].sum(axis=1)
         return Trajectory(
-            Dispatch(*halves(period.unit * x[:, period.powers][fan.copy])),
-            *halves(prices[fan.copy]),
+            Dispatch(p, q),
+            price_p,
+            price_q,
             (period.cost(fan, x) + np.ravel(further))[fan.copy],
             excess[fan.copy],
             Status.INFEASIBLE if excess.max() > WIDENED else status,

@@ -4,6 +4,7 @@ CVXPY compiles the period once, so neither a shrinking horizon nor another numbe
 compiles anything.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -14,12 +15,10 @@ from scipy import sparse
 
 from dopf.devices import Conditions, Devices, Fleet, Inverters
 from dopf.grid import Cost, Network
-from dopf.opf import problems
 from dopf.opf.conic import ConicProgram
-from dopf.opf.formulations.base import Formulation
-from dopf.opf.model import Model, nominal_inputs
+from dopf.opf.model import Model, Part, nominal_inputs
 from dopf.opf.presolve import AT_MOST, CONE, EQUAL, ConeProgram, solve_cone_program
-from dopf.opf.problems import CostWeights
+from dopf.opf.problems import CostWeights, operating_cost
 from dopf.opf.program import Expression, Inputs, Read
 from dopf.opf.resources import previous
 from dopf.pytree import Array, Index
@@ -68,18 +67,19 @@ class Fan(NamedTuple):
 
 
 class Period:
-    """The dispatch problem of one period in a convex formulation, as sparse matrices."""
+    """One period of a convex problem, with its ``parts`` and its cost, as sparse matrices."""
 
     def __init__(
         self,
         network: Network,
         devices: Devices,
-        formulation: type[Formulation],
+        formulation: Any,
+        parts: Iterable[Part],
         weights: CostWeights,
     ) -> None:
         self._program = program = _Period(nominal_inputs(network, devices))
-        model = Model(network, devices, program, formulation, problems.FEASIBLE)
-        problems.operating_cost(model, weights)
+        model = Model(network, devices, program, formulation, parts)
+        operating_cost(model, weights)
         self._energy = weights.energy
         self.unit = model.unit  #: the MVA that the program sees as 1
         problem = program.problem()
@@ -169,13 +169,13 @@ class Period:
 
         The network's limits are first tried as they are, since their penalty costs iterations.
         """
-        P, q, A, *rest = program
-        if not all(np.isfinite(x).all() for x in (q, A.data, program.b)):
+        P, q, A, b, *_ = program
+        if not all(np.isfinite(x).all() for x in (q, A.data, b)):
             return None
         x = np.zeros(len(q))
         for variables in self._own & ~np.isin(np.arange(self.size), self.excess), self._own:
             used = np.tile(variables, len(q) // self.size)
-            smaller = ConeProgram(P[used][:, used], q[used], A[:, used], *rest)
+            smaller = program._replace(P=P[used][:, used], q=q[used], A=A[:, used])
             if found := solve_cone_program(smaller, priced, tolerance):
                 x[used] = found[0]
                 return x.reshape(-1, self.size), found[1]

@@ -67,7 +67,8 @@ UNWEIGHTED = CostWeights()
 
 def operating_cost(model: Model, weights: CostWeights = UNWEIGHTED) -> None:
     """What the devices and the source charge. The terms that need a flow are left out."""
-    program, sizes = model.program, []
+    program = model.program
+    sizes: list[float] = []
 
     def add(weight: float, cost: Callable[[Model], list[float]], own: Model) -> None:
         first = len(program.costs)

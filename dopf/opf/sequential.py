@@ -19,11 +19,12 @@ from dopf.devices import Conditions, Devices, Dispatch, operate
 from dopf.flow import FlowModel
 from dopf.grid import Network
 from dopf.opf.checks import feasibility_tolerance
-from dopf.opf.formulations.base import Formulation
+from dopf.opf.formulations.base import Injections
 from dopf.opf.linearisation import Quantities
+from dopf.opf.model import Model
 from dopf.opf.periods import Fan, Period, per_copy
 from dopf.opf.presolve import AT_MOST, CONE, EQUAL, ConeProgram
-from dopf.opf.problems import CostWeights
+from dopf.opf.problems import CostWeights, device_limits
 from dopf.opf.solution import Status
 from dopf.pytree import Array, Index, PyTree
 
@@ -76,22 +77,10 @@ class _Expansion(NamedTuple):
     prices: Array  #: the Lagrangian's slopes in the loads, per MW and Mvar
 
 
-class _Devices(Formulation):
-    """The devices, the source and the excess over the limits, with no network between them."""
-
-    def hold(self, nodes: Index) -> None:
-        pass
-
-    def limit_voltages(self) -> None:
-        self.program.slack("network", ["the network's limits"], "p.u.")
-
-    def limit_branches(self) -> None:
-        self.program.costs.append(0 * self.program.total(self.supply_q))
-
-    def terminal_flow(self, *_: Any) -> Any:
-        raise NotImplementedError
-
-    bound_angles = read = terminal_flow
+def _network_variables(model: Model) -> None:
+    """Those that only the expansion's rows will hold: the excess, and the source's Mvar."""
+    model.program.slack("network", ["the network's limits"], "p.u.")
+    model.add_cost(0 * model.grid.supply_q)
 
 
 class SequentialProgram:
@@ -105,7 +94,8 @@ class SequentialProgram:
     """
 
     def __init__(self, network: Network, devices: Devices, weights: CostWeights) -> None:
-        self.period = period = Period(network, devices, _Devices, weights)
+        parts = device_limits, _network_variables
+        self.period = period = Period(network, devices, Injections, parts, weights)
         quantities = Quantities.of(network, "components")
         self._grid = _Grid(FlowModel.of(network, fallback=False), devices, quantities, weights)
         self._supply, voltage = period.columns("supply_p", "supply_q"), quantities.rows("voltage")

@@ -42,6 +42,8 @@ class Lookahead(StochasticProgram):
             ``"misocp"``, to keep its cones tight.
     """
 
+    horizon: int
+
     def __init__(
         self,
         task: Task,
@@ -57,9 +59,9 @@ class Lookahead(StochasticProgram):
     ) -> None:
         self.planner = None
         if isinstance(task, ManagementTask):
-            given: Any = task.network, task.plants, task.loads, model or "milp"
-            reward = {"discount": float(task.discount), "penalty": float(task.constraints.price)}
-            self.planner = Planner(*given, **reward, **solver)
+            options: Any = {"discount": float(task.discount), "model": model or "milp"} | solver
+            options["penalty"] = float(task.constraints.price)
+            self.planner = Planner(task.network, task.plants, task.loads, **options)
             forecaster = forecaster or functools.partial(task.injections, seed=seed)
         elif solver:
             raise InputError(f"{listing(list(solver))}: only a mixed-integer lookahead takes that")
@@ -76,7 +78,8 @@ class Lookahead(StochasticProgram):
         seen, started = jax.device_get(
             (observation.conditions[..., None, :], observation.devices[1])
         )
-        past, made = seen, []
+        past = seen
+        made: list[Any] = []
         if memory.past is not None:
             past = jax.tree.map(lambda *x: np.concatenate(x, axis=-2), memory.past, seen)
         # One at a time, since the solvers' time limit is by the clock.
@@ -110,12 +113,14 @@ class PerfectForecast(Lookahead):
     foresight = True
 
     def __init__(self, task: Task, model: str | None = None, **options: Any) -> None:
-        super().__init__(task, 1, model, **options | {"samples": 1})
+        options["samples"] = 1
+        super().__init__(task, 1, model, **options)
 
     def foresee(self, task: Task, conditions: Conditions) -> Memory:
         return Memory(whole=jax.device_get(conditions))
 
     def forecaster(self, memory: Memory) -> Forecaster:
+        assert memory.whole is not None
         return functools.partial(known, memory.whole)
 
 

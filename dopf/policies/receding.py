@@ -5,6 +5,7 @@ import time
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
@@ -206,4 +207,4 @@ def _as_limits(task: Task, action: Dispatch, expected: Conditions, state: Any) -
     """For a step not yet seen: a generator that the plan does not curtail is given no limit."""
     full = expected.replace(availability=np.ones(task.devices.size))
     most, rating = (task.devices.limits(x, state).p_max for x in (expected, full))
-    return action.replace(p=jax.numpy.where(action.p >= most - 1e-4 * rating, rating, action.p))
+    return action.replace(p=jnp.where(action.p >= most - 1e-4 * rating, rating, action.p))

@@ -44,8 +44,12 @@ class ScenarioTree:
         """
         if (count := samples.shape[0]) <= scenarios:
             return cls(samples, np.full(count, 1 / count))
-        parts = samples.load_p, samples.availability, samples.signals.get("price", samples.load_p)
-        scaled = [x / (np.sqrt(x.var(axis=0).sum()) + 1e-9) for x in parts]
+        parts: Any = (
+            samples.load_p,
+            samples.availability,
+            samples.signals.get("price", samples.load_p),
+        )
+        scaled = [x / (np.sqrt(np.var(x, axis=0).sum()) + 1e-9) for x in parts]
         tree = cls.by_ward(samples, np.concatenate(scaled, axis=-1), scenarios)
         drawn = samples[: len(tree.probability)].signals
         signals = drawn | {k: x for k, x in tree.outcomes.signals.items() if k == "price"}

@@ -21,25 +21,19 @@ class GridState(NamedTuple):
     gap: Array | None  #: the MVA that a relaxation loses in the branches with no current to match
 
 
-class Formulation(abc.ABC):
-    """The power balance of a network, stated on construction. Limits are added on request.
+class Injections:
+    """The loads, the generation and the source's power, with no network between them yet.
 
     Powers are in ``model.unit``, except ``source_p`` and ``source_q``, which are in MW and Mvar.
     """
 
     convex: ClassVar[bool] = True
-    #: Whether every AC solution is one of its own, so that its optimum is a lower bound.
-    relaxation: ClassVar[bool] = False
-    #: The squared voltage magnitude, (periods, nodes), in p.u.
-    voltage_sq: Expression
 
     def __init__(self, model: Model) -> None:
-        self.check(model.network)
         self.model, self.network, self.program = model, model.network, model.program
         network, program, size = model.network, model.program, model.network.size
         #: Turns an admittance in the file's per unit into one in the solver's.
         self.rebase = network.base_mva / model.unit
-        self.held: Index = np.zeros(0, int)
         self.load_p = program.parameter("load_p", size, lambda x: x.conditions.load_p)
         self.load_q = program.parameter("load_q", size, lambda x: x.conditions.load_q)
         self.load_p, self.load_q = self.load_p * (1 / model.unit), self.load_q * (1 / model.unit)
@@ -59,7 +53,28 @@ class Formulation(abc.ABC):
         self.supply_q = program.variable("supply_q", len(network.source.node))
         self.source_p, self.source_q = model.unit * self.supply_p, model.unit * self.supply_q
 
-    @classmethod  # noqa: B027
+    def slack_generators(self) -> tuple[Generators, Expression, Expression]:
+        """The generators that stand for the source, and their active and reactive power."""
+        units = self.network.generators.take(np.flatnonzero(self.network.generators.slack))
+        place = np.argmax(units.node[:, None] == self.network.source.node, axis=1)
+        take = self.program.take
+        return units, take(self.supply_p, place), take(self.supply_q, place)
+
+
+class Formulation(Injections, abc.ABC):
+    """The power balance of a network, stated on construction. Limits are added on request."""
+
+    #: Whether every AC solution is one of its own, so that its optimum is a lower bound.
+    relaxation: ClassVar[bool] = False
+    #: The squared voltage magnitude, (periods, nodes), in p.u.
+    voltage_sq: Expression
+
+    def __init__(self, model: Model) -> None:
+        self.check(model.network)
+        super().__init__(model)
+        self.held: Index = np.zeros(0, int)
+
+    @classmethod
     def check(cls, network: Network) -> None:
         """Refuse a network that the formulation cannot describe."""
 
@@ -149,13 +164,6 @@ class Formulation(abc.ABC):
         limit = getattr(branches, name)
         labels = [f"the angle limit of {limit[k]:g} degrees on {branches.names[k]}" for k in rows]
         return self.program.slack(name, labels, "degrees", 180 / np.pi)
-
-    def slack_generators(self) -> tuple[Generators, Expression, Expression]:
-        """The generators that stand for the source, and their active and reactive power."""
-        units = self.network.generators.take(np.flatnonzero(self.network.generators.slack))
-        place = np.argmax(units.node[:, None] == self.network.source.node, axis=1)
-        take = self.program.take
-        return units, take(self.supply_p, place), take(self.supply_q, place)
 
     def limit_source(self, reactive: bool = True) -> None:
         program, unit = self.program, self.model.unit
