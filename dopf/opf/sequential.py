@@ -7,6 +7,7 @@ of the losses and of the limits that bind. Only limits that some iterate has bro
 """
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,6 +40,8 @@ _SMOOTH, _AT_KINKS = 2, 100
 #: The most limits of a period that are added to the program at a time, and the margin within which
 #: one is added before it is broken.
 _ADDED, _NEAR = 3, 1e-3
+#: CasADi must not run in two threads at once.
+_CASADI = threading.Lock()
 
 
 class Iterate(NamedTuple):
@@ -134,6 +137,13 @@ class SequentialProgram:
         accepted = np.maximum(feasibility_tolerance() / 4, np.where(step > 0, 10 * tolerance, 0))
         stated = np.tile(self._kind == EQUAL, (len(step), 1))
         point, sources = at(per_copy(start, periods) / period.unit), len(self._supply)
+        if (lost := (step < horizon) & ~point.flowing).any():
+            # A grid that its generators hold up has no flow while they are idle.
+            alone = jax.tree.map(lambda x: per_copy(x, periods)[lost], scenarios.broadcast())
+            with _CASADI:
+                best = self._ipopt.solve(alone).dispatch
+            point.u[lost] = np.hstack([best.p, best.q]) / period.unit
+            point = at(point.u)
         multipliers = np.zeros_like(point.residuals)
         multipliers[:, :sources] = -program.q.reshape(len(step), -1)[:, self._supply]
         last, kinks = 0 * point.u, np.zeros(1)
@@ -170,6 +180,12 @@ class SequentialProgram:
             prices = expand(point, multipliers).prices
         status = Status.OPTIMAL if settled and iteration <= _UNDAMPED else Status.FEASIBLE
         return Iterate(status, x, prices, point.cost)
+
+    @functools.cached_property
+    def _ipopt(self) -> Any:
+        from dopf.opf.ipopt import IpoptSolver
+
+        return IpoptSolver(self._grid.model.network, self._grid.devices)
 
     def _point(self, grid: _Grid, loads: Array, inside: Index, u: Array) -> _Point:
         """Only the copies ``inside`` the horizon get a flow."""
