@@ -154,8 +154,9 @@ class ACGrid(LossyGrid):
 
 
 #: Strong branching solves two nonlinear programs per candidate. A dive finds a point sooner.
+#: The rule "most-fractional" is as cheap as this one, but can crash in Cbc.
 _BONMIN: dict[str, Any] = {
-    "variable_selection": "most-fractional",
+    "variable_selection": "osi-simple",
     "heuristic_dive_fractional": "yes",
     "sb": "yes",
     **dict.fromkeys(("print_level", "bb_log_level", "nlp_log_level"), 0),
