@@ -71,7 +71,7 @@ class SelfConsumption(Policy):
         stores, rating = nameplate(task, Storage)
         demand = at_bus(conditions.load_p - at_nodes(network, devices, ~stores * own.p))
         wanted = demand * _ratio(rating.s_max, at_bus(at_nodes(network, devices, rating.s_max)))
-        generating = np.isin(bus[devices.node], bus[devices.node[nameplate(task, Inverters)[0]]])
+        generating = beside_generation(task)
         p = own.p
         for group, rows, seen, state in groups_of(devices, conditions, observation.devices):
             if isinstance(group, Storage):
@@ -83,6 +83,12 @@ class SelfConsumption(Policy):
                 most = jnp.where(refills, jnp.inf, spare)
                 p = p.at[..., rows].set(jnp.minimum(wanted[..., rows], most))
         return own.replace(p=p)
+
+
+def beside_generation(task: Task) -> Index:
+    """A mask of the devices whose bus has a generator or an inverter."""
+    bus = np.array(task.network.bus_names)[task.devices.node]
+    return np.isin(bus, bus[nameplate(task, Inverters)[0]])
 
 
 def nameplate(task: Task, kinds: Any) -> tuple[Index, Limits]:
