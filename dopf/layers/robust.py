@@ -37,12 +37,11 @@ class RobustLayer:
     ) -> None:
         if not isinstance(ball, WassersteinBall):
             raise InputError(f"the layer needs a Wasserstein ball, not {type(ball).__name__}")
-        self.opf, self.ball, self.problem = opf, ball, opf.problem(conditions, state)
-        self.problem.check(ball.samples.shape)
+        self.opf, self.ball, self.problem = opf, ball, opf.problem(conditions, state).facing(ball)
         if not len(self.problem.sides.quantity) or (opf.form != "constraint" and not opf.rho):
             raise InputError("the layer needs a limit whose risk is constrained or has a price")
-        forecast = opf.farms.signal(conditions, "forecast")
-        self.forecast = np.broadcast_to(forecast, ball.samples.shape[1:])
+        self.forecast, wind = np.zeros(ball.samples.shape[1:]), opf.wind(conditions)
+        self.forecast[:, : wind.shape[-1]] = wind
         self._faces = None
         if ball.support is not None and len(ball.support.offsets):
             self._faces = ball.support.over(self.problem.periods)
@@ -58,8 +57,9 @@ class RobustLayer:
     ) -> ReservePolicy:
         """The optimal policy. Its errors, like the ``samples``, are counted from the ``forecast``.
 
-        ``forecast`` is (periods, farms) in MW. An infeasible case, or a traced input that would be
-        refused, gives a policy of zero that is not ``solved`` and has no gradient.
+        ``forecast`` is (periods, sources): MW for a wind farm, and for any other source the
+        standard deviations from the conditions. An infeasible case, or a traced input that would
+        be refused, gives a policy of zero that is not ``solved`` and has no gradient.
         """
         if not jax.config.read("jax_enable_x64"):
             raise InputError('the layer needs jax.config.update("jax_enable_x64", True)')

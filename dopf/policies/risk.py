@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from dopf.devices import Conditions, Dispatch
+from dopf.devices import Conditions, Dispatch, operate
 from dopf.errors import InputError
+from dopf.opf.linearisation import Quantities
 from dopf.opf.robust import ReservePolicy, RobustOPF
 from dopf.pytree import Array, Index
 from dopf.sim.batches import in_batches, score, take
@@ -16,15 +17,20 @@ from dopf.sim.task import Task
 from dopf.uncertainty.ambiguity import Ambiguity, WassersteinBall, cvar
 from dopf.uncertainty.persistence import error_paths
 from dopf.uncertainty.radius import choose_radius
+from dopf.uncertainty.sources import ErrorSources
 
 
 def forecast_errors(data: Dataset, periods: int = 1) -> Array:
-    """The signal ``wind`` less the ``forecast`` held for some periods, (samples, periods, farms).
+    """The errors of a forecast for the next periods, (samples, periods, sources).
 
+    With the signals ``wind`` and ``forecast``, they are the first less the second, in MW. Without,
+    they are those of the loads and the availabilities that a `RobustOPF` fits to the same data.
     No sample reaches across a gap, or from one episode into the next.
     """
+    if not {"wind", "forecast"} & data.signals.keys():
+        return ErrorSources.of(data).samples(data, periods)[1]
     if not {"wind", "forecast"} <= data.signals.keys():
-        raise InputError(f"{data.origin}: lacks the signals 'wind' and 'forecast'")
+        raise InputError(f"{data.origin}: lacks one of the signals 'wind' and 'forecast'")
     return error_paths(data.signals["wind"], data.signals["forecast"], data.episode, periods)
 
 
@@ -41,23 +47,24 @@ def measured_risk(
     Line flows in MW are those of the DC model. Otherwise it is the AC flow's voltages in p.u., and
     its loadings as a share of the rating.
     """
-    network, grid = task.network, opf.grid
+    grid, watched = opf.grid, Quantities.of(task.network)
+    lower, upper = (grid.lower, grid.upper) if opf.model == "dc" else (watched.lower, watched.upper)
 
-    def on_dc(rows: Index) -> Array:
-        setpoints = np.stack([dispatch.p[rows], dispatch.q[rows]], axis=1)
-        flows = grid.idle(conditions(rows)) + np.tensordot(setpoints, grid.slopes, ((1, 2), (1, 2)))
-        return np.hstack([flows - grid.upper, grid.lower - flows])
+    def excess(rows: Index) -> Array:
+        given = take(dispatch, rows), conditions(rows)
+        if opf.model == "dc":
+            flow = _operate(grid.model, task.devices, *given)
+            values = np.asarray(grid.quantities(task.network, flow))[:, grid.picked]
+        else:
+            flow = score(task, *given, take(state, rows)).flow
+            values = np.asarray(_watch(watched, task.network, flow))
+        found = np.hstack([lower - values, values - upper])[:, np.isfinite(np.r_[lower, upper])]
+        return np.where(np.asarray(flow.converged)[:, None], found, 1.0)
 
-    def on_ac(rows: Index) -> Array:
-        outcome = score(task, take(dispatch, rows), conditions(rows), take(state, rows))
-        low, high, overload = (np.asarray(x.value) for x in task.residuals(outcome).values())
-        free = ~np.isin(np.arange(network.size), network.slack_nodes)
-        found = np.hstack([low[:, free], high[:, free], overload])
-        failed = ~np.asarray(outcome.flow.converged)[:, None]
-        return np.where(failed & np.isfinite(found), 1.0, found)
+    return float(cvar(in_batches(excess, len(dispatch.p)), alpha, axis=0).max())
 
-    excess = in_batches(on_dc if opf.model == "dc" else on_ac, len(dispatch.p))
-    return float(cvar(excess[:, np.isfinite(excess[0])], alpha, axis=0).max())
+
+_operate, _watch = jax.jit(operate), jax.jit(Quantities.__call__)
 
 
 def predicted_risk(reserves: ReservePolicy) -> float:
@@ -87,9 +94,11 @@ class RiskCheck:
         errors = errors[:, :1]
         if self.opf.model == "dc":
             return _on_model(reserves, errors, alpha)
-        given = self.conditions, self.task.devices.initial_state()
-        conditions, state = jax.tree.map(lambda x: np.broadcast_to(x, (len(errors), len(x))), given)
+        devices, conditions = self.task.devices, self.opf.realised(self.conditions, errors[:, 0])
+        state = jax.tree.map(lambda x: np.tile(x, (len(errors), 1)), devices.initial_state())
         dispatch = take(reserves.dispatch(errors), np.s_[:, 0])
+        if self.opf.sources is not None:  # no inverter delivers more than the sun gives, or under 0
+            dispatch = Dispatch(*devices.limits(conditions, state).project(dispatch.p, dispatch.q))
         return measured_risk(self.task, self.opf, dispatch, conditions.__getitem__, alpha, state)
 
     def radius(

@@ -11,13 +11,18 @@ def previous(values: Array, episode: Index) -> Array:
     return np.where(follows[:, None], np.roll(values, 1, axis=0), np.nan)
 
 
+def windows(episode: Index, length: int) -> Index:
+    """Every run of so many consecutive rows within an episode, (runs, length)."""
+    rows = np.arange(max(len(episode) - length + 1, 0))[:, None] + np.arange(length)
+    return rows[episode[rows[:, 0]] == episode[rows[:, -1]]]
+
+
 def error_paths(actual: Array, forecast: Array, episode: Index, periods: int = 1) -> Array:
     """What came in the next ``periods`` rows, less the forecast for the first of them.
 
     The arguments have a row per step. The result is (paths, periods, columns), and has no path
     that leaves its episode or lacks a value.
     """
-    rows = np.arange(max(len(actual) - periods + 1, 0))[:, None] + np.arange(periods)
-    rows = rows[episode[rows[:, 0]] == episode[rows[:, -1]]]
+    rows = windows(episode, periods)
     paths = actual[rows] - forecast[rows[:, :1]]
     return paths[np.isfinite(paths).all((1, 2))]

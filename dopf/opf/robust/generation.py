@@ -22,17 +22,25 @@ _FEW = 4
 
 
 def solve(
-    problem: RobustProblem, ambiguity: Ambiguity, form: Form, rho: float, strict: bool = True
+    problem: RobustProblem,
+    ambiguity: Ambiguity,
+    form: Form,
+    rho: float,
+    strict: bool = True,
+    start: Index | None = None,
 ) -> ReservePolicy:
-    """The optimal policy. If none is found, and unless ``strict``, the least violating one."""
-    problem.check(ambiguity.samples.shape)
+    """The optimal policy. If none is found, and unless ``strict``, the least violating one.
+
+    ``start`` marks the limits that are likely to bind.
+    """
+    problem = problem.facing(ambiguity)
     master = Master(problem, ambiguity, form, rho)
-    outcome, policy = _generate(master)
+    outcome, policy = _generate(master, start)
     if outcome == "unbounded" or (strict and outcome == "stopped"):
         raise NoSolutionError(_UNSOLVED[outcome])
     if outcome != "solved":
         master.relax()
-        relaxed, policy = _generate(master)
+        relaxed, policy = _generate(master, start)
         if relaxed == "infeasible" or not np.isfinite(policy).all():
             raise NoSolutionError(_UNSOLVED[relaxed])
     reserves = problem.reserves(policy, ambiguity.samples)
@@ -42,7 +50,7 @@ def solve(
     return priced(reserves, risk, form, rho).replace(solved=np.bool_(outcome == "solved"))
 
 
-def _generate(master: Master) -> tuple[Outcome, Array]:
+def _generate(master: Master, start: Index | None) -> tuple[Outcome, Array]:
     problem, ambiguity = master.problem, master.ambiguity
     quantity, count = problem.sides.quantity, len(ambiguity.samples)
     tail = math.ceil(ambiguity.alpha * count)
@@ -67,6 +75,8 @@ def _generate(master: Master) -> tuple[Outcome, Array]:
     total = ambiguity.flat.sum(axis=1)[None]
     if len(quantity) <= _FEW and not free:
         add(np.arange(len(quantity)), total)
+    elif start is not None and not free:
+        add(np.flatnonzero(start), total)
     while True:
         answer = master.solve(active, chosen)
         if answer.outcome == "infeasible":

@@ -1,28 +1,30 @@
-"""The network's limited quantities as affine functions of the set-points."""
+"""The network's limited quantities, as affine functions of the set-points and the errors."""
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Literal, get_args
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from dopf.devices import Conditions, Devices
+from dopf.devices import Conditions, Devices, Dispatch, at_nodes
 from dopf.errors import InputError
-from dopf.flow import FlowModel, linear
-from dopf.flow.impedance import Impedance
+from dopf.flow import Flow, FlowModel, linear
 from dopf.flow.injection import Injection
 from dopf.grid import Network, PiBranches, radial_tree
-from dopf.opf.robust.dynamics import polygon
+from dopf.opf.linearisation import Quantities, linearise
 from dopf.pytree import Array, Index
 
-Model = Literal["auto", "dc", "lindistflow", "linear"]
+Model = Literal["auto", "ac", "dc", "lindistflow", "linear"]
+#: The points that are linearised at a time, so that one compilation serves every horizon.
+_BATCH = 4
 
 
 def choose_model(network: Network, model: str) -> str:
-    """``auto`` is ``linear`` on a radial or multiphase network, and ``dc`` on any other."""
+    """For wind alone, ``auto`` is ``linear`` on a radial or multiphase network, and else ``dc``."""
     if model not in get_args(Model):
         raise InputError(f"unknown linear model '{model}'; use one of {get_args(Model)}")
     feeder = not network.balanced or radial_tree(network) is not None
@@ -43,14 +45,27 @@ def branches_between(network: Network, near: str, far: str) -> Array:
     return forward.astype(int) - back
 
 
+class Tangent(NamedTuple):
+    """The limited quantities of some periods. Those without a power flow have no limits."""
+
+    offset: Array  #: (periods, quantities): with every set-point at zero
+    slopes: Array  #: (periods, quantities, 2, devices), per MW and Mvar
+    effects: Array  #: (sources, periods, quantities): of a unit of each error, through the loads
+    converged: Array  #: (periods,)
+
+    def __call__(self, setpoints: Array) -> Array:
+        """The quantities under set-points (periods, 2, devices)."""
+        return self.offset + (self.slopes * setpoints[:, None]).sum((2, 3))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearGrid:
     """Line flows in MW on the DC model. On the others, voltages in p.u. and shares of ratings."""
 
     model: FlowModel
+    quantities: Callable[[Network, Flow], Array]
     node: Index  #: of each device
-    picked: Index  #: the limited ones among all that `_quantities` gives
-    scale: Array
+    picked: Index  #: the limited ones among the ``quantities``
     lower: Array
     upper: Array
     labels: tuple[tuple[str, str], ...]  #: name and unit
@@ -58,44 +73,69 @@ class LinearGrid:
     @classmethod
     def of(
         cls, network: Network, devices: Devices, model: str, one_way: Sequence[tuple[str, str]]
-    ) -> "LinearGrid":
-        if len({network.bus_names[node] for node in network.source.node}) > 1:
-            raise InputError(f"{network.name} has several slack buses; robust dispatch needs one")
+    ) -> Self:
+        if model != "ac" and len({network.bus_names[node] for node in network.source.node}) > 1:
+            raise InputError(f"{network.name} has several slack buses, so it needs the model 'ac'")
         if one_way and model != "dc":
             raise InputError(f"a line can be limited one way only on the dc model, not on {model}")
-        limits = _flow_limits(network, one_way) if model == "dc" else _feeder_limits(network, model)
-        scale, lower, upper, labels = limits
-        picked = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-        flows = FlowModel.of(network, model, fallback=False)  # type: ignore[arg-type]
+        flows = FlowModel.of(network, "auto" if model == "ac" else model, fallback=False)  # type: ignore[arg-type]
         if flows.expansion is not None and not flows.expansion.solved:
             raise InputError(f"{network.name} has no power flow at its own load to linearise at")
+        limits = _flow_limits(network, one_way) if model == "dc" else _voltage_limits(flows)
+        quantities, lower, upper, labels = limits
+        picked = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         named = tuple(labels[k] for k in picked)
-        return cls(flows, devices.node, picked, scale[picked], lower[picked], upper[picked], named)
+        return cls(flows, quantities, devices.node, picked, lower[picked], upper[picked], named)
 
-    def around(self, conditions: Conditions, node: Index, power: Array) -> "LinearGrid":
-        """Built on the AC flow with some complex powers injected, if there is one."""
-        added = np.zeros(self.model.network.size, complex)
-        np.add.at(added, node, power)
-        model, solved = _expanded(self.model, added, conditions.load_p + 1j * conditions.load_q)
-        return dataclasses.replace(self, model=jax.device_get(model)) if solved else self
+    def around(self, conditions: Conditions, devices: Devices, setpoints: Array) -> Self:
+        """The model ``linear``, built on the AC flow of set-points (2, devices) if there is one."""
+        model, solved = jax.device_get(_expanded(self.model, devices, setpoints, conditions))
+        if not solved:
+            return self
+        return dataclasses.replace(self, model=model, quantities=_voltage_limits(model)[0])
+
+    def tangent(
+        self, conditions: Conditions, setpoints: Array, shifts: Conditions | None = None
+    ) -> Tangent:
+        """At the first periods of some conditions, and at set-points (periods, 2, devices).
+
+        ``shifts``, (sources, periods), are how the conditions move per unit of each error.
+        """
+        loads = np.stack([conditions.load_p, conditions.load_q], axis=1)[None, : len(setpoints)]
+        moves = loads[:0] if shifts is None else np.stack([shifts.load_p, shifts.load_q], axis=2)
+        moving = moves.any(axis=(1, 2, 3))
+        loads = np.vstack([loads, loads + moves[moving]])
+        points = np.concatenate(
+            [np.broadcast_to(setpoints, (*loads.shape[:3], len(self.node))), loads], -1
+        )
+        offset, slopes, converged = self._linearised(points)
+        values = offset + (slopes * setpoints[:, None]).sum((-2, -1))
+        effects = np.zeros((len(moves), *offset.shape[1:]))
+        effects[moving] = (values[1:] - values[0]) * converged[1:, :, None]
+        return Tangent(offset[0], slopes[0], effects, converged[0])
+
+    def _linearised(self, points: Array) -> list[Array]:
+        """For (..., 2, devices + nodes) of set-points and loads. Each distinct one is done once."""
+        flat, size = points.reshape(-1, *points.shape[-2:]), len(self.node)
+        first: dict[bytes, int] = {}
+        same = [first.setdefault(point.tobytes(), k) for k, point in enumerate(flat)]
+        distinct, back = np.unique(same, return_inverse=True)
+        parts = []
+        for rows in np.resize(distinct, (-(-len(distinct) // _BATCH), _BATCH)):
+            p, q = flat[rows].swapaxes(0, 1)
+            given = Dispatch(p[:, :size], q[:, :size]), Conditions(p[:, size:], q[:, size:], 0.0)
+            found = linearise(*self._on_device, *given)
+            parts.append([np.asarray(x) for x in (found.offset, found.slopes, found.converged)])
+        offset, slopes, converged = map(np.concatenate, zip(*parts, strict=True))
+        offset, slopes = offset[:, self.picked], slopes[:, self.picked]
+        offset[~converged], slopes[~converged] = 0.0, 0.0
+        # Rounding leaves noise where a device has no effect, which would make the rows dense.
+        slopes[np.abs(slopes) < 1e-11 * np.abs(slopes).max(initial=1e-3)] = 0.0
+        return [x[back.reshape(points.shape[:-2])] for x in (offset, slopes, converged)]
 
     @functools.cached_property
-    def slopes(self) -> Array:
-        """(quantities, 2, devices), per MW and Mvar."""
-        nodes = np.arange(self.model.network.size)
-        nothing = 0j * nodes
-        probes = [nothing + unit * (nodes == at) for unit in (1, 1j) for at in self.node]
-        changes = np.array([self._at(x, nothing) for x in probes]) - self._at(nothing, nothing)
-        # Rounding leaves noise where a device has no effect, which would make the rows dense.
-        changes[np.abs(changes) < 1e-11 * max(np.abs(changes).max(initial=0.0), 1e-3)] = 0.0
-        return changes.T.reshape(len(self.picked), 2, len(self.node))
-
-    def idle(self, conditions: Conditions) -> Array:
-        """The quantities (rows, quantities) with every device at zero."""
-        loads, rows = np.unique(
-            conditions.load_p + 1j * conditions.load_q, axis=0, return_inverse=True
-        )
-        return np.array([self._at(0 * load, load) for load in loads])[rows.ravel()]
+    def _on_device(self) -> tuple[Any, ...]:
+        return jax.device_put((self.model, self.quantities, self.node))
 
     def demand(self, conditions: Conditions) -> Array:
         """The MW that the devices and the source must deliver, without losses."""
@@ -103,11 +143,8 @@ class LinearGrid:
         fixed = network.base_mva * np.sum(network.shunt_g) - np.sum(units.p[~units.slack])
         return np.sum(conditions.load_p, axis=-1) + fixed
 
-    def _at(self, added: Array, load: Array) -> Array:
-        return np.asarray(_quantities(self.model, added, load))[self.picked] * self.scale
 
-
-_Limits = tuple[Array, Array, Array, list[tuple[str, str]]]
+_Limits = tuple[Callable[[Network, Flow], Array], Array, Array, list[tuple[str, str]]]
 
 
 def _flow_limits(network: Network, one_way: Sequence[tuple[str, str]]) -> _Limits:
@@ -117,51 +154,54 @@ def _flow_limits(network: Network, one_way: Sequence[tuple[str, str]]) -> _Limit
     for near, far in one_way:
         way += branches_between(network, near, far)
     lower, upper = np.where(way > 0, -np.inf, -rating), np.where(way < 0, np.inf, rating)
-    return np.ones(len(names)), lower, upper, [(f"the flow on {name}", "MW") for name in names]
+    return Partial(_line_flows), lower, upper, [(f"the flow on {name}", "MW") for name in names]
 
 
-def _feeder_limits(network: Network, model: str) -> _Limits:
-    free = ~np.isin(np.arange(network.size), network.slack_nodes)
-    low = np.where(free & (network.v_min > 0), network.v_min, -np.inf)
-    high, scale = np.where(free, network.v_max, np.inf), np.ones(network.size)
-    if model == "lindistflow":  # half the squared voltage moves as the voltage does
-        low, high, scale = low * np.abs(low) / 2, high**2 / 2, scale / 2
-    branches, sides = network.branches, len(polygon())
-    rating = np.repeat(branches.rating, sides)
-    limit = np.where(np.isfinite(rating), 1.0, np.inf)
-    labels = [(f"the voltage at {name}", "p.u.") for name in network.node_names]
-    labels += [
-        (f"the loading of {branches.names[branch]}", "of its rating")
-        for branch in np.repeat(branches.terminal_branch, sides)
-    ]
-    return np.r_[scale, 1 / rating], np.r_[low, -limit], np.r_[high, limit], labels
+def _line_flows(network: Network, flow: Flow) -> Array:
+    return network.base_mva * linear.dc_branch_power(network, jnp.deg2rad(flow.va).T).T
+
+
+def _voltage_limits(model: FlowModel) -> _Limits:
+    watched = Quantities.of(model.network, "polygon")
+    lower, upper, voltage = watched.lower, watched.upper, watched.kinds == "voltage"
+    units = np.where(voltage, "p.u.", "of its rating").tolist()
+    quantities: Callable[[Network, Flow], Array] = watched
+    if model.method == "lindistflow":
+        quantities = Partial(_squared, watched)
+        lower, upper = (np.where(voltage, x * np.abs(x) / 2, x) for x in (lower, upper))
+    elif model.method == "linear":
+        quantities = Partial(_along_expansion, watched, model.expansion)
+    return quantities, lower, upper, list(zip(watched.labels, units, strict=True))
+
+
+def _squared(watched: Quantities, network: Network, flow: Flow) -> Array:
+    """Half the squared voltage is linear in LinDistFlow, and moves as the voltage does."""
+    rows = watched(network, flow)
+    return jnp.where(watched.kinds == "voltage", rows**2 / 2, rows)
+
+
+def _along_expansion(
+    watched: Quantities, point: linear.Expansion, network: Network, flow: Flow
+) -> Array:
+    """The model's own magnitude is along the no-load voltage, and too low wherever power has
+    turned the angle. Along the voltage that the model is built on, it is exact there.
+    """
+    angles, live = jnp.deg2rad(flow.va), jnp.abs(point.no_load.T) > 1e-2
+    own, built = (
+        jnp.where(live, jnp.cos(angles - jnp.angle(x.T)), 1.0)
+        for x in (point.no_load, point.around)
+    )
+    rows = watched(network, flow.replace(vm=flow.vm / own))
+    return rows.at[:, : len(watched.nodes)].multiply(built[:, watched.nodes])
 
 
 @jax.jit
-def _expanded(model: FlowModel, added: Array, load: Array) -> tuple[FlowModel, Array]:
+def _expanded(
+    model: FlowModel, devices: Devices, setpoints: Array, conditions: Conditions
+) -> tuple[FlowModel, Array]:
     assert model.expansion is not None
-    injection = Injection.of(model.network, added[:, None], load[:, None])
+    p, q = at_nodes(model.network, devices, setpoints)[..., None]
+    load = conditions.load_p + 1j * conditions.load_q
+    injection = Injection.of(model.network, p + 1j * q, load[:, None])
     voltage, solved = model.solver(model.network, injection)
     return model.replace(expansion=model.expansion.replace(around=voltage)), solved.all()
-
-
-@jax.jit
-def _quantities(model: FlowModel, added: Array, load: Array) -> Array:
-    network, impedance, point = model.network, model.solver.impedance, model.expansion
-    assert isinstance(impedance, Impedance)
-    injection = Injection.of(network, added[:, None], load[:, None])
-    if point is None:
-        angles = linear.dc(network, impedance, injection)[0]
-        return network.base_mva * linear.dc_branch_power(network, angles)[:, 0]
-    if model.method == "lindistflow":
-        level, _, voltage = linear.lindistflow(network, impedance, point, injection)
-    else:
-        # The model's own magnitude is along the no-load voltage, and too low wherever power has
-        # turned the angle. Along the voltage that it is built on, it is exact there.
-        voltage = linear.multiphase(network, impedance, point, injection)[1]
-        level = (voltage * jnp.exp(-1j * jnp.angle(point.around))).real
-    held = point.around[network.branches.terminal_node]
-    held = held if network.branches.rated == "power" else jnp.exp(1j * jnp.angle(held))
-    power = network.base_mva * held * network.branches.currents(voltage).conj()
-    sides = jnp.hstack([power.real, power.imag]) @ polygon().T
-    return jnp.concatenate([level[:, 0], sides.ravel()])

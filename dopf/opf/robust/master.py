@@ -18,7 +18,7 @@ from dopf.pytree import Array, Index
 from dopf.uncertainty.ambiguity import Ambiguity, GaussianErrors, WassersteinBall
 
 #: In the search for the least violation, what a typical excess costs beside the typical cost.
-_ELASTIC = 1e3
+ELASTIC = 1e3
 
 
 class Answer(NamedTuple):
@@ -81,7 +81,7 @@ class Master:
 
     def relax(self) -> None:
         """Look for the least violation from now on."""
-        self.form, self.price = "excess", np.full(len(self.price), _ELASTIC)
+        self.form, self.price = "excess", np.full(len(self.price), ELASTIC)
 
     def solve(self, active: Index, chosen: Index) -> Answer:
         """With the ``active`` limits, and the samples ``chosen`` (limits, samples) for each."""

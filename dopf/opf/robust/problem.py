@@ -1,6 +1,6 @@
 """The problem over one horizon, with every device reduced to its inputs; and its answer.
 
-A policy is a matrix (inputs, 1 + periods * farms). Its first column is the schedule e, and the
+A policy is a matrix (inputs, 1 + periods * sources). Its first column is the schedule e, and the
 rest is the response D to the forecast errors. Everything else is an affine function of it.
 """
 
@@ -15,6 +15,7 @@ from scipy import sparse
 from dopf.devices import Dispatch
 from dopf.errors import InputError
 from dopf.pytree import Array, Index, PyTree, static
+from dopf.uncertainty.ambiguity import Ambiguity
 
 #: The risks as constraints, or priced: all of each as in the paper, or only what is above zero.
 Form = Literal["penalty", "excess", "constraint"]
@@ -25,11 +26,6 @@ class Affine(NamedTuple):
 
     inputs: sparse.csr_array
     direct: Array
-
-    @classmethod
-    def stack(cls, parts: Sequence["Affine"]) -> "Affine":
-        inputs, direct = zip(*parts, strict=True)
-        return cls(sparse.vstack(inputs, format="csr"), np.vstack(direct))
 
     def take(self, rows: Index) -> "Affine":
         return Affine(self.inputs[rows], self.direct[rows])
@@ -44,7 +40,7 @@ class Sides(NamedTuple):
 
 
 class ReservePolicy(PyTree):
-    """An affine policy, and what follows from it. Errors are (..., periods, farms), in MW.
+    """An affine policy, and what follows from it. Errors are (..., periods, sources).
 
     The errors of the first periods are enough for the set-points of those periods.
     """
@@ -80,7 +76,7 @@ def _apply(table: Array, errors: Array) -> Array:
     flat = errors.reshape(*errors.shape[:-2], -1)
     if flat.shape[-1] != table.shape[-1] - 1:
         raise InputError(
-            f"errors of shape {errors.shape} are not (..., periods, farms) of the plan"
+            f"errors of shape {errors.shape} are not (..., periods, sources) of the plan"
         )
     return table[:, 0] + flat @ table[:, 1:].T
 
@@ -90,7 +86,8 @@ class RobustProblem:
     """Minimise the expected ``u' curvature u / 2 + slope' u + constant`` within the limits."""
 
     periods: int
-    farms: int
+    sources: int  #: of error, in each period
+    input_since: Index  #: the earliest period whose decisions each input sums up
     input_period: Index
     curvature: sparse.csr_array
     slope: Array
@@ -101,9 +98,21 @@ class RobustProblem:
     lower: Array
     upper: Array
     period: Index  #: of each quantity
-    on_grid: Index
     labels: Sequence[tuple[str, str]]  #: name and unit
+    #: Positions among the quantities, or -1: (periods, quantities) of the network's, (periods, 2)
+    #: of the balance and the source's power, and (2, periods, devices) of the state equation and
+    #: the ramp that lead on from a period.
+    grid_rows: Index
+    source_rows: Index
+    link_rows: Index
+    #: The lower limits of the ranges that errors narrow, and those ranges, (limits, 1 + errors).
+    floors: tuple[Index, Array]
+    ranges: Array  #: the MW over which each device with a memory can move, and else zero
     memory: int | None = None  #: the periods of errors that an input responds to, its own included
+
+    @functools.cached_property
+    def on_grid(self) -> Index:
+        return np.isin(np.arange(len(self.lower)), self.grid_rows)
 
     @functools.cached_property
     def pinned(self) -> Index:
@@ -116,10 +125,22 @@ class RobustProblem:
         return Sides(quantity, 1.0 - 2 * side, bounds[quantity, side])
 
     @functools.cached_property
+    def per_error(self) -> float:
+        """The most MW by which a unit of an error moves the balance or an available power."""
+        moved = np.vstack([self.quantities.direct[self.source_rows[:, 0]], self.floors[1]])
+        return np.abs(moved[:, 1:]).max(initial=0.0) or 1.0
+
+    @functools.cached_property
+    def entry_rows(self) -> Index:
+        starts = self.quantities.inputs.indptr
+        return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+    @functools.cached_property
     def reach(self) -> Array:
         """The most that each quantity changes per MW of any input or error."""
         inputs, direct = self.quantities
-        most = np.maximum(abs(inputs).max(axis=1).toarray(), np.abs(direct[:, 1:]).max(axis=1))
+        most = np.abs(direct[:, 1:]).max(axis=1, initial=0.0) / self.per_error
+        np.maximum.at(most, self.entry_rows, np.abs(inputs.data))
         return np.where(most > 0, most, 1.0)
 
     @functools.cached_property
@@ -128,7 +149,8 @@ class RobustProblem:
 
     def units(self, errors: Array) -> tuple[float, float]:
         """A typical error in MW, and what it typically costs. Solvers work in these."""
-        power = max(errors.std(), 1e-2 * np.abs(self.quantities.direct[self.pinned]).max())
+        demand = np.abs(self.quantities.direct[self.source_rows[:, 0]]).max()
+        power = max(errors.std() * self.per_error, 1e-2 * demand) or 1.0
         curved = power**2 * self.curvature_entries[2].max(initial=0.0)
         return power, max(power * np.abs(self.slope).max(), curved) or 1.0
 
@@ -139,14 +161,14 @@ class RobustProblem:
     @functools.cached_property
     def since(self) -> Index:
         """The first period whose errors each quantity depends on."""
-        since, (quantity, column) = self.period.copy(), self.quantities.inputs.nonzero()
-        np.minimum.at(since, quantity, self.input_period[column])
+        since = self.period.copy()
+        np.minimum.at(since, self.entry_rows, self.input_since[self.quantities.inputs.indices])
         return self.oldest(since)
 
     @functools.cached_property
     def causal(self) -> Index:
         """Which entries of a policy may differ from zero."""
-        return self._columns(self.oldest(self.input_period), self.input_period)
+        return self._columns(self.oldest(self.input_since), self.input_period)
 
     @functools.cached_property
     def known(self) -> Index:
@@ -154,17 +176,29 @@ class RobustProblem:
         return self._columns(self.since, self.period)
 
     def _columns(self, first: Index, last: Index) -> Index:
-        period = np.repeat(np.arange(self.periods), self.farms)
+        period = np.repeat(np.arange(self.periods), self.sources)
         within = (first[:, None] <= period) & (period <= last[:, None])
         return np.hstack([np.ones((len(within), 1), bool), within])
 
-    def check(self, shape: tuple[int, ...]) -> None:
-        """Refuse samples of another horizon, or of other farms."""
-        if shape[-2:] != (self.periods, self.farms):
+    def facing(self, ambiguity: Ambiguity) -> "RobustProblem":
+        """The problem for some errors. Those of another horizon or other sources are refused.
+
+        The sun never gives less than nothing, but an affine model of a dim hour may say so, and
+        would leave no set-point between the limits. The lower limit then falls with the upper.
+        """
+        if (shape := ambiguity.samples.shape)[1:] != (self.periods, self.sources):
             raise InputError(
                 f"the errors have shape {shape}, and the problem has {self.periods} periods and "
-                f"{self.farms} wind farms; they must be (samples, periods, farms)"
+                f"{self.sources} wind farms or other sources of error; they must be (samples, "
+                "periods, sources)"
             )
+        rows, ranges = self.floors
+        room, narrowing = 0.95 * ranges[:, 0], ambiguity.bound(-ranges[:, 1:]) if len(rows) else 0
+        if not np.any(narrowing > room):
+            return self
+        direct = self.quantities.direct.copy()
+        direct[rows, 1:] -= (1 - room / np.maximum(narrowing, room))[:, None] * ranges[:, 1:]
+        return dataclasses.replace(self, quantities=Affine(self.quantities.inputs, direct))
 
     def excess(self, policy: Array, matrix: Callable[[Any], Any] = lambda x: x) -> Array:
         """The excess over each limit, (limits, 1 + errors). ``matrix`` converts sparse ones."""

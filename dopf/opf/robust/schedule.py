@@ -1,0 +1,107 @@
+"""The best dispatch if the forecast holds, and the value that it puts on stored energy."""
+
+from typing import NamedTuple
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from dopf.opf.clarabel import solve_matrices
+from dopf.opf.robust.assembly import Future
+from dopf.opf.robust.master import ELASTIC
+from dopf.opf.robust.problem import RobustProblem
+from dopf.pytree import Array, Index
+
+#: Of the network's limits that an answer breaks, so many per period enter the next program.
+_ENTERING = 3
+
+
+class Schedule(NamedTuple):
+    """A dispatch of consecutive periods."""
+
+    setpoints: Array  #: (periods, 2, devices)
+    future: Future  #: (periods, devices): what the later periods make of each
+    binding: Index  #: (periods, quantities): the network's limits that hold it back
+
+    @classmethod
+    def idle(cls, periods: int, setpoints: Array, quantities: int) -> "Schedule":
+        """The same set-points throughout, which no limit holds back."""
+        future = Future(*np.zeros((4, periods, setpoints.shape[-1])))
+        return cls(
+            np.tile(setpoints, (periods, 1, 1)), future, np.zeros((periods, quantities), bool)
+        )
+
+
+def solve(problem: RobustProblem, margin: Array | None, start: Index) -> Schedule:
+    """The optimum of a problem without errors, or else its least violation of the network's limits.
+
+    Those are tightened by ``margin``, (2, quantities), from below and from above. The program holds
+    the ones marked in ``start``, and then whichever its answers break.
+    """
+    grid, (matrix, direct) = problem.grid_rows, problem.quantities
+    lower, upper = problem.lower - direct[:, 0], problem.upper - direct[:, 0]
+    period, quantity = np.nonzero(grid >= 0)
+    rows = grid[period, quantity]
+    if margin is not None:
+        lower[rows] += margin[0, quantity]
+        upper[rows] -= margin[1, quantity]
+    held, soft = ~problem.on_grid, problem.on_grid.copy()
+    held[grid[start & (grid >= 0)]] = True
+    soft[[row for row in problem.source_rows[:, 1] if row >= 0]] = True
+    while True:
+        bounds = np.where(held, lower, -np.inf), np.where(held, upper, np.inf)
+        solved, inputs, prices = _program(problem, *bounds, soft)
+        values = matrix @ inputs
+        excess = np.zeros(grid.shape)
+        excess[period, quantity] = (np.maximum(lower - values, values - upper) * ~held)[rows]
+        worst = np.argsort(np.argsort(-excess)) < _ENTERING
+        entering = grid[worst & (excess > 1e-6)] if solved else np.flatnonzero(~held)
+        if not len(entering):
+            break
+        held[entering] = True
+    setpoints = problem.setpoints.inputs @ inputs + problem.setpoints.direct[:, 0]
+    setpoints, prices = setpoints.reshape(problem.periods, 2, -1), np.r_[prices, 0.0]
+    # The values fall as a store fills: here by the marginal price, over the range of its power.
+    typical = np.median(np.abs(prices[problem.source_rows[:, 0]]))
+    stiffness = (
+        typical / (2 * np.where(problem.ranges > 0, problem.ranges, np.inf)) + 0 * setpoints[:, 0]
+    )
+    future = Future(*prices[problem.link_rows], setpoints[:, 0], stiffness)
+    binding = np.abs(prices[grid]) * problem.reach[grid] > 1e-4 * typical
+    return Schedule(setpoints, future, binding)
+
+
+def _program(
+    problem: RobustProblem, lower: Array, upper: Array, soft: Index
+) -> tuple[bool, Array, Array]:
+    """Whether it is solved, the inputs, and the multiplier of each quantity; or else zeros."""
+    unit, money = problem.units(np.zeros(1))
+    scale, size = unit * problem.reach, len(problem.slope)
+    equal = lower == upper
+    sides = [
+        np.flatnonzero(x) for x in (equal, ~equal & (upper < np.inf), ~equal & (lower > -np.inf))
+    ]
+    rows, sign = np.concatenate(sides), np.repeat([1.0, 1.0, -1.0], list(map(len, sides)))
+    bound = np.where(sign > 0, upper[rows], -lower[rows]) / scale[rows]
+    held = (problem.quantities.inputs[rows] * (sign / problem.reach[rows])[:, None]).tocoo()
+    elastic = np.flatnonzero(soft[rows] & ~equal[rows])
+    slack, count = size + np.arange(len(elastic)), size + len(elastic)
+    places = np.r_[held.row, elastic, slack - size + len(rows)], np.r_[held.col, slack, slack]
+    entries = np.r_[held.data, -np.ones(2 * len(slack))]
+    row, column, curvature = (
+        x[np.less_equal(*problem.curvature_entries[:2])] for x in problem.curvature_entries
+    )
+    outcome, x, multipliers = solve_matrices(
+        sparse.csc_matrix((curvature * unit**2 / money, (row, column)), (count, count)),
+        np.r_[problem.slope * unit / money, np.full(len(slack), ELASTIC)],
+        sparse.csc_matrix((entries, places), (len(rows) + len(slack), count)),
+        np.r_[bound, np.zeros(len(slack))],
+        [
+            clarabel.ZeroConeT(len(sides[0])),
+            clarabel.NonnegativeConeT(len(rows) + len(slack) - len(sides[0])),
+        ],
+    )
+    if outcome != "solved":
+        return False, np.zeros(size), np.zeros(len(lower))
+    prices = np.bincount(rows, sign * multipliers[: len(rows)], len(lower)) * money / scale
+    return True, unit * x[:size], prices
