@@ -1,6 +1,7 @@
 """Distributionally robust dispatch over a receding horizon."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +19,9 @@ from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 from dopf.uncertainty.ambiguity import Ambiguity, WassersteinBall
-from dopf.uncertainty.forecast import Forecast
-from dopf.uncertainty.sources import channels, with_channels
+from dopf.uncertainty.forecast import Forecast, Forecaster, Scenarios, continued, position
+from dopf.uncertainty.persistence import persistence
+from dopf.uncertainty.sources import RECENT, channels, with_channels
 
 
 class Plan(NamedTuple):
@@ -27,14 +29,13 @@ class Plan(NamedTuple):
 
     risk: Array  #: what it predicted for its first period
     status: Array
-    model_error: Array  #: how far the AC flow is from its linearisation, at the forecast
+    model_error: Array  #: how far the AC flow is from the model, in the room that is left for that
     schedule: Schedule | None = None  #: from the next step on
     margin: Array | None = None  #: (2, quantities): the room that its errors needed
 
 
 class Memory(NamedTuple):
-    belief: Any  #: the forecaster's, about the day
-    expected: Any  #: the next step's loads and availabilities, and the spread of their errors
+    past: Conditions | None  #: (..., steps seen), where a forecaster needs it
     plan: Plan
 
 
@@ -61,11 +62,14 @@ class RobustDispatch(Policy):
         self.opf, self._kind = opf, ambiguity
         self.samples = nnx.Variable(ambiguity.samples)
         self.radius = nnx.Variable(np.float64(getattr(ambiguity, "radius", 0.0)))
-        ahead = opf.sources is None and ambiguity.samples.shape[1] > 1
-        self.forecast = nnx.Variable(Forecast.of(data[data.episodes]) if data and ahead else None)
-        # Persistence needs the steps in order, and only whole days come so anyway.
+        days = None
+        if data is not None and opf.sources is None and ambiguity.samples.shape[1] > 1:
+            days = data[data.episodes]
+            self._scenarios = functools.partial(Scenarios, days=days[:1], repeats=np.zeros(1))
+        self.forecast = nnx.Variable(None if days is None else Forecast.of(days))
+        # A forecaster needs the steps in order, and only whole episodes come so anyway.
         sources = opf.sources
-        self.feedback = bool(sources and sources.timed and sources.forecaster is None)  # type: ignore[misc]
+        self.feedback = bool(sources and sources.forecaster and not sources.steps)  # type: ignore[misc]
 
     @property
     def ambiguity(self) -> Ambiguity:
@@ -77,16 +81,15 @@ class RobustDispatch(Policy):
         )
 
     @property
-    def _forecaster(self) -> Forecast | None:
-        return self.opf.sources.forecaster if self.opf.sources else self.forecast.get_value()
+    def _forecaster(self) -> tuple[Forecaster | None, int | None]:
+        """With the steps of an episode, if it forecasts whole ones."""
+        if (sources := self.opf.sources) is not None:
+            return sources.forecaster, sources.steps
+        fitted = self.forecast.get_value()
+        return (None, None) if fitted is None else (self._scenarios(fitted), fitted.steps)
 
     def start(self, task: Task, shape: tuple[int, ...]) -> Memory:
-        sources, forecaster = self.opf.sources, self._forecaster
-        belief = None if forecaster is None else forecaster.start(shape)
-        expected = (
-            None if sources is None else tuple(x + np.zeros((*shape, 1)) for x in sources.first)
-        )
-        return Memory(belief, expected, Plan(*np.zeros((3, *shape))))
+        return Memory(None, Plan(*np.zeros((3, *shape))))
 
     def record(self, memory: Memory) -> dict[str, Array]:
         risk, status, error = memory.plan[:3]
@@ -95,102 +98,91 @@ class RobustDispatch(Policy):
 
     def act(self, task: Task, observation: Observation, memory: Memory) -> tuple[Dispatch, Memory]:
         now, state = jax.tree.map(np.asarray, (observation.conditions, observation.devices))
-        outlook, errors, following = self._outlook(now, memory)
-        spread = None if memory.expected is None else memory.expected[1]
-        ambiguity, setpoints, plans = (
-            self.ambiguity,
-            np.zeros((*now.shape, 2, task.devices.size)),
-            [],
-        )
-        last: tuple[bytes, Any] = b"", None
+        (forecaster, steps), ambiguity, plans = self._forecaster, self.ambiguity, []
+        if steps and forecaster and not position(now).any():
+            memory = self.start(task, now.shape)
+        setpoints, cached = np.zeros((*now.shape, 2, task.devices.size)), {}
         for at in np.ndindex(now.shape):
-            known = take((outlook, state, spread, memory.plan), at)
-            if (key := b"".join(leaf.tobytes() for leaf in jax.tree.leaves(known))) != last[0]:
-                last = key, self._plan(ambiguity, *known)
-            first = last[1][0].dispatch(errors[at][None])
+            past, before = take(memory, at)
+            seen, spread, errors = self._split(now[at], past)
+            known = seen, spread, past, take(state, at), before
+            if (key := b"".join(leaf.tobytes() for leaf in jax.tree.leaves(known))) not in cached:
+                cached = {key: self._plan(ambiguity, *known)}
+            first = cached[key][0].dispatch(errors[None])
             setpoints[at] = first.p[0], first.q[0]
-            plans.append(last[1][1])
-        return Dispatch.of(setpoints), Memory(*following, stack(plans, now.shape))
+            plans.append(cached[key][1])
+        past = _extended(memory.past, now)[..., -(steps or RECENT) :, :] if forecaster else None
+        return Dispatch.of(setpoints), Memory(past, stack(plans, now.shape))
 
-    def _outlook(
-        self, now: Conditions, memory: Memory
-    ) -> tuple[Conditions, Array, tuple[Any, Any]]:
-        """What a plan may know, (..., periods); the errors; and the next belief and expectation."""
-        opf, (belief, expected, _) = self.opf, memory
-        errors, seen, following = opf.wind(now, "wind") - opf.wind(now), now, channels(now)
-        if opf.sources is not None:
-            seen = with_channels(now, expected[0])
-            errors = np.concatenate(
-                [errors, opf.sources.errors(following - expected[0], expected[1])], -1
-            )
-        if self._forecaster is None:
-            periods = self._kind.samples.shape[1]
-            outlook = jax.tree.map(lambda x: np.repeat(x[..., None, :], periods, axis=-2), seen)
-        else:
-            belief, outlook, next_ = jax.device_get(
-                _look_ahead(self._forecaster, belief, seen, now)
-            )
-            following = channels(next_)
-        if opf.sources is not None and opf.sources.timed:
-            expected = following, opf.sources.spread(following)
-        # A plan must not know the wind, and has no use for the date.
-        signals = {k: x for k, x in outlook.signals.items() if k not in ("wind", "calendar")}
-        if "forecast" in signals:
-            signals["forecast"] = np.broadcast_to(
-                signals["forecast"][..., :1, :], signals["forecast"].shape
-            )
-        return outlook.replace(signals=signals), errors, (belief, expected)
+    def _split(self, now: Conditions, past: Conditions | None) -> tuple[Conditions, Array, Array]:
+        """The conditions as they were forecast, the spread of that forecast, and its errors."""
+        opf, sources = self.opf, self.opf.sources
+        errors = opf.wind(now, "wind") - opf.wind(now)
+        # A plan must not know the wind, and only a forecaster has a use for the date.
+        unseen = {"wind"} if self._forecaster[0] else {"wind", "calendar"}
+        seen = now.replace(signals={k: x for k, x in now.signals.items() if k not in unseen})
+        if sources is None:
+            return seen, None, errors
+        forecast, spread = sources.next(past)
+        errors = np.r_[errors, sources.errors(channels(now) - forecast, spread)]
+        return with_channels(seen, forecast), spread, errors
 
     def _plan(
-        self, ambiguity: Ambiguity, outlook: Conditions, state: Any, spread: Array, before: Plan
+        self,
+        ambiguity: Ambiguity,
+        seen: Conditions,
+        spread: Array,
+        past: Conditions | None,
+        state: Any,
+        before: Plan,
     ) -> tuple[ReservePolicy, Plan]:
-        opf, left = self.opf, outlook.shape[0]
-        step = int(outlook.signals["step"][0, 0]) if self._forecaster else 0
-        periods = min(ambiguity.samples.shape[1], left - step)
-        ahead, ambiguity = outlook[:periods], ambiguity.take(periods=periods)
+        opf, (forecaster, steps), horizon = self.opf, self._forecaster, ambiguity.samples.shape[1]
+        left = steps - int(position(seen)) if steps and forecaster else horizon
+        periods, daily = min(horizon, left), bool(steps and forecaster and state is not None)
+
+        def outlook(length: int) -> Conditions:
+            predict = forecaster if forecaster and length > 1 else persistence
+            return continued(seen, predict(_extended(past, seen), 1, length - 1), 1)[0]
+
+        ahead, ambiguity = outlook(periods), ambiguity.take(periods=periods)
         if opf.sources is None:
             reserves = opf.solve(ahead, ambiguity, state, strict=False)
             return reserves, _kept(reserves, 0.0)
 
-        daily = state is not None and self._forecaster is not None
-        length, schedule = left - step if daily else periods, before.schedule
-        if schedule is None or not daily or _is_due(outlook[0], step):
-            guess = take(schedule, np.s_[:length])
-            schedule = opf.schedule(outlook if daily else ahead, state, guess, before.margin)
+        schedule, length = before.schedule, left if daily else periods
+        if schedule is None or not daily or _is_due(seen):
+            # Always a whole day of conditions, so that one compilation serves every step.
+            day = outlook(steps) if daily and steps else ahead
+            schedule = opf.schedule(day, state, take(schedule, np.s_[:length]), before.margin)
         spread = np.vstack([spread, opf.sources.spread(channels(ahead)[1:])])
         future = take(schedule.future, periods - 1) if daily else None
         reserves, problem, error = opf.solve_near(
             take(schedule, np.s_[:periods]), ahead, ambiguity, state, future=future, spread=spread
         )
-        unmet = (
-            problem.quantities.direct[problem.grid_rows[0], 1:]
-            * (problem.grid_rows[0] >= 0)[:, None]
-        )
-        margin = np.stack([ambiguity.bound(-unmet), ambiguity.bound(unmet)])
-        later = np.minimum(
-            1 + np.arange(left if daily else self._kind.samples.shape[1]),
-            len(schedule.setpoints) - 1,
-        )
+        # The next schedule leaves room for the errors that no inverter's own limit takes up.
+        rows = problem.grid_rows[0]
+        slopes = problem.quantities.direct[rows, 1:] * (rows >= 0)[:, None]
+        margin = np.stack([ambiguity.bound(-slopes), ambiguity.bound(slopes)])
+        later = np.minimum(1 + np.arange(max(length, horizon)), len(schedule.setpoints) - 1)
         return reserves, _kept(reserves, error, take(schedule, later), margin)
 
 
-def _is_due(now: Conditions, step: int) -> bool:
+def _extended(past: Conditions | None, now: Conditions) -> Conditions:
+    """The past with one more step, and with only the signals of that."""
+    step = now[..., None, :]
+    if past is None:
+        return step
+    past = past.replace(signals={name: past.signals[name] for name in now.signals})
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-2), past, step)
+
+
+def _is_due(now: Conditions) -> bool:
     """Whether a new hour begins, or a vehicle arrives."""
     steps = max(round(1 / now.signals["hours"][0]), 1)
-    return step % steps == 0 or bool(np.any(Vehicles.arriving(now).stay))
+    return bool(position(now) % steps == 0 or np.any(Vehicles.arriving(now).stay))
 
 
 def _kept(reserves: ReservePolicy, error: float, *ahead: Any) -> Plan:
     status = Status.OPTIMAL if reserves.solved else Status.INFEASIBLE
     status = status if np.isfinite(error) else Status.FAILED
     return Plan(predicted_risk(reserves), int(status), error, *ahead)
-
-
-@jax.jit
-def _look_ahead(
-    forecaster: Forecast, belief: Array, seen: Conditions, now: Conditions
-) -> tuple[Array, Conditions, Conditions]:
-    """The new belief, the day as it looks from what a plan has ``seen``, and the next step."""
-    outlook = forecaster.ahead(forecaster.update(belief, seen), seen)
-    belief = forecaster.update(belief, now)
-    return belief, outlook, forecaster.ahead(belief, now)[..., 1, :]

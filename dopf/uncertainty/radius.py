@@ -7,7 +7,7 @@ import numpy as np
 
 from dopf.errors import InputError, NoSolutionError
 from dopf.pytree import Array
-from dopf.uncertainty.ambiguity import WassersteinBall
+from dopf.uncertainty.ambiguity import WassersteinBall, cvar
 
 #: Decides with a ball, and checks the predicted risk on other samples. It returns how much the
 #: radius would have to grow for the prediction to hold there, which is negative if it does.
@@ -71,3 +71,10 @@ def choose_radius(
             f"no radius passes cross-validation; the largest tried was {failed:.3g} MW"
         )
     return passed
+
+
+def along_each_error(ball: WassersteinBall, other: Array) -> float:
+    """The `Trial` of limits that one error moves, up or down. It needs no decision, so is quick."""
+    slopes = np.vstack([np.eye(ball.flat.shape[1]), -np.eye(ball.flat.shape[1])])
+    measured = cvar(slopes @ other.reshape(len(other), -1).T, ball.alpha)
+    return float(ball.alpha * (measured - ball.risk(slopes)).max())

@@ -1,21 +1,26 @@
 """The forecast errors of many loads and availabilities, reduced to a few principal components."""
 
+import dataclasses
+import functools
 from typing import Any, Protocol, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions
 from dopf.errors import InputError
-from dopf.pytree import Array, Index, PyTree, static
-from dopf.uncertainty.forecast import Forecast
-from dopf.uncertainty.persistence import windows
+from dopf.pytree import Array, Index
+from dopf.uncertainty.forecast import Forecaster, Scenarios
+from dopf.uncertainty.persistence import persistence, windows
 
 #: The loads and the availabilities each get up to so many components, until so little is left.
 _MOST, _NEGLIGIBLE = 3, 1e-3
 #: Shares of a channel's largest standard deviation: its least, and the least that gives a sample.
 _LEAST, _TELLING = 0.05, 0.3
+#: The most forecasts that are tried on a data set.
+_TRIED = 600
+#: Outside whole episodes, a forecaster is shown at most so many steps.
+RECENT = 96
 
 
 class Series(Protocol):
@@ -30,6 +35,7 @@ class Series(Protocol):
     @property
     def timed(self) -> bool: ...
     def __getitem__(self, rows: Any) -> Conditions: ...
+    def __hash__(self) -> int: ...
 
 
 def channels(conditions: Conditions) -> Array:
@@ -44,7 +50,8 @@ def with_channels(conditions: Conditions, values: Array) -> Conditions:
     return jax.tree.unflatten(structure, [*parts, *leaves[3:]])
 
 
-class ErrorSources(PyTree):
+@dataclasses.dataclass(frozen=True, eq=False)
+class ErrorSources:
     """A forecast of the next step, and a linear model of its errors.
 
     With ``xi`` the errors of the sources, each in its standard deviations, the `channels` are::
@@ -52,12 +59,12 @@ class ErrorSources(PyTree):
         forecast + spread(forecast) * (xi @ directions)
 
     The variance of a channel is a parabola in its forecast, so solar power has next to no error
-    at night, and little under an overcast sky. Whole days are forecast by `Forecast`, any other
-    series by persistence, and independent samples and the first step of an episode by their mean.
+    at night, and little under an overcast sky. Where no step came before, as at the start of an
+    episode or among independent samples, the forecast is the mean.
     """
 
-    forecaster: Forecast | None
-    timed: bool = static()
+    forecaster: Forecaster | None  #: None for independent samples
+    steps: int | None  #: of an episode, if the data is in whole ones
     first: Array  #: (2, channels): the forecast where no step came before, and its spread
     span: Array  #: (2, channels): the least and the greatest forecast that the fit has seen
     variance: Array  #: (channels, 3): the parabola's coefficients, for a forecast within ``span``
@@ -68,21 +75,24 @@ class ErrorSources(PyTree):
     unexplained: Array
 
     @classmethod
-    def of(cls, data: Series) -> Self:
-        """Fit to training data."""
-        days = data.episodic and data.episodes.shape[1] > 1
-        opening = channels(data[data.episodes[:, 0] if data.episodic else slice(None)])
+    def of(cls, data: Series, forecaster: Forecaster | None = None) -> Self:
+        """Fit to training data. By default `Scenarios` forecasts days, and persistence the rest."""
+        steps = data.episodes.shape[1] if data.episodic else None
+        if not data.timed or steps == 1:
+            forecaster = None
+        elif forecaster is None:
+            forecaster = Scenarios.of(data[data.episodes]) if steps else persistence
+        opening = channels(data[data.episodes[:, 0] if steps else slice(None)])
         first = np.stack([opening.mean(axis=0), opening.std(axis=0)])
-        forecaster = Forecast.of(data[data.episodes]) if days else None
-        fit = cls(forecaster, data.timed, first, *[None] * 6)
+        fit = cls(forecaster, steps, first, *[None] * 6)
         forecast, actual = (x[:, 0] for x in fit._paths(data, 1)[1:])
         errors = actual - forecast
         errors[:, errors.std(axis=0) <= 1e-7 * np.abs(actual).max(axis=0)] = 0.0
-        fit = fit.replace(span=np.stack([forecast.min(axis=0), forecast.max(axis=0)]))
+        fit = dataclasses.replace(fit, span=np.stack([forecast.min(axis=0), forecast.max(axis=0)]))
         powers = fit._powers(forecast).transpose(1, 2, 0)
         variance = np.linalg.pinv(powers @ powers.mT) @ (powers @ errors.T[..., None] ** 2)
-        fit = fit.replace(variance=variance[..., 0], largest=0.0)
-        fit = fit.replace(largest=fit.spread(forecast).max(axis=0))
+        fit = dataclasses.replace(fit, variance=variance[..., 0], largest=0.0)
+        fit = dataclasses.replace(fit, largest=fit.spread(forecast).max(axis=0))
         spread = fit.spread(forecast)
         scaled = _divided(errors, spread)[fit._telling(spread)]
 
@@ -95,7 +105,16 @@ class ErrorSources(PyTree):
         left, whole = ((x**2).sum(axis=0) for x in (scaled - scores @ directions, scaled))
         unexplained = _divided(np.square(sizes) @ left, np.square(sizes) @ whole)
         directions[np.abs(directions) < 1e-9] = 0.0
-        return fit.replace(directions=directions, analysis=analysis, unexplained=unexplained)
+        return dataclasses.replace(
+            fit, directions=directions, analysis=analysis, unexplained=unexplained
+        )
+
+    def next(self, past: Conditions | None) -> tuple[Array, Array]:
+        """The forecast of the channels after the steps ``past``, and its `spread`."""
+        if past is None or self.forecaster is None:
+            return self.first[0], self.first[1]
+        forecast = channels(self.forecaster(past, 1, 1))[0, 0]
+        return forecast, self.spread(forecast)
 
     def spread(self, forecast: Array) -> Array:
         """The standard deviation of the error of each channel, for forecasts (..., channels)."""
@@ -119,15 +138,9 @@ class ErrorSources(PyTree):
 
     def _paths(self, data: Series, periods: int) -> tuple[Index, Array, Array]:
         """First rows, and the forecast and the true channels, (paths, periods, channels)."""
-        rows = windows(data.episode, periods + self.timed)
-        if not len(rows):
-            raise InputError(f"too few samples: no episode has {periods + self.timed} steps")
-        before, rows, actual = rows[:, 0], rows[:, -periods:], channels(data[:])
-        forecast = actual[before, None] if self.timed else self.first[0]
-        if self.forecaster is not None:
-            found = channels(_forecasts(self.forecaster, data[data.episodes], np.arange(periods)))
-            forecast = found.reshape(-1, *found.shape[2:])[before]
-        return rows[:, 0], *np.broadcast_arrays(forecast, actual[rows])
+        rows, later = _tried(self.forecaster, data, periods)
+        forecast = self.first[0] if later is None else later
+        return rows[:, 0], *np.broadcast_arrays(forecast, channels(data[rows]))
 
     def _powers(self, forecast: Array) -> Array:
         low, high = self.span
@@ -155,14 +168,16 @@ def _components(errors: Array) -> Array:
     return (axes[:-1] + axes[-1]) / np.sqrt(power[:count])
 
 
-@jax.jit
-def _forecasts(forecaster: Forecast, days: Conditions, leads: Index) -> Conditions:
-    """After each step of some days, what is expected of the next ones: (days, steps, leads)."""
-
-    def step(belief: Array, now: Conditions) -> tuple[Array, Conditions]:
-        belief = forecaster.update(belief, now)
-        return belief, forecaster.ahead(belief, now)[:, 1 + leads]
-
-    steps = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), days)
-    found = jax.lax.scan(step, forecaster.start(days.shape[:1]), steps)[1]
-    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), found)
+@functools.lru_cache(maxsize=1)
+def _tried(forecaster: Forecaster | None, data: Series, periods: int) -> tuple[Index, Array]:
+    """Runs of rows, (paths, periods), and the channels that were forecast a step ahead of each."""
+    length = periods + (forecaster is not None)
+    if not len(rows := windows(data.episode, length)):
+        raise InputError(f"too few samples: no episode of the data has {length} steps")
+    rows = rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:_TRIED])]
+    if forecaster is None:
+        return rows, None
+    starts = np.searchsorted(data.episode, data.episode[rows[:, 0]])
+    starts = starts if data.episodic else np.maximum(starts, rows[:, 1] - RECENT)
+    pasts = (data[first:last] for first, last in zip(starts, rows[:, 1], strict=True))
+    return rows[:, 1:], np.vstack([channels(forecaster(past, 1, periods)) for past in pasts])

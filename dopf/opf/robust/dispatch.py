@@ -20,12 +20,12 @@ from dopf.opf.robust.problem import Form, ReservePolicy, RobustProblem
 from dopf.opf.robust.schedule import Schedule
 from dopf.pytree import Array
 from dopf.uncertainty.ambiguity import Ambiguity
+from dopf.uncertainty.forecast import Forecaster
 from dopf.uncertainty.persistence import error_paths
 from dopf.uncertainty.sources import ErrorSources, Series, channels, with_channels
 
-#: The AC flow is linearised up to so many times, until a plan's limits are right to this many p.u.
-#: of voltage, or to ten times that share of a rating.
-_ROUNDS, _ACCURACY = 3, 2e-4
+#: The AC flow is linearised up to so many times for one plan.
+_ROUNDS = 3
 
 
 class RobustOPF:
@@ -37,6 +37,7 @@ class RobustOPF:
             them is uncertain.
         data: Training data. With it the loads and the availabilities are uncertain: their forecast
             and the principal components of its errors are fitted to it.
+        forecaster: A `Forecaster` to use with ``data``, in place of the fitted one.
         model: ``"dc"`` limits line flows. The others limit voltages and loadings, and set reactive
             power too: ``"ac"`` linearises the AC flow at each plan, and ``"lindistflow"`` and
             ``"linear"`` are fixed. ``"auto"`` is ``"ac"`` with ``data``, and otherwise
@@ -57,6 +58,7 @@ class RobustOPF:
         devices: Devices,
         *,
         data: Series | None = None,
+        forecaster: Forecaster | None = None,
         model: Model = "auto",
         form: Form = "constraint",
         rho: float | None = None,
@@ -83,8 +85,10 @@ class RobustOPF:
                 "robust dispatch needs something uncertain: `data` for the errors of the loads and "
                 "the availabilities, or one group of WindFarms among the devices"
             )
+        if forecaster is not None and not (data is not None and data.timed):
+            raise InputError("a forecaster needs `data` in time, on which its errors are measured")
         self.farms = farms[0] if farms else None
-        self.sources = None if data is None else ErrorSources.of(data)
+        self.sources = None if data is None else ErrorSources.of(data, forecaster)
         self.model = choose_model(network, "ac" if model == "auto" and self.sources else model)
         self.form, self.rho, self.memory = form, rho or 0.0, memory
         self.grid = LinearGrid.of(network, self.devices, self.model, one_way)
@@ -199,7 +203,7 @@ class RobustOPF:
         strict: bool = False,
         rho: float | None = None,
     ) -> tuple[ReservePolicy, RobustProblem, float]:
-        """`solve` from a schedule of the conditions' periods. Gives the model's error too.
+        """`solve` from a schedule of the conditions' periods. Gives the problem and its error too.
 
         The model ``"ac"`` is linearised at the schedule, and anew at the policy's own set-points
         until it agrees there with the AC flow. ``spread`` replaces that of the sources.
@@ -214,30 +218,28 @@ class RobustOPF:
             reserves = generation.solve(problem, ambiguity, self.form, price, strict, start)
             points = reserves.setpoints[..., 0]
             error = self._model_error(problem, reserves, conditions) if self.model == "ac" else 0.0
-            if error <= _ACCURACY:
+            if error <= 1:
                 break
-        if error > 5 * _ACCURACY:
+        else:
             warnings.warn(_INACCURATE, InputWarning, stacklevel=2)
         return reserves, problem, error
 
     def _model_error(
         self, problem: RobustProblem, reserves: ReservePolicy, conditions: Conditions
     ) -> float:
-        """The most by which the AC flow differs at the forecast, on a limit that binds."""
-        points, grid = reserves.setpoints[..., 0], self.grid
-        true, (quantity, sign, bound) = grid.tangent(conditions, points), problem.sides
+        """How far the AC flow is from the model at the forecast, in the room that is left for that.
+
+        It is the worst of the limits that bind on either.
+        """
+        points, on_grid = reserves.setpoints[..., 0], reserves.on_grid
+        true = self.grid.tangent(conditions, points)
         if not true.converged.all() or (problem.grid_rows < 0).any():
             return np.inf
-        on_grid = reserves.on_grid
-        place = np.searchsorted(problem.grid_rows.ravel(), quantity[on_grid])
-        missed = (
-            sign[on_grid] * true(points).ravel()[place]
-            - bound[on_grid]
-            - reserves.limits[on_grid, 0]
-        )
-        scale = np.array([1.0 if unit == "p.u." else 0.1 for _, unit in grid.labels] * len(points))
+        quantity, sign, bound = (x[on_grid] for x in problem.sides)
+        place = np.unravel_index(quantity, problem.grid_rows.shape)
+        missed = sign * true(points)[place] - bound - reserves.limits[on_grid, 0]
         binding = reserves.risk[on_grid] + np.maximum(missed, 0.0) > -1e-6
-        return float(np.abs(missed * scale[place])[binding].max(initial=0.0))
+        return float(np.abs(missed / self.grid.room[place[1]])[binding].max(initial=0.0))
 
     def _points(self, near: Schedule) -> Array:
         fixed = np.broadcast_to(self._point, near.setpoints.shape)

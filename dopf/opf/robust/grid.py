@@ -21,6 +21,8 @@ from dopf.pytree import Array, Index
 Model = Literal["auto", "ac", "dc", "lindistflow", "linear"]
 #: The points that are linearised at a time, so that one compilation serves every horizon.
 _BATCH = 4
+#: The model ``ac`` stays so far within each limit, for the error of its linearisation.
+_ROOM = {"p.u.": 3e-4, "of its rating": 3e-3}
 
 
 def choose_model(network: Network, model: str) -> str:
@@ -68,6 +70,7 @@ class LinearGrid:
     picked: Index  #: the limited ones among the ``quantities``
     lower: Array
     upper: Array
+    room: Array  #: by how much those are within the network's limits
     labels: tuple[tuple[str, str], ...]  #: name and unit
 
     @classmethod
@@ -85,7 +88,9 @@ class LinearGrid:
         quantities, lower, upper, labels = limits
         picked = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         named = tuple(labels[k] for k in picked)
-        return cls(flows, quantities, devices.node, picked, lower[picked], upper[picked], named)
+        room = np.array([_ROOM[unit] if model == "ac" else 0.0 for _, unit in named])
+        bounds = lower[picked] + room, upper[picked] - room
+        return cls(flows, quantities, devices.node, picked, *bounds, room, named)
 
     def around(self, conditions: Conditions, devices: Devices, setpoints: Array) -> Self:
         """The model ``linear``, built on the AC flow of set-points (2, devices) if there is one."""

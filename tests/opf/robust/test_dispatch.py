@@ -178,7 +178,7 @@ def test_bad_arguments_are_named():
     for options, message in [
         ({"rho": 1.0}, "takes no rho"),
         ({"form": "penalty"}, "needs rho"),
-        ({"model": "ac"}, "unknown linear model"),
+        ({"model": "socp"}, "unknown linear model"),
         ({"one_way": [("1", "3")]}, "no branch between the buses 1 and 3"),
     ]:
         with pytest.raises(dopf.InputError, match=message):
