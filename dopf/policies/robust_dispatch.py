@@ -65,7 +65,9 @@ class RobustDispatch(Policy):
         days = None
         if data is not None and opf.sources is None and ambiguity.samples.shape[1] > 1:
             days = data[data.episodes]
-            self._scenarios = functools.partial(Scenarios, days=days[:1], repeats=np.zeros(1))
+            # A single scenario is the forecast itself, whatever day it is drawn from.
+            blank = jax.tree.map(np.zeros_like, days[:1])
+            self._scenarios = functools.partial(Scenarios, days=blank, repeats=np.zeros(1))
         self.forecast = nnx.Variable(None if days is None else Forecast.of(days))
         # A forecaster needs the steps in order, and only whole episodes come so anyway.
         sources = opf.sources

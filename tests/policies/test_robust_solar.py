@@ -66,15 +66,20 @@ def test_each_profile_is_one_error_and_the_night_has_next_to_none():
     np.testing.assert_allclose(rebuilt, missed, atol=1e-8)
 
 
-def test_the_predicted_risk_holds_on_the_ac_flow_and_the_layer_agrees():
+def test_the_predicted_risk_holds_on_the_ac_flow():
     noon, samples = data(2, 1)[NOON], ball().samples
     check, plan = dopf.RiskCheck(task(), opf(), noon), opf().solve(noon, ball().at(0.0))
     assert plan.risk[plan.on_grid].max() == pytest.approx(0, abs=1e-7)
     assert -2e-3 < check.measure(plan, samples, 0.1) < 0
     unused = 2 * opf().realised(noon, samples[:, 0]).availability - plan.dispatch(samples).p[:, 0]
     assert unused[:, 0].mean() > 0.01 and dopf.cvar(-unused[:, 0], 0.1) < 1e-6
-    found = dopf.RobustLayer(opf(), noon, ball())()
-    assert float(found.objective) == pytest.approx(float(check.decide(ball()).objective), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_layer_takes_these_errors_too():
+    noon = data(2, 1)[NOON]
+    found, host = dopf.RobustLayer(opf(), noon, ball())(), opf().solve(opf().problem(noon), ball())
+    assert float(found.objective) == pytest.approx(float(host.objective), rel=1e-6)
 
 
 def test_a_dim_hour_is_feasible_at_any_radius():
