@@ -19,6 +19,8 @@ _MOST, _NEGLIGIBLE = 3, 1e-3
 _LEAST, _TELLING = 0.05, 0.3
 #: The most forecasts that are tried on a data set.
 _TRIED = 600
+#: The training days from which the forecast takes the vehicles that are still to come.
+_DAYS = 8
 #: Outside whole episodes, a forecaster is shown at most so many steps.
 RECENT = 96
 
@@ -81,7 +83,9 @@ class ErrorSources:
         if not data.timed or steps == 1:
             forecaster = None
         elif forecaster is None:
-            forecaster = Scenarios.of(data[data.episodes]) if steps else persistence
+            forecaster = (
+                jax.device_put(Scenarios.of(data[data.episodes], _DAYS)) if steps else persistence
+            )
         opening = channels(data[data.episodes[:, 0] if steps else slice(None)])
         first = np.stack([opening.mean(axis=0), opening.std(axis=0)])
         fit = cls(forecaster, steps, first, *[None] * 6)
