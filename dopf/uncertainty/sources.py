@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import zlib
 from typing import Any, Protocol, Self
 
 import jax
@@ -17,10 +18,10 @@ from dopf.uncertainty.persistence import persistence, windows
 _MOST, _NEGLIGIBLE = 3, 1e-3
 #: Shares of a channel's largest standard deviation: its least, and the least that gives a sample.
 _LEAST, _TELLING = 0.05, 0.3
-#: The most forecasts that are tried on a data set.
-_TRIED = 600
-#: The training days from which the forecast takes the vehicles that are still to come.
-_DAYS = 8
+#: The most forecasts that are tried on a data set, and the fewest that give samples.
+_TRIED, _FEWEST = 600, 40
+#: The training days from which a forecast takes the vehicles to come; and the parts of those days.
+_DAYS, _FOLDS = 8, 5
 #: Outside whole episodes, a forecaster is shown at most so many steps.
 RECENT = 96
 
@@ -65,7 +66,7 @@ class ErrorSources:
     episode or among independent samples, the forecast is the mean.
     """
 
-    forecaster: Forecaster | None  #: None for independent samples
+    _backtest: "_Backtest"
     steps: int | None  #: of an episode, if the data is in whole ones
     first: Array  #: (2, channels): the forecast where no step came before, and its spread
     span: Array  #: (2, channels): the least and the greatest forecast that the fit has seen
@@ -80,15 +81,19 @@ class ErrorSources:
     def of(cls, data: Series, forecaster: Forecaster | None = None) -> Self:
         """Fit to training data. By default `Scenarios` forecasts days, and persistence the rest."""
         steps = data.episodes.shape[1] if data.episodic else None
+        held_out: dict[int, Forecaster] = {}
         if not data.timed or steps == 1:
             forecaster = None
+        elif forecaster is None and steps and len(data.episodes) > 1:
+            forecaster, fold = _fitted(data, data.episodes), np.arange(len(data.episodes)) % _FOLDS
+            for k in np.unique(fold):
+                others = _fitted(data, data.episodes[fold != k])
+                held_out |= {_key(data[day]): others for day in data.episodes[fold == k]}
         elif forecaster is None:
-            forecaster = (
-                jax.device_put(Scenarios.of(data[data.episodes], _DAYS)) if steps else persistence
-            )
+            forecaster = persistence
         opening = channels(data[data.episodes[:, 0] if steps else slice(None)])
         first = np.stack([opening.mean(axis=0), opening.std(axis=0)])
-        fit = cls(forecaster, steps, first, *[None] * 6)
+        fit = cls(_Backtest(forecaster, held_out), steps, first, *[None] * 6)
         forecast, actual = (x[:, 0] for x in fit._paths(data, 1)[1:])
         errors = actual - forecast
         errors[:, errors.std(axis=0) <= 1e-7 * np.abs(actual).max(axis=0)] = 0.0
@@ -112,6 +117,11 @@ class ErrorSources:
         return dataclasses.replace(
             fit, directions=directions, analysis=analysis, unexplained=unexplained
         )
+
+    @property
+    def forecaster(self) -> Forecaster | None:
+        """None for independent samples."""
+        return self._backtest.forecaster
 
     def next(self, past: Conditions | None) -> tuple[Array, Array]:
         """The forecast of the channels after the steps ``past``, and its `spread`."""
@@ -142,7 +152,7 @@ class ErrorSources:
 
     def _paths(self, data: Series, periods: int) -> tuple[Index, Array, Array]:
         """First rows, and the forecast and the true channels, (paths, periods, channels)."""
-        rows, later = _tried(self.forecaster, data, periods)
+        rows, later = _tried(self._backtest, data, periods)
         forecast = self.first[0] if later is None else later
         return rows[:, 0], *np.broadcast_arrays(forecast, channels(data[rows]))
 
@@ -152,7 +162,11 @@ class ErrorSources:
 
     def _telling(self, spread: Array) -> Index:
         telling = (spread >= _TELLING * self.largest).mean(axis=1)
-        return telling >= np.quantile(telling, 0.8)
+        kept = telling >= np.quantile(telling, 0.8)
+        kept[np.argsort(_divided(spread, self.largest).sum(axis=1))[-_FEWEST:]] |= (
+            kept.sum() < _FEWEST
+        )
+        return kept
 
 
 def _divided(values: Array, by: Array) -> Array:
@@ -172,16 +186,38 @@ def _components(errors: Array) -> Array:
     return (axes[:-1] + axes[-1]) / np.sqrt(power[:count])
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Backtest:
+    """A forecaster errs less on the days that it was fitted to, so others stand in on those."""
+
+    forecaster: Forecaster | None
+    held_out: dict[int, Forecaster]  #: by the `_key` of a training day: one fitted without it
+
+
+def _fitted(data: Series, days: Index) -> Forecaster:
+    return jax.device_put(Scenarios.of(data[days], _DAYS))
+
+
+def _key(day: Conditions) -> int:
+    return zlib.crc32(channels(day).tobytes())
+
+
 @functools.lru_cache(maxsize=1)
-def _tried(forecaster: Forecaster | None, data: Series, periods: int) -> tuple[Index, Array]:
+def _tried(backtest: _Backtest, data: Series, periods: int) -> tuple[Index, Array]:
     """Runs of rows, (paths, periods), and the channels that were forecast a step ahead of each."""
-    length = periods + (forecaster is not None)
+    length = periods + (backtest.forecaster is not None)
     if not len(rows := windows(data.episode, length)):
         raise InputError(f"too few samples: no episode of the data has {length} steps")
     rows = rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:_TRIED])]
-    if forecaster is None:
+    if backtest.forecaster is None:
         return rows, None
-    starts = np.searchsorted(data.episode, data.episode[rows[:, 0]])
-    starts = starts if data.episodic else np.maximum(starts, rows[:, 1] - RECENT)
-    pasts = (data[first:last] for first, last in zip(starts, rows[:, 1], strict=True))
-    return rows[:, 1:], np.vstack([channels(forecaster(past, 1, periods)) for past in pasts])
+    found = []
+    for last in rows[:, 0]:
+        first, end = np.searchsorted(data.episode, data.episode[last] + np.arange(2))
+        forecaster = backtest.forecaster
+        if data.episodic:
+            forecaster = backtest.held_out.get(_key(data[first:end]), forecaster)
+        else:
+            first = max(first, last + 1 - RECENT)
+        found.append(channels(forecaster(data[first : last + 1], 1, periods)))
+    return rows[:, 1:], np.vstack(found)
