@@ -95,9 +95,8 @@ class RobustOPF:
         self._point = np.zeros((2, devices.size))
         if around is not None and self.model == "linear":
             # First around the wind alone, and then around the dispatch that this makes the best.
-            self._point[0, np.isin(devices.names, farms[0].names if farms else ())] = self.wind(
-                around
-            )
+            is_farm = np.isin(devices.names, farms[0].names if farms else ())
+            self._point[0, is_farm] = self.wind(around)
             self.grid = self.grid.around(around, self.devices, self._point)
             self._point = self.schedule(around).setpoints[0]
             self.grid = self.grid.around(around, self.devices, self._point)
@@ -178,8 +177,8 @@ class RobustOPF:
         in for the usual price of risk.
 
         ``ambiguity`` is a `WassersteinBall` or `GaussianErrors`. The result has the ``objective``,
-        the ``expected_cost`` and the ``risk`` of each limit. For errors (..., periods, sources), its
-        methods ``dispatch``, ``cost`` and ``excess`` give what the policy does.
+        the ``expected_cost`` and the ``risk`` of each limit. For errors (..., periods, sources),
+        its methods ``dispatch``, ``cost`` and ``excess`` give what the policy does.
         """
         if rho is not None and not (0 <= rho < np.inf if self.form != "constraint" else rho == 0):
             raise InputError(f"the form '{self.form}' cannot have a rho of {rho}")
