@@ -19,6 +19,8 @@ from dopf.uncertainty.ambiguity import Ambiguity, WassersteinBall
 _TOLERANCE = 1e-7
 #: Up to this many limits are all there from the start.
 _FEW = 4
+#: After a warm start, at most so many limits enter in a round.
+_ENTERING = 8
 
 
 def solve(
@@ -39,8 +41,13 @@ def solve(
     if outcome == "unbounded" or (strict and outcome == "stopped"):
         raise NoSolutionError(_UNSOLVED[outcome])
     if outcome != "solved":
-        master.relax()
-        relaxed, policy = _generate(master, start)
+        # Devices cut set-points to their own limits, so a plan gains nothing by breaking those.
+        own = ~problem.soft[problem.sides.quantity]
+        for hard in own, np.zeros_like(own):
+            master.relax(hard)
+            relaxed, policy = _generate(master, start)
+            if relaxed == "solved":
+                break
         if relaxed == "infeasible" or not np.isfinite(policy).all():
             raise NoSolutionError(_UNSOLVED[relaxed])
     reserves = problem.reserves(policy, ambiguity.samples)
@@ -60,7 +67,7 @@ def _generate(master: Master, start: Index | None) -> tuple[Outcome, Array]:
     active, chosen = np.zeros(len(quantity), bool), np.zeros((len(quantity), count), bool)
     sampled = isinstance(ambiguity, WassersteinBall)
     whole = isinstance(ambiguity, WassersteinBall) and not ambiguity.closed_form
-    free = master.form != "constraint" and not master.price.any()
+    free = not (master.hard.any() or master.price.any())
 
     def add(rows: Index, scores: Array) -> bool:
         """Bring in some limits with their worst samples, and tell whether any of that is new."""
@@ -90,8 +97,14 @@ def _generate(master: Master, start: Index | None) -> tuple[Outcome, Array]:
             active[:], chosen[:] = True, sampled
             continue
         excess = problem.excess(answer.policy)
-        unmet = excess[:, 0] + ambiguity.bound(excess[:, 1:]) > answer.allowed + tolerance
+        risk = excess[:, 0] + ambiguity.bound(excess[:, 1:])
+        unmet = risk > answer.allowed + tolerance
         rows = np.flatnonzero(unmet | (~active & (master.form == "penalty")))
+        if start is not None and master.form == "constraint":
+            # Neighbouring voltages break together, and the worst few hold the others.
+            new = rows[~active[rows]]
+            spared = new[np.argsort(-(risk / tolerance)[new])[_ENTERING:]]
+            rows = np.setdiff1d(rows, spared)
         if free or not add(rows, excess[rows, 1:] @ ambiguity.flat.T + answer.lift[rows]):
             return answer.outcome, answer.policy
 

@@ -78,10 +78,11 @@ class Master:
         weights = value[entry] * moments[k, m][pair] * unit**2 / self.money
         self.curvature = tuple(part[row <= column] for part in (row, column, weights))
         self.price = rho * self.scale[problem.sides.quantity] / self.money
+        self.hard = np.full(len(self.price), form == "constraint")
 
-    def relax(self) -> None:
-        """Look for the least violation from now on."""
-        self.form, self.price = "excess", np.full(len(self.price), ELASTIC)
+    def relax(self, hard: Index) -> None:
+        """Look for the least violation from now on, of all but the ``hard`` limits."""
+        self.form, self.price, self.hard = "excess", ELASTIC * ~hard, hard
 
     def solve(self, active: Index, chosen: Index) -> Answer:
         """With the ``active`` limits, and the samples ``chosen`` (limits, samples) for each."""
@@ -108,12 +109,11 @@ class Master:
                 box = self._wasserstein(program, risk, signed, columns, chosen[rows])
                 boxes.append((rows, box))
             limit = bound[rows] / self.scale[quantity[rows]]
-            if self.form == "constraint":
-                program.nonnegative(limit, (risk[:, None], -1.0))
-            else:
-                program.charge(risk, self.price[rows])
+            hard = self.hard[rows]
+            program.nonnegative(limit[hard], (risk[hard, None], -1.0))
+            program.charge(risk, self.price[rows])
             if self.form == "excess":
-                program.nonnegative(-limit, top)
+                program.nonnegative(-limit[~hard], (risk[~hard, None], 1.0))
         outcome, x = program.solve(*self.curvature)
         policy = np.where(problem.causal, x[self.policy], 0.0) @ self.inverse * self.unit
         allowed = np.where(active, x[risks] * self.scale[quantity] - bound, 0.0)

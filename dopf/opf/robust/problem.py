@@ -115,6 +115,11 @@ class RobustProblem:
         return np.isin(np.arange(len(self.lower)), self.grid_rows)
 
     @functools.cached_property
+    def soft(self) -> Index:
+        """The quantities that can go beyond their limits: the network's and the source's."""
+        return self.on_grid | np.isin(np.arange(len(self.lower)), self.source_rows[:, 1])
+
+    @functools.cached_property
     def pinned(self) -> Index:
         return np.flatnonzero(self.lower == self.upper)
 

@@ -45,12 +45,11 @@ def solve(problem: RobustProblem, margin: Array | None, start: Index) -> Schedul
     if margin is not None:
         lower[rows] += margin[0, quantity]
         upper[rows] -= margin[1, quantity]
-    held, soft = ~problem.on_grid, problem.on_grid.copy()
+    held = ~problem.on_grid
     held[grid[start & (grid >= 0)]] = True
-    soft[[row for row in problem.source_rows[:, 1] if row >= 0]] = True
     while True:
         bounds = np.where(held, lower, -np.inf), np.where(held, upper, np.inf)
-        solved, inputs, prices = _program(problem, *bounds, soft)
+        solved, inputs, prices = _program(problem, *bounds)
         values = matrix @ inputs
         excess = np.zeros(grid.shape)
         excess[period, quantity] = (np.maximum(lower - values, values - upper) * ~held)[rows]
@@ -71,9 +70,7 @@ def solve(problem: RobustProblem, margin: Array | None, start: Index) -> Schedul
     return Schedule(setpoints, future, binding)
 
 
-def _program(
-    problem: RobustProblem, lower: Array, upper: Array, soft: Index
-) -> tuple[bool, Array, Array]:
+def _program(problem: RobustProblem, lower: Array, upper: Array) -> tuple[bool, Array, Array]:
     """Whether it is solved, the inputs, and the multiplier of each quantity; or else zeros."""
     unit, money = problem.units(np.zeros(1))
     scale, size = unit * problem.reach, len(problem.slope)
@@ -84,7 +81,7 @@ def _program(
     rows, sign = np.concatenate(sides), np.repeat([1.0, 1.0, -1.0], list(map(len, sides)))
     bound = np.where(sign > 0, upper[rows], -lower[rows]) / scale[rows]
     held = (problem.quantities.inputs[rows] * (sign / problem.reach[rows])[:, None]).tocoo()
-    elastic = np.flatnonzero(soft[rows] & ~equal[rows])
+    elastic = np.flatnonzero(problem.soft[rows] & ~equal[rows])
     slack, count = size + np.arange(len(elastic)), size + len(elastic)
     places = np.r_[held.row, elastic, slack - size + len(rows)], np.r_[held.col, slack, slack]
     entries = np.r_[held.data, -np.ones(2 * len(slack))]
