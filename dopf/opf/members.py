@@ -100,6 +100,13 @@ def _joined(program: Program, fleet: Fleet, reads: tuple[Read, ...]) -> Read:
     return read
 
 
+def groups(model: Model) -> list[Model]:
+    """A `Model` for each kind of device."""
+    if not isinstance(model.devices, Fleet):
+        return [model]
+    return [group for own in _members(model.devices, model) for group in groups(own)]
+
+
 @device_cost.register
 def _(devices: Fleet, model: Model) -> list[float]:
-    return [size for own in _members(devices, model) for size in device_cost(own.devices, own)]
+    return [size for own in groups(model) for size in device_cost(own.devices, own)]

@@ -4,6 +4,7 @@ CVXPY compiles the period once, so neither a shrinking horizon nor another numbe
 compiles anything.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -14,11 +15,10 @@ from scipy import sparse
 
 from dopf.devices import Conditions, Devices, Fleet, Inverters
 from dopf.grid import Cost, Network
-from dopf.opf import problems
 from dopf.opf.conic import ConicProgram
-from dopf.opf.formulations.base import Formulation
-from dopf.opf.model import Model, nominal_inputs
+from dopf.opf.model import Model, Part, nominal_inputs
 from dopf.opf.presolve import AT_MOST, CONE, EQUAL, ConeProgram, solve_cone_program
+from dopf.opf.problems import CostWeights, operating_cost
 from dopf.opf.program import Expression, Inputs, Read
 from dopf.opf.resources import previous
 from dopf.pytree import Array, Index
@@ -67,11 +67,20 @@ class Fan(NamedTuple):
 
 
 class Period:
-    """The dispatch problem of one period in a convex formulation, as sparse matrices."""
+    """One period of a convex problem, with its ``parts`` and its cost, as sparse matrices."""
 
-    def __init__(self, network: Network, devices: Devices, formulation: type[Formulation]) -> None:
+    def __init__(
+        self,
+        network: Network,
+        devices: Devices,
+        formulation: Any,
+        parts: Iterable[Part],
+        weights: CostWeights,
+    ) -> None:
         self._program = program = _Period(nominal_inputs(network, devices))
-        model = Model(network, devices, program, formulation, problems.DISPATCH)
+        model = Model(network, devices, program, formulation, parts)
+        operating_cost(model, weights)
+        self._energy = weights.energy
         self.unit = model.unit  #: the MVA that the program sees as 1
         problem = program.problem()
         for parameter in problem.parameters():
@@ -102,7 +111,7 @@ class Period:
                 program.parameters[x] for x in sorted(self._first, key=self._first.__getitem__)
             ]
             values = [program.evaluate(read, x.size, inputs) for x, read in reads]
-            fixed = _fixed_cost(network, devices, conditions)
+            fixed = _fixed_cost(network, devices, conditions, weights)
             return jnp.hstack([*values, jnp.ones((*conditions.shape, 1))]), fixed
 
         self._numbers = jax.jit(numbers)
@@ -134,7 +143,7 @@ class Period:
         parent = np.r_[-1, copy[:, :-1].ravel()]
         weight = np.bincount(copy.ravel(), np.repeat(probability, periods))
         tariff = np.broadcast_to(scenarios.tariff, (*scenarios.shape, 1))[:, :periods]
-        scale = self.unit * np.abs(tariff).mean() or self._program.cost_unit
+        scale = self._energy * self.unit * np.abs(tariff).mean() or self._program.cost_unit
 
         copies, linear = len(weight), (self._linear @ values.T).T
         own, entries = np.arange(copies)[:, None], (self._entries @ values.T).T
@@ -160,13 +169,13 @@ class Period:
 
         The network's limits are first tried as they are, since their penalty costs iterations.
         """
-        P, q, A, *rest = program
-        if not all(np.isfinite(x).all() for x in (q, A.data, program.b)):
+        P, q, A, b, *_ = program
+        if not all(np.isfinite(x).all() for x in (q, A.data, b)):
             return None
         x = np.zeros(len(q))
         for variables in self._own & ~np.isin(np.arange(self.size), self.excess), self._own:
             used = np.tile(variables, len(q) // self.size)
-            smaller = ConeProgram(P[used][:, used], q[used], A[:, used], *rest)
+            smaller = program._replace(P=P[used][:, used], q=q[used], A=A[:, used])
             if found := solve_cone_program(smaller, priced, tolerance):
                 x[used] = found[0]
                 return x.reshape(-1, self.size), found[1]
@@ -182,7 +191,9 @@ def per_copy(values: Array, periods: int) -> Array:
     return np.concatenate([values[0, :1], *values[:, 1:periods]])
 
 
-def _fixed_cost(network: Network, devices: Devices, conditions: Conditions) -> Array:
+def _fixed_cost(
+    network: Network, devices: Devices, conditions: Conditions, weights: CostWeights
+) -> Array:
     """What each period costs whatever is decided, which a program leaves out."""
 
     def constant(cost: Cost) -> float:
@@ -191,10 +202,12 @@ def _fixed_cost(network: Network, devices: Devices, conditions: Conditions) -> A
 
     sources = network.generators.take(np.flatnonzero(network.generators.slack))
     total = jnp.full(conditions.shape, constant(sources.cost_p) + constant(sources.cost_q))
+    total *= weights.energy
     fleet = devices if isinstance(devices, Fleet) else Fleet.of(devices)
-    for group, own, _ in fleet.members(conditions, None):
+    for group, seen, _ in fleet.members(conditions, None):
         if isinstance(group, Inverters):
-            p_max = Inverters.limits(group, own).p_max
+            p_max = Inverters.limits(group, seen).p_max
             unused = group.curtailment * jnp.where(jnp.isfinite(p_max), p_max, 0.0) ** 2
-            total += unused.sum(-1) + constant(group.cost_p) + constant(group.cost_q)
+            own = unused.sum(-1) + constant(group.cost_p) + constant(group.cost_q)
+            total += weights.generation * own
     return total

@@ -8,13 +8,12 @@ from typing import Any, get_args
 import jax
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Fleet
+from dopf.devices import Conditions, Devices, Dispatch
 from dopf.devices.operation import check_nodes
-from dopf.devices.wind import WindFarms
 from dopf.errors import InputError, InputWarning
 from dopf.grid import Network
 from dopf.opf.robust import generation, schedule
-from dopf.opf.robust.assembly import Future, assemble
+from dopf.opf.robust.assembly import Future, assemble, wind_farms
 from dopf.opf.robust.grid import LinearGrid, Model, choose_model
 from dopf.opf.robust.problem import Form, ReservePolicy, RobustProblem
 from dopf.opf.robust.schedule import Schedule
@@ -78,16 +77,14 @@ class RobustOPF:
             raise InputError('robust dispatch needs jax.config.update("jax_enable_x64", True)')
         check_nodes(network, devices)
         network, self.devices = jax.device_get((network, devices))
-        groups = self.devices.groups if isinstance(self.devices, Fleet) else (self.devices,)
-        farms = [group for group in groups if isinstance(group, WindFarms)]
-        if len(farms) > 1 or not (farms or data is not None):
+        self.farms = farms = wind_farms(self.devices)
+        if farms is None and data is None:
             raise InputError(
                 "robust dispatch needs something uncertain: `data` for the errors of the loads and "
                 "the availabilities, or one group of WindFarms among the devices"
             )
         if forecaster is not None and not (data is not None and data.timed):
             raise InputError("a forecaster needs `data` in time, on which its errors are measured")
-        self.farms = farms[0] if farms else None
         self.sources = None if data is None else ErrorSources.of(data, forecaster)
         self.model = choose_model(network, "ac" if model == "auto" and self.sources else model)
         self.form, self.rho, self.memory = form, rho or 0.0, memory
@@ -95,7 +92,7 @@ class RobustOPF:
         self._point = np.zeros((2, devices.size))
         if around is not None and self.model == "linear":
             # First around the wind alone, and then around the dispatch that this makes the best.
-            is_farm = np.isin(devices.names, farms[0].names if farms else ())
+            is_farm = np.isin(devices.names, farms.names if farms else ())
             self._point[0, is_farm] = self.wind(around)
             self.grid = self.grid.around(around, self.devices, self._point)
             self._point = self.schedule(around).setpoints[0]
@@ -148,6 +145,10 @@ class RobustOPF:
             problem = assemble(self.grid, self.devices, conditions, state, self._points(guess))
             guess = schedule.solve(problem, margin, guess.binding)
         return guess
+
+    def without_errors(self, conditions: Conditions) -> Dispatch:
+        """The `schedule` of one period."""
+        return Dispatch.of(self.schedule(conditions).setpoints[0])
 
     def problem(self, conditions: Conditions, state: Any = None) -> RobustProblem:
         """The problem for one period, or for as many as the conditions have rows.

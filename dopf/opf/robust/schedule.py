@@ -10,6 +10,7 @@ from dopf.opf.clarabel import solve_matrices
 from dopf.opf.robust.assembly import Future
 from dopf.opf.robust.master import ELASTIC
 from dopf.opf.robust.problem import RobustProblem
+from dopf.opf.solution import Status
 from dopf.pytree import Array, Index
 
 #: Of the network's limits that an answer breaks, so many per period enter the next program.
@@ -88,7 +89,7 @@ def _program(problem: RobustProblem, lower: Array, upper: Array) -> tuple[bool, 
     row, column, curvature = (
         x[np.less_equal(*problem.curvature_entries[:2])] for x in problem.curvature_entries
     )
-    outcome, x, multipliers = solve_matrices(
+    status, x, multipliers = solve_matrices(
         sparse.csc_matrix((curvature * unit**2 / money, (row, column)), (count, count)),
         np.r_[problem.slope * unit / money, np.full(len(slack), ELASTIC)],
         sparse.csc_matrix((entries, places), (len(rows) + len(slack), count)),
@@ -98,7 +99,7 @@ def _program(problem: RobustProblem, lower: Array, upper: Array) -> tuple[bool, 
             clarabel.NonnegativeConeT(len(rows) + len(slack) - len(sides[0])),
         ],
     )
-    if outcome != "solved":
+    if status != Status.OPTIMAL:
         return False, np.zeros(size), np.zeros(len(lower))
     prices = np.bincount(rows, sign * multipliers[: len(rows)], len(lower)) * money / scale
     return True, unit * x[:size], prices
