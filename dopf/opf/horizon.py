@@ -25,7 +25,7 @@ class Trajectory(NamedTuple):
     """The optimum of consecutive periods. Arrays are (scenarios, periods, ...)."""
 
     dispatch: Dispatch
-    price_p: Array  #: the LMP: the cost of another MW of load at each node, for a period (λ)
+    price_p: Array  #: the LMP: the cost of another MW drawn at each node, for a period (λ)
     price_q: Array  #: of another Mvar (μ)
     cost: Array
     excess: Array  #: by how much the network's limits had to be widened, in p.u.

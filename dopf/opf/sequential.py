@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from dopf.devices import Conditions, Devices, Dispatch, operate
+from dopf.devices import Conditions, Devices, at_nodes
 from dopf.flow import FlowModel
 from dopf.grid import Network
 from dopf.opf.checks import feasibility_tolerance
@@ -77,7 +77,7 @@ class _Expansion(NamedTuple):
     slopes: Array  #: of the residuals
     gradient: Array  #: of the cost of voltages and losses
     hessian: Array  #: of the Lagrangian
-    prices: Array  #: the Lagrangian's slopes in the loads, per MW and Mvar
+    prices: Array  #: the Lagrangian's slopes in the power drawn at each node, per MW and Mvar
 
 
 def _network_variables(model: Model) -> None:
@@ -320,11 +320,16 @@ def _in_batches(function: Callable[..., Any], grid: _Grid, *arrays: Array) -> An
 
 
 @jax.jit
-def _quantities(grid: _Grid, powers: Array, loads: Array) -> tuple[Array, Array]:
-    """For set-points (batch, 2, devices) and loads (batch, 2, nodes); and which have a flow."""
+def _quantities(
+    grid: _Grid, powers: Array, loads: Array, drawn: Array = 0.0
+) -> tuple[Array, Array]:
+    """For set-points (batch, 2, devices) and loads (batch, 2, nodes); and which have a flow.
+
+    ``drawn`` is further power that is taken at each node, whatever its voltage.
+    """
     network, weights = grid.model.network, grid.weights
-    conditions = Conditions(loads[:, 0], loads[:, 1], 1.0)
-    flow = operate(grid.model, grid.devices, Dispatch.of(powers), conditions)
+    p, q = (at_nodes(network, grid.devices, powers) - drawn).swapaxes(0, 1)
+    flow = grid.model(p, q, load_p=loads[:, 0], load_q=loads[:, 1])
     deviation = jnp.sum((flow.vm[:, grid.quantities.nodes] - weights.reference) ** 2, axis=1)
     losses = flow.losses + network.base_mva * jnp.sum(network.shunt_g * flow.vm**2, axis=1)
     cost = weights.voltage * deviation + weights.losses * losses
@@ -333,15 +338,15 @@ def _quantities(grid: _Grid, powers: Array, loads: Array) -> tuple[Array, Array]
 
 @jax.jit
 def _derivatives(grid: _Grid, powers: Array, loads: Array, weights: Array) -> tuple[Array, ...]:
-    """The quantities' Jacobian; of their weighted sum, the Hessian and the slope in the loads."""
+    """The quantities' Jacobian; of their weighted sum, the Hessian and the nodal slopes."""
 
-    def lagrangian(powers: Array, loads: Array) -> tuple[Array, Array]:
-        values = _quantities(grid, powers, loads)[0]
+    def lagrangian(powers: Array, drawn: Array) -> tuple[Array, Array]:
+        values = _quantities(grid, powers, loads, drawn)[0]
         return jnp.sum(weights * values), values
 
     def gradient(change: Array) -> tuple[tuple[Array, Array], Array]:
         # Samples are independent, so one change of them all gives the derivatives of each.
-        slopes, values = jax.grad(lagrangian, (0, 1), has_aux=True)(powers + change, loads)
+        slopes, values = jax.grad(lagrangian, (0, 1), has_aux=True)(powers + change, 0 * loads)
         return (values, slopes[0]), slopes[1]
 
     (first, second), by_load = jax.jacfwd(gradient, has_aux=True)(jnp.zeros(powers.shape[1:]))

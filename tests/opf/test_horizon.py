@@ -149,4 +149,7 @@ def test_on_a_meshed_network_with_voltage_dependent_loads_it_agrees_with_ipopt()
     exact = program.solve_nominal()
     assert exact.status == found.status == dopf.Status.OPTIMAL
     np.testing.assert_allclose(found.dispatch.p[0], model.dispatch(exact.values).p, atol=2e-4)
-    np.testing.assert_allclose(found.price_p[0], exact.sensitivity["load_p"], rtol=1e-3)
+    # Ipopt prices a MW of nominal load, which draws what the load's law makes of it.
+    vm = dopf.Task.of(grid, devices).quick().flow(model.dispatch(exact.values), day(0)).vm
+    drawn = np.polyval(law[0], np.asarray(vm))
+    np.testing.assert_allclose(drawn * found.price_p[0], exact.sensitivity["load_p"], rtol=1e-3)
