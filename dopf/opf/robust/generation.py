@@ -19,20 +19,35 @@ from dopf.uncertainty.ambiguity import Ambiguity, WassersteinBall
 _TOLERANCE = 1e-7
 #: Up to this many limits are all there from the start.
 _FEW = 4
+#: After a warm start, at most so many limits enter in a round.
+_ENTERING = 8
 
 
 def solve(
-    problem: RobustProblem, ambiguity: Ambiguity, form: Form, rho: float, strict: bool = True
+    problem: RobustProblem,
+    ambiguity: Ambiguity,
+    form: Form,
+    rho: float,
+    strict: bool = True,
+    start: Index | None = None,
 ) -> ReservePolicy:
-    """The optimal policy. If none is found, and unless ``strict``, the least violating one."""
-    problem.check(ambiguity.samples.shape)
+    """The optimal policy. If none is found, and unless ``strict``, the least violating one.
+
+    ``start`` marks the limits that are likely to bind.
+    """
+    problem = problem.facing(ambiguity)
     master = Master(problem, ambiguity, form, rho)
-    outcome, policy = _generate(master)
+    outcome, policy = _generate(master, start)
     if outcome == Status.UNBOUNDED or (strict and outcome == Status.FAILED):
         raise NoSolutionError(_UNSOLVED[outcome])
     if outcome != Status.OPTIMAL:
-        master.relax()
-        relaxed, policy = _generate(master)
+        # Devices cut set-points to their own limits, so a plan gains nothing by breaking those.
+        own = ~problem.soft[problem.sides.quantity]
+        for hard in own, np.zeros_like(own):
+            master.relax(hard)
+            relaxed, policy = _generate(master, start)
+            if relaxed == Status.OPTIMAL:
+                break
         if relaxed == Status.INFEASIBLE or not np.isfinite(policy).all():
             raise NoSolutionError(_UNSOLVED[relaxed])
     reserves = problem.reserves(policy, ambiguity.samples)
@@ -42,7 +57,7 @@ def solve(
     return priced(reserves, risk, form, rho).replace(solved=np.bool_(outcome == Status.OPTIMAL))
 
 
-def _generate(master: Master) -> tuple[Status, Array]:
+def _generate(master: Master, start: Index | None) -> tuple[Status, Array]:
     problem, ambiguity = master.problem, master.ambiguity
     quantity, count = problem.sides.quantity, len(ambiguity.samples)
     tail = math.ceil(ambiguity.alpha * count)
@@ -52,7 +67,7 @@ def _generate(master: Master) -> tuple[Status, Array]:
     active, chosen = np.zeros(len(quantity), bool), np.zeros((len(quantity), count), bool)
     sampled = isinstance(ambiguity, WassersteinBall)
     whole = isinstance(ambiguity, WassersteinBall) and not ambiguity.closed_form
-    free = master.form != "constraint" and not master.price.any()
+    free = not (master.hard.any() or master.price.any())
 
     def add(rows: Index, scores: Array) -> bool:
         """Bring in some limits with their worst samples, and tell whether any of that is new."""
@@ -67,6 +82,8 @@ def _generate(master: Master) -> tuple[Status, Array]:
     total = ambiguity.flat.sum(axis=1)[None]
     if len(quantity) <= _FEW and not free:
         add(np.arange(len(quantity)), total)
+    elif start is not None and not free:
+        add(np.flatnonzero(start), total)
     while True:
         answer = master.solve(active, chosen)
         if answer.status == Status.INFEASIBLE:
@@ -80,8 +97,14 @@ def _generate(master: Master) -> tuple[Status, Array]:
             active[:], chosen[:] = True, sampled
             continue
         excess = problem.excess(answer.policy)
-        unmet = excess[:, 0] + ambiguity.bound(excess[:, 1:]) > answer.allowed + tolerance
+        risk = excess[:, 0] + ambiguity.bound(excess[:, 1:])
+        unmet = risk > answer.allowed + tolerance
         rows = np.flatnonzero(unmet | (~active & (master.form == "penalty")))
+        if start is not None and master.form == "constraint":
+            # Neighbouring voltages break together, and the worst few hold the others.
+            new = rows[~active[rows]]
+            spared = new[np.argsort(-(risk / tolerance)[new])[_ENTERING:]]
+            rows = np.setdiff1d(rows, spared)
         if free or not add(rows, excess[rows, 1:] @ ambiguity.flat.T + answer.lift[rows]):
             return answer.status, answer.policy
 
