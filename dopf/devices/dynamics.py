@@ -47,16 +47,16 @@ class Dynamics(PyTree, kw_only=True):
     limits: Limits  #: per step: MW and Mvar, whatever the ``energy`` and the ``output`` are
     #: Limits that contain those of every step. A store with losses needs them if ``limits`` vary.
     rating: Limits | None = None
-    q_per_p: Array | None = None  #: Mvar per MW, at a fixed power factor
+    q_per_p: Array = None  #: Mvar per MW, at a fixed power factor
 
-    cost_p: Cost | None = None
-    cost_q: Cost | None = None
+    cost_p: Cost | Any = None
+    cost_q: Cost | Any = None
     preferred: Array = 0.0  #: per step: MW
     price: Array = 0.0  #: per step
     scale: Array = 1.0  #: per step
     weight: Array = 0.0
 
-    energy: Array | None = None  #: MWh ahead of the (first) step: the state of charge
+    energy: Array = None  #: MWh ahead of the (first) step: the state of charge
     kept: Array = 1.0  #: per step: a share; zero where the store starts afresh
     inflow: Array = 0.0  #: per step: MWh that arrive, such as those in a new vehicle
     charging: Array = 0.0  #: MWh gained per MW drawn
@@ -68,7 +68,7 @@ class Dynamics(PyTree, kw_only=True):
     shortfall: Array = 0.0
     surplus: Array = 0.0
 
-    output: Array | None = None  #: MW ahead of the (first) step
+    output: Array = None  #: MW ahead of the (first) step
     ramp_down: Array = np.inf  #: per step: MW. Where ``limits`` move faster, they win.
     ramp_up: Array = np.inf  #: per step
 
@@ -147,7 +147,6 @@ class Dynamics(PyTree, kw_only=True):
         curves = [
             jnp.asarray(x.polynomial).T[:3].at[0].add(x.intercepts.max(1)).at[1].add(x.slopes[:, 0])
             for x in (self.cost_p, self.cost_q)
-            if x is not None
         ]
         return jnp.stack(curves)[:, :, None] + jnp.stack([own, jnp.zeros_like(own)])
 
@@ -194,7 +193,7 @@ class Dynamics(PyTree, kw_only=True):
         flags = {"stores": self.energy, "ramping": self.output, "tied": self.q_per_p}
         return self.replace(
             limits=limits,
-            rating=spread(self.rating or Limits(*active, -np.inf, np.inf), size),
+            rating=spread(self.rating or Limits(active[0], active[1], -np.inf, np.inf), size),
             cost_p=self.cost_p or free,
             cost_q=self.cost_q or free,
             **fields,

@@ -28,12 +28,8 @@ class Ramping(Inverters, kw_only=True):
     def initial_state(self) -> Array:
         return jnp.asarray(self.initial, float)
 
-    def available(self, conditions: Conditions) -> Limits:
-        """The limits that hold whatever the last output was."""
-        return super().limits(conditions)
-
     def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
-        return self._within(self.available(conditions), conditions).replace(
+        return self._within(super().limits(conditions), conditions).replace(
             output=self.initial if state is None else state, ramp_down=self.ramp, ramp_up=self.ramp
         )
 

@@ -46,10 +46,6 @@ class Battery(Devices):
             discharging=self.hours / self.discharging,
         )
 
-    def wear(self, p: Array, capacity: Array) -> Array:
-        """The cost of a step at ``p`` MW, for a battery of ``capacity`` MWh."""
-        return self.degradation * (self.hours * p / jnp.where(capacity > 0, capacity, 1.0)) ** 2
-
 
 class Charge(PyTree):
     """The state of `Storage`."""
@@ -86,19 +82,18 @@ class Storage(Battery):
     def initial_state(self) -> Charge:
         return Charge(jnp.asarray(self.initial, float), jnp.full(1, float(self.steps)))
 
-    def reachable(self, left: Array) -> tuple[Array, Array]:
-        """The least and the most energy from which ``left`` steps lead back to ``initial``."""
-        low, high = (
-            self.initial - left * self.gain(p) for p in (self.rating.p_min, self.rating.p_max)
-        )
-        return jnp.maximum(low, self.floor), jnp.minimum(high, self.capacity)
-
     def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
-        state = self.initial_state() if state is None else state
-        low, high = self.reachable(state.left - 1)
-        wear = self.wear(1.0, self.capacity)
+        state, rating = self.initial_state() if state is None else state, self.rating
+        # The least and the most energy from which the later steps lead back to ``initial``.
+        low, high = (
+            self.initial - (state.left - 1) * self.gain(p) for p in (rating.p_min, rating.p_max)
+        )
+        size = self.capacity + (self.capacity == 0)
         return self._cells().replace(
-            energy=state.energy, energy_min=low, energy_max=high, weight=wear
+            weight=self.degradation * (self.hours / size) ** 2,
+            energy=state.energy,
+            energy_min=jnp.maximum(low, self.floor),
+            energy_max=jnp.minimum(high, self.capacity),
         )
 
     def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Charge:

@@ -249,8 +249,10 @@ class ADMM:
             (groups, held), own = zip(*stores, strict=True), day.availability[:, self._stores]
             group, own = Fleet.of(*groups), day.replace(availability=own)
             last = jnp.roll(day.signals.get("step", 1) + 0 * day.load_p[:, :1], -1, axis=0) == 0
-            given = group.dynamics(own, held), group.limits(own[0], held), last
-            parts.append((stores_of(*given, prices[:, :, group.node], unit, scale), self._stores))
+            model, now = group.dynamics(own, held), group.limits(own[0], held)
+            parts.append(
+                (stores_of(model, now, last, prices[:, :, group.node], unit, scale), self._stores)
+            )
         kinds, places = zip(*((part, tuple(rows.tolist())) for part, rows in parts), strict=True)
         fixed, costs = self._operator.injected(day[0]), (slope / scale, curvature * unit / scale)
         return Stage(kinds, places, fleet.node, fixed, *costs), scale

@@ -140,14 +140,14 @@ def test_layers_give_the_central_answer_and_its_gradients(monkeypatch):
 
 def test_a_bus_answers_from_its_own_data_alone():
     conditions, *prices, state = stage(0, 2)
-    prices, own = np.stack(prices, 1), task().devices.node == 5
+    prices, own, layer = np.stack(prices, 1), task().devices.node == 5, admm()
 
     @jax.jit
     def offers(elsewhere):
         loads = conditions.load_p * (1 + elsewhere)
         planned = prices * (1 + elsewhere * np.array([[0], [5]]))
         held = (state[0] * (1 - elsewhere[task().devices.groups[0].node]), *state[1:])
-        numbers = admm()._stage(conditions.replace(load_p=loads), planned, held)[0]
+        numbers = layer._stage(conditions.replace(load_p=loads), planned, held)[0]
         return numbers.buses(jnp.zeros(6), jnp.full((2, 6), 9.0), jnp.full((2, 6), 0.1))[0]
 
     first, second = offers(np.zeros(6)), offers(0.9 * (np.arange(6) != 5))
