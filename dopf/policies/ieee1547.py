@@ -58,7 +58,7 @@ class IEEE1547(Policy):
         volt_watt = [(high + first, high + last) for first, last in ends]
         own = cls()
         grid = itertools.product([tuple(own.volt_var), *volt_var], [own.volt_watt, *volt_watt])
-        return [cls(*curves) for curves in grid]  # type: ignore[arg-type]
+        return [cls(*curves) for curves in grid]
 
     def curve(self, task: Task, observation: Observation, own: Dispatch, vm: Array) -> Dispatch:
         """The set-points that go with the voltages at the devices, (..., devices)."""

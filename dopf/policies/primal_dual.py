@@ -59,7 +59,7 @@ class PrimalDual(Policy):
         self.curvature, self.iterations = np.array(curvature), iterations
         slopes = usual_sensitivity(task, data)
         self.slope = slopes.voltage
-        self.branch_slope = nnx.data(slopes.branch if len(task.rated) else None)
+        self.branch_slope: Any = nnx.data(slopes.branch if len(task.rated) else None)
         self.rate, self.gain = np.array(rate, float), np.array(gain, float)
         self.leak, self.margin = np.array(leak, float), np.array(margin, float)
 
