@@ -15,6 +15,7 @@ from dopf.policies.economics import box, project
 from dopf.policies.neural import Standardise, dense
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
+from dopf.sim.management import ManagementTask
 from dopf.sim.policy import Observation
 from dopf.sim.task import Task
 
@@ -48,9 +49,12 @@ class Context(nnx.Module):
 
     @classmethod
     def of(cls, task: Task, data: Dataset, width: int, rngs: nnx.Rngs) -> "Context | None":
-        """None where the data has no signal and the devices have no state."""
+        """None where the data has no signal and the devices have no state.
+
+        Also for a `ManagementTask`, which is trained on a relaxation with another state.
+        """
         bare = not data.signals and task.devices.initial_state() is None
-        return None if bare else cls(task, data, width, rngs)
+        return None if bare or isinstance(task, ManagementTask) else cls(task, data, width, rngs)
 
     def __call__(self, task: Task, observation: Observation) -> Array:
         conditions, state = observation.conditions, observation.devices
