@@ -97,6 +97,9 @@ class RobustOPF:
             self.grid = self.grid.around(around, self.devices, self._point)
             self._point = self.schedule(around).setpoints[0]
             self.grid = self.grid.around(around, self.devices, self._point)
+        if data is not None:  # devices and costs that cannot be stated are refused here
+            first, state = self._expected(data[0]), jax.device_get(devices.initial_state())
+            self._problem(first, state, self._point[None], self._shifts(first))
 
     def wind(self, conditions: Conditions, signal: str = "forecast") -> Array:
         """A signal of the wind farms, (..., farms) in MW. There may be none."""
