@@ -60,6 +60,9 @@ def test_it_finds_ipopts_dispatch_and_lmps_and_their_derivatives(network):
 class Tanks(dopf.Devices):
     """Heat stores that leak and are drawn on, and must be neither empty nor overfull."""
 
+    shortfall: float
+    surplus: float
+
     def initial_state(self):
         return jnp.full(self.size, 0.05)
 
@@ -74,25 +77,36 @@ class Tanks(dopf.Devices):
             discharging=4.0,
             energy_min=0.0,
             energy_max=0.06,
+            target=0.02,
+            due=conditions.signals.get("due", 0.0),
+            shortfall=self.shortfall,
+            surplus=self.surplus,
         )
 
     def transition(self, dispatch, conditions, state):
         return self.describe(conditions, state).after(dispatch.p)
 
 
-def test_a_users_description_serves_the_buses_and_the_central_program():
+@pytest.mark.parametrize(("shortfall", "surplus"), [(0.0, 0.0), (20.0, 90.0)])
+def test_a_users_description_serves_the_buses_and_the_central_program(shortfall, surplus):
     """At the source's node, a device's optimum is that of its own problem at the source's price."""
-    network, tanks = feeder.task().network, Tanks(("tank",), np.array([0]))
+    network, tanks = feeder.task().network, Tanks(("tank",), np.array([0]), shortfall, surplus)
     day = sequential.day(0)
     day = day.replace(
         load_p=0.3 * day.load_p, load_q=0.3 * day.load_q, availability=np.ones((6, 1))
     )
     tariff, steps = np.asarray(day.tariff)[:, 0] / 10, np.arange(6)
-    day = day.replace(signals={"price": tariff[:, None]})
+    tariff[-1] = -10.0
+    day = day.replace(signals={"price": tariff[:, None], "due": np.eye(6)[:, -1:]})
     decay = np.tril(0.9 ** (steps[:, None] - steps))
     idle = 0.05 * 0.9 ** (steps + 1) - 0.03 * decay.sum(1)
+
+    def cost(p):
+        over = idle[-1] - 4 * decay[-1] @ p - 0.02
+        return 300 * p @ p - tariff @ p + (surplus if over > 0 else shortfall) * over**2
+
     best = scipy.optimize.minimize(
-        lambda p: 300 * p @ p - tariff @ p,
+        cost,
         np.full(6, -0.01),
         bounds=[(-0.02, 0.0)] * 6,
         constraints=scipy.optimize.LinearConstraint(-4 * decay, -idle, 0.06 - idle),
