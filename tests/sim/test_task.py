@@ -1,7 +1,5 @@
 """What a task refuses, and how its variants combine."""
 
-import warnings
-
 import casadi
 import jax
 import numpy as np
@@ -137,12 +135,14 @@ def test_the_error_of_a_sensor_is_seen_but_not_scored():
     np.testing.assert_allclose(task.score(state.output, now).flow.vm, 0.9)
 
 
-def test_optimum_warns_of_an_objective_that_it_does_not_minimise():
+def test_optimum_minimises_a_weighted_objective():
     task = dopf.WeightedTask.around(feeder.task(), energy=2, generation=2, degradation=2, voltage=0)
     assert task.objective.plain
-    task = task.replace(weights=task.weights.replace(voltage=1.0))
-    with warnings.catch_warnings(action="error"), pytest.raises(dopf.InputWarning, match="bound"):
-        dopf.Optimum()(task, None)
+    task, now = task.replace(weights=task.weights.replace(voltage=500.0)).quick(), feeder.data()[30]
+    best = dopf.Optimum()(task, task.observe(task.reset(Constant()), now, False)).stacked
+    nudges = 1e-3 * np.r_[np.zeros((1, 4)), np.eye(4), -np.eye(4)].reshape(9, 2, 2)
+    around = jax.jit(dopf.Task.score)(task, dopf.Dispatch.of(best + nudges), now)
+    assert not around.max_violation.any() and around.cost.argmin() == 0
 
 
 def test_a_variant_refuses_a_task_whose_behaviour_it_would_drop():
