@@ -89,6 +89,7 @@ class _Program:
         supply = rows[:, -2 * problem.rows.sources :]
         self.cost = _parabola(rows, *operator)
         self.cost += _segments(supply, problem.source_cost.times(problem.weights.energy), 1.0)
+        assert own.cost_p is not None
         self.cost += _segments(p, own.cost_p.times(weights), size)
         for power, linear, square in zip((p, q), *devices, strict=True):
             self.cost += _parabola(power, linear * size, square * size**2)

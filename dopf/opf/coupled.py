@@ -1,5 +1,7 @@
 """The day-ahead problem of a network whose devices have owners of their own."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,9 +70,7 @@ class CoupledProblem(PyTree):
     ) -> "CoupledProblem":
         """For conditions (steps,), and a ``coupling`` that was taken ``around`` a dispatch."""
         conditions, coupling = jax.device_get((conditions, coupling))
-        dynamics = jax.device_get(_dynamics(devices, conditions))
-        _refuse_other_costs(dynamics.cost_p, devices.names)
-        dynamics.cost_q.parabolas(devices.names)
+        dynamics, source_cost = described(network, devices, conditions)
         groups = groups_of(devices)
         generates = np.concatenate([np.full(x.size, isinstance(x, Inverters)) for x in groups])
         if paper and not generates.all():
@@ -89,7 +89,7 @@ class CoupledProblem(PyTree):
         steps, dynamics = conditions.shape[0], _bounded(dynamics, far)
         price = np.broadcast_to(conditions.signals.get("price", 0.0), (steps, 1))[:, 0]
         unit_energy = np.max(conditions.signals.get("hours", 1.0)) * network.base_mva
-        source_cost, size = _source_cost(network), np.minimum(np.asarray(sizes(dynamics)), far / 10)
+        size = np.minimum(np.asarray(sizes(dynamics)), far / 10)
         marginal = _marginal(source_cost, coupling.offset[:, -2 * rows.sources :])
         tariff = (
             np.abs(unit_energy * price + marginal[:, : rows.sources].mean(1)) / network.base_mva
@@ -156,6 +156,16 @@ class CoupledProblem(PyTree):
         return operator + weights.voltage * voltage[:, None], own + losses
 
 
+def described(network: Network, devices: Devices, conditions: Conditions) -> tuple[Any, Cost]:
+    """The devices' `Dynamics` and the source's cost, or an `InputError`, if not convex."""
+    dynamics = jax.device_get(_dynamics(devices, conditions))
+    source = _source_cost(network)
+    _refuse_other_costs(source, (f"the source of {network.name}",) * len(source.slopes))
+    _refuse_other_costs(dynamics.cost_p, devices.names)
+    dynamics.cost_q.parabolas(devices.names)
+    return dynamics, source
+
+
 def groups_of(devices: Devices) -> tuple[Devices, ...]:
     """The groups of a fleet, and of any fleet within it."""
     if not isinstance(devices, Fleet):
@@ -220,7 +230,7 @@ def _refuse_other_costs(cost: Cost, names: tuple[str, ...]) -> None:
     polynomial = np.asarray(cost.polynomial)
     if len(wrong := np.flatnonzero(polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0))):
         raise InputError(
-            f"{listing([names[k] for k in wrong])}: this method needs linear or convex quadratic "
+            f"{listing(sorted({names[k] for k in wrong}))}: this method needs linear or convex quadratic "
             "costs, which may have linear segments added; with a concave or cubic term, an agent's "
             "problem may not be convex"
         )
@@ -238,11 +248,9 @@ def _source_cost(network: Network) -> Cost:
 
     polynomial = joined("polynomial", "constant")
     polynomial *= network.base_mva ** np.arange(polynomial.shape[1])
-    cost = Cost(
+    return Cost(
         polynomial, network.base_mva * joined("slopes", "edge"), joined("intercepts", "edge")
     )
-    _refuse_other_costs(cost, (f"the source of {network.name}",) * len(polynomial))
-    return cost
 
 
 def _marginal(cost: Cost, power: Array) -> Array:
