@@ -71,10 +71,9 @@ class CoupledProblem(PyTree):
         """For conditions (steps,), and a ``coupling`` that was taken ``around`` a dispatch."""
         conditions, coupling = jax.device_get((conditions, coupling))
         dynamics, source_cost = described(network, devices, conditions)
-        groups = groups_of(devices)
-        generates = np.concatenate([np.full(x.size, isinstance(x, Inverters)) for x in groups])
+        generates = generators(devices)
         if paper and not generates.all():
-            if unmet := shortfalls(groups[-1], conditions):  # type: ignore[arg-type]
+            if unmet := shortfalls(groups_of(devices)[-1], conditions):  # type: ignore[arg-type]
                 cause = "; ".join(shortfall.message for shortfall in unmet)
                 raise NoSolutionError(f"No schedule exists: {cause}.")
             dynamics = with_needs_met(dynamics, ~generates)
@@ -164,6 +163,11 @@ def described(network: Network, devices: Devices, conditions: Conditions) -> tup
     _refuse_other_costs(dynamics.cost_p, devices.names)
     dynamics.cost_q.parabolas(devices.names)
     return dynamics, source
+
+
+def generators(devices: Devices) -> Index:
+    """A mask of the generators and inverters."""
+    return np.concatenate([np.full(x.size, isinstance(x, Inverters)) for x in groups_of(devices)])
 
 
 def groups_of(devices: Devices) -> tuple[Devices, ...]:

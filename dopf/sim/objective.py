@@ -6,12 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Dispatch, Fleet, Inverters, source_cost
+from dopf.devices import Conditions, Devices, Dispatch, source_cost
 from dopf.devices.flexible import HOURS, PRICE
 from dopf.errors import InputError, listing
 from dopf.flow import Flow
 from dopf.grid import Network
-from dopf.pytree import Array, Index, PyTree
+from dopf.opf.coupled import generators
+from dopf.pytree import Array, PyTree
 
 TERMS = ("energy", "voltage", "generation", "degradation", "losses", "priced_losses")
 #: The devices' cost plus the source's, which is what an optimal power flow minimises.
@@ -62,7 +63,7 @@ class Objective(PyTree):
         state: Any = None,
     ) -> dict[str, Array]:
         """Each of its terms, unweighted."""
-        own, generates = devices.cost(dispatch, conditions, state), _generates(devices)
+        own, generates = devices.cost(dispatch, conditions, state), generators(devices)
         hours = conditions.signals.get("hours", np.ones(1))
         formulas = {
             "energy": lambda: source_cost(network, flow.source_p, flow.source_q, conditions),
@@ -89,10 +90,3 @@ def _deviation(network: Network, difference: Array) -> Array:
     """The sum of squares over the nodes that have limits and are not held by the source."""
     free = ~np.isin(np.arange(network.size), network.slack_nodes)
     return jnp.where(network.watched & free, difference**2, 0.0).sum(-1)
-
-
-def _generates(devices: Devices) -> Index:
-    """A mask of the generators and inverters."""
-    if isinstance(devices, Fleet):
-        return np.concatenate([_generates(group) for group in devices.groups])
-    return np.full(devices.size, isinstance(devices, Inverters))
