@@ -234,9 +234,9 @@ def _refuse_other_costs(cost: Cost, names: tuple[str, ...]) -> None:
     polynomial = np.asarray(cost.polynomial)
     if len(wrong := np.flatnonzero(polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0))):
         raise InputError(
-            f"{listing(sorted({names[k] for k in wrong}))}: this method needs linear or convex quadratic "
-            "costs, which may have linear segments added; with a concave or cubic term, an agent's "
-            "problem may not be convex"
+            f"{listing(sorted({names[k] for k in wrong}))}: this method needs linear or convex "
+            "quadratic costs, which may have linear segments added; with a concave or cubic term, "
+            "an agent's problem may not be convex"
         )
 
 
