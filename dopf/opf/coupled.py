@@ -1,5 +1,7 @@
 """The day-ahead problem of a network whose devices have owners of their own."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,13 +70,10 @@ class CoupledProblem(PyTree):
     ) -> "CoupledProblem":
         """For conditions (steps,), and a ``coupling`` that was taken ``around`` a dispatch."""
         conditions, coupling = jax.device_get((conditions, coupling))
-        dynamics = jax.device_get(_dynamics(devices, conditions))
-        _refuse_other_costs(dynamics.cost_p, devices.names)
-        dynamics.cost_q.parabolas(devices.names)
-        groups = groups_of(devices)
-        generates = np.concatenate([np.full(x.size, isinstance(x, Inverters)) for x in groups])
+        dynamics, source_cost = described(network, devices, conditions)
+        generates = generators(devices)
         if paper and not generates.all():
-            if unmet := shortfalls(groups[-1], conditions):  # type: ignore[arg-type]
+            if unmet := shortfalls(groups_of(devices)[-1], conditions):  # type: ignore[arg-type]
                 cause = "; ".join(shortfall.message for shortfall in unmet)
                 raise NoSolutionError(f"No schedule exists: {cause}.")
             dynamics = with_needs_met(dynamics, ~generates)
@@ -89,7 +88,7 @@ class CoupledProblem(PyTree):
         steps, dynamics = conditions.shape[0], _bounded(dynamics, far)
         price = np.broadcast_to(conditions.signals.get("price", 0.0), (steps, 1))[:, 0]
         unit_energy = np.max(conditions.signals.get("hours", 1.0)) * network.base_mva
-        source_cost, size = _source_cost(network), np.minimum(np.asarray(sizes(dynamics)), far / 10)
+        size = np.minimum(np.asarray(sizes(dynamics)), far / 10)
         marginal = _marginal(source_cost, coupling.offset[:, -2 * rows.sources :])
         tariff = (
             np.abs(unit_energy * price + marginal[:, : rows.sources].mean(1)) / network.base_mva
@@ -156,6 +155,21 @@ class CoupledProblem(PyTree):
         return operator + weights.voltage * voltage[:, None], own + losses
 
 
+def described(network: Network, devices: Devices, conditions: Conditions) -> tuple[Any, Cost]:
+    """The devices' `Dynamics` and the source's cost, or an `InputError`, if not convex."""
+    dynamics = jax.device_get(_dynamics(devices, conditions))
+    source = _source_cost(network)
+    _refuse_other_costs(source, (f"the source of {network.name}",) * len(source.slopes))
+    _refuse_other_costs(dynamics.cost_p, devices.names)
+    dynamics.cost_q.parabolas(devices.names)
+    return dynamics, source
+
+
+def generators(devices: Devices) -> Index:
+    """A mask of the generators and inverters."""
+    return np.concatenate([np.full(x.size, isinstance(x, Inverters)) for x in groups_of(devices)])
+
+
 def groups_of(devices: Devices) -> tuple[Devices, ...]:
     """The groups of a fleet, and of any fleet within it."""
     if not isinstance(devices, Fleet):
@@ -220,9 +234,9 @@ def _refuse_other_costs(cost: Cost, names: tuple[str, ...]) -> None:
     polynomial = np.asarray(cost.polynomial)
     if len(wrong := np.flatnonzero(polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0))):
         raise InputError(
-            f"{listing([names[k] for k in wrong])}: this method needs linear or convex quadratic "
-            "costs, which may have linear segments added; with a concave or cubic term, an agent's "
-            "problem may not be convex"
+            f"{listing(sorted({names[k] for k in wrong}))}: this method needs linear or convex "
+            "quadratic costs, which may have linear segments added; with a concave or cubic term, "
+            "an agent's problem may not be convex"
         )
 
 
@@ -238,11 +252,9 @@ def _source_cost(network: Network) -> Cost:
 
     polynomial = joined("polynomial", "constant")
     polynomial *= network.base_mva ** np.arange(polynomial.shape[1])
-    cost = Cost(
+    return Cost(
         polynomial, network.base_mva * joined("slopes", "edge"), joined("intercepts", "edge")
     )
-    _refuse_other_costs(cost, (f"the source of {network.name}",) * len(polynomial))
-    return cost
 
 
 def _marginal(cost: Cost, power: Array) -> Array:
