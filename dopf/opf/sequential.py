@@ -160,8 +160,11 @@ class SequentialProgram:
             change = x[:, period.powers] - point.u
             if iteration >= _SMOOTH:
                 kinks = kinks + _stiffening(hessian, last, change)
-            gain = np.vecdot(change, np.matvec(hessian, change)).sum() / 2
             last, before, point = change, point, _advanced(at, point, change)
+            # What the step's curvature and the expansion's error are worth, the next may gain.
+            error = point.residuals - before.residuals - np.matvec(slopes, change)
+            gain = np.vecdot(change, np.matvec(hessian, change)).sum() / 2
+            gain += np.abs(np.vecdot(multipliers, error)).sum()
             program, wasteful = self._one_way(program, x, accepted)
             beyond = np.where(moved, self._beyond(point.residuals), 0.0) - x[:, period.excess]
             if settled := (

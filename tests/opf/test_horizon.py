@@ -150,3 +150,20 @@ def test_on_a_meshed_network_with_voltage_dependent_loads_it_agrees_with_ipopt()
     assert exact.status == found.status == dopf.Status.OPTIMAL
     np.testing.assert_allclose(found.dispatch.p[0], model.dispatch(exact.values).p, atol=2e-4)
     np.testing.assert_allclose(found.price_p[0], exact.sensitivity["load_p"], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_first_step_that_is_feasible_but_too_cautious_is_not_taken_for_the_optimum():
+    """Without a price the first Hessian is zero, so only the flow shows the model's error."""
+    grid, one = dopf.read_network("case33bw"), np.ones(3)
+    free = dopf.Cost.quadratic([0.0])
+    grid = grid.replace(
+        v_max=np.minimum(grid.v_max, 1.05), generators=grid.generators.replace(cost_p=free)
+    )
+    costs = dopf.Cost.quadratic(0 * one), dopf.Cost.quadratic(one), 3 * one
+    rating = dopf.Limits(0 * one, 5 * one, -2.2 * one, 2.2 * one)
+    plants = dopf.Inverters(("a", "b", "c"), np.array([17, 24, 32]), rating, *costs, (None,) * 3)
+    noon = dopf.Conditions(grid.load_p / 2, grid.load_q / 2, one)
+    found = HorizonSolver(grid, plants, "ac").solve(noon[None, None], tolerance=1e-4)
+    exact = dopf.IpoptSolver(grid, plants).solve(noon)
+    assert found.cost.sum() == pytest.approx(exact.objective, rel=1e-3)

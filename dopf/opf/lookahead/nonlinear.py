@@ -7,6 +7,8 @@ import contextlib
 import io
 from typing import Any
 
+import casadi
+import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
@@ -16,6 +18,7 @@ from dopf.grid import Network
 from dopf.opf import problems
 from dopf.opf.formulations.ac import AC
 from dopf.opf.formulations.branch_flow import BranchFlow
+from dopf.opf.instance import ConicInstance
 from dopf.opf.lookahead.actions import Actions, Outlook
 from dopf.opf.lookahead.program import Matrices, Result
 from dopf.opf.model import Model
@@ -78,10 +81,6 @@ class ConeGrid(LossyGrid):
     def solve(
         self, own: Matrices, outlook: Outlook, actions: Actions, gap: float, seconds: float
     ) -> Result:
-        import cvxpy as cp
-
-        from dopf.opf.instance import ConicInstance
-
         model = self._state(ConicInstance, BranchFlow, outlook, own.penalty)
         program: Any = model.program
         whole = (np.flatnonzero(own.integer),) if own.integer.any() else False
@@ -112,8 +111,6 @@ class ACGrid(LossyGrid):
     def solve(
         self, own: Matrices, outlook: Outlook, actions: Actions, gap: float, seconds: float
     ) -> Result:
-        import casadi
-
         model = self._state(NonlinearProgram, AC, outlook, own.penalty)
         program: Any = model.program
         stated, given = program.statement(program.numbers(None))
