@@ -27,6 +27,9 @@ from dopf.opf.program import Inputs, selection
 from dopf.opf.solution import Status
 from dopf.pytree import Array
 
+#: SCIP's infinity.
+_FAR = 1e20
+
 
 class LossyGrid:
     """``effect`` is (controls, devices): the complex power of a unit of each control.
@@ -75,34 +78,55 @@ class ConeGrid(LossyGrid):
     """The relaxation (82) to (88), in the variables of the branch-flow model, solved by SCIP."""
 
     def __init__(self, *arguments: Any) -> None:
-        require("pyscipopt", "scip", "The second-order cone lookahead")
+        self._library = require("pyscipopt", "scip", "The second-order cone lookahead")
         super().__init__(*arguments)
 
     def solve(
         self, own: Matrices, outlook: Outlook, actions: Actions, gap: float, seconds: float
     ) -> Result:
-        model = self._state(ConicInstance, BranchFlow, outlook, own.penalty)
-        program: Any = model.program
-        whole = (np.flatnonzero(own.integer),) if own.integer.any() else False
-        x = cp.Variable(len(own.low), integer=whole, bounds=[own.low, own.high])
-        powers = cp.vec(cp.hstack([model.p, model.q]), order="F")
-        model.constrain(powers == self._powers(actions, x.size) @ x)
-        for sign, side in (-1, own.row_low), (1, own.row_high):
-            rows = np.flatnonzero(np.isfinite(side))
-            model.constrain(sign * (own.linear[rows] @ x - side[rows]) <= 0)
-        cost = own.cost @ x + sum(program.costs)
-        problem = cp.Problem(cp.Minimize(cost), list(program.constraints.values()))
-        data, chain, inverse = problem.get_problem_data(cp.SCIP)
-        settings = {"limits/gap": gap, "limits/time": seconds, "propagating/obbt/freq": -1}
-        found = chain.solve_via_data(
-            problem, data, solver_opts={"scip_params": settings | {"misc/catchctrlc": False}}
+        # CVXPY only gives the matrices: its interface to SCIP is quadratic in the number of cones.
+        model: Any = self._state(ConicInstance, BranchFlow, outlook, own.penalty)
+        stated = list(model.program.constraints.values())
+        problem = cp.Problem(cp.Minimize(sum(model.program.costs)), stated)
+        data, library = problem.get_problem_data(cp.CLARABEL)[0], self._library
+        dims, first = data["dims"], data[cp.settings.PARAM_PROB].var_id_to_col
+        scip = library.Model()
+        scip.hideOutput()
+        scip.setParams({"limits/gap": gap, "limits/time": seconds, "propagating/obbt/freq": -1})
+        scip.setParam("misc/catchctrlc", False)
+        scip.setSeparating(library.SCIP_PARAMSETTING.FAST)
+        scip.setHeuristics(library.SCIP_PARAMSETTING.FAST)
+
+        def applied(matrix: sparse.sparray, variables: list[Any]) -> list[Any]:
+            rows = sparse.lil_array(matrix)
+            pairs = (zip(*row, strict=True) for row in zip(rows.data, rows.rows, strict=True))
+            return [library.quicksum(a * variables[k] for a, k in row) for row in pairs]
+
+        columns = zip(own.low, own.high, own.cost, own.integer, strict=True)
+        x = [scip.addVar("", "I" if whole else "C", *numbers) for *numbers, whole in columns]
+        y = [scip.addVar(lb=None, obj=cost) for cost in data["c"]]
+        for row, low, high in zip(applied(own.linear, x), own.row_low, own.row_high, strict=True):
+            scip.addCons(library.ExprCons(row, max(low, -_FAR), min(high, _FAR)))
+        powers = (
+            first[v.id] + k for v in (model.p_per_unit, model.q_per_unit) for k in range(v.size)
         )
-        if not found["model"].getNSols():
-            infeasible = found["scip_status"] in ("infeasible", "inforunbd")
+        for column, row in zip(powers, applied(self._powers(actions, len(x)), x), strict=True):
+            scip.addCons(model.unit * y[column] == row)
+        slacks = (b - row for b, row in zip(data["b"].tolist(), applied(data["A"], y), strict=True))
+        for k in range(dims.zero + dims.nonneg):
+            scip.addCons(next(slacks) == 0 if k < dims.zero else next(slacks) >= 0)
+        for size in dims.soc:
+            cone = [scip.addVar(lb=None if k else 0) for k in range(size)]
+            scip.addConss([variable == next(slacks) for variable in cone])
+            scip.addCons(library.quicksum(leg * leg for leg in cone[1:]) <= cone[0] * cone[0])
+        # PySCIPOpt raises a plain Exception when the LP solver meets numerical trouble.
+        with contextlib.suppress(Exception):
+            scip.optimize()
+        if not scip.getNSols():
+            infeasible = scip.getStatus() in ("infeasible", "inforunbd")
             return Result(Status.INFEASIBLE if infeasible else Status.FAILED)
-        problem.unpack_results(found | {"status": cp.OPTIMAL}, chain, inverse)
-        proven = found["scip_status"] in ("optimal", "gaplimit")
-        return Result(Status.OPTIMAL if proven else Status.FEASIBLE, x.value, cost.value)
+        status = Status.OPTIMAL if scip.getStatus() in ("optimal", "gaplimit") else Status.FEASIBLE
+        return Result(status, np.array([scip.getVal(each) for each in x]), scip.getObjVal())
 
 
 class ACGrid(LossyGrid):
