@@ -101,22 +101,15 @@ class NonlinearProgram(Program):
         lower, upper = (flat([(x, pair[side]) for x, pair in bounds]) for side in (0, 1))
         return flat(list(self._parameters.values())), lower, upper
 
-    def statement(
-        self, numbers: Sequence[Array], start: dict[str, Array] | None = None
-    ) -> tuple[dict[str, Expression], dict[str, Array]]:
-        """The problem as `casadi.nlpsol` takes it, and the arguments of that solver."""
-        problem, floor = self._stated
+    def solve(self, numbers: Sequence[Array], start: dict[str, Array] | None = None) -> Answer:
+        """Run Ipopt on the result of `numbers`, from the values of an earlier answer if given."""
+        solver, floor = self._compiled
         parameters, lower, upper = (np.asarray(part, float) for part in numbers)
         given = start or {}
         starts = (np.asarray(given.get(name, own)) for name, (_, own) in self._variables.items())
         first = np.concatenate([np.ravel(values, order="F") for values in starts])
-        bounds = {"lbx": lower, "ubx": upper, "lbg": floor, "ubg": np.zeros(len(floor))}
-        return dict(problem), {"x0": first, "p": parameters, **bounds}
-
-    def solve(self, numbers: Sequence[Array], start: dict[str, Array] | None = None) -> Answer:
-        """Run Ipopt on the result of `numbers`, from the values of an earlier answer if given."""
-        found = self._ipopt(**self.statement(numbers, start)[1])
-        detail = self._ipopt.stats()["return_status"]
+        found = solver(x0=first, p=parameters, lbx=lower, ubx=upper, lbg=floor, ubg=0)
+        detail = solver.stats()["return_status"]
         slopes = -self.cost_unit * found["lam_p"].full().ravel()
         return Answer(
             _OUTCOMES.get(detail, Status.FAILED),
@@ -129,18 +122,15 @@ class NonlinearProgram(Program):
         return self.solve(self.numbers(None), start)
 
     @functools.cached_property
-    def _stated(self) -> tuple[dict[str, Expression], Array]:
+    def _compiled(self) -> tuple[casadi.Function, Array]:
         x, p, g = (
             casadi.veccat(*(entry[0] for entry in entries))
             for entries in (self._variables.values(), self._parameters.values(), self._constraints)
         )
         floor = np.concatenate([np.full(rows.numel(), low) for rows, low in self._constraints])
-        return {"x": x, "p": p, "f": casadi.SX(self.objective()), "g": casadi.densify(g)}, floor
-
-    @functools.cached_property
-    def _ipopt(self) -> casadi.Function:
+        problem = {"x": x, "p": p, "f": casadi.SX(self.objective()), "g": casadi.densify(g)}
         options: Any = {"print_time": False, "show_eval_warnings": False, "ipopt": _OPTIONS}
-        return casadi.nlpsol("opf", "ipopt", self._stated[0], options)
+        return casadi.nlpsol("opf", "ipopt", problem, options), floor
 
 
 def _split(flat: Array, layout: dict[str, tuple[Expression, Any]]) -> dict[str, Array]:

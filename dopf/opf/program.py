@@ -50,7 +50,6 @@ class Slack(NamedTuple):
     labels: Sequence[str]
     unit: str
     scale: Array  #: the excess in ``unit`` per unit of the variable
-    excess: Expression
 
 
 class Answer(NamedTuple):
@@ -143,7 +142,7 @@ class Program(abc.ABC):
         self._excess.append(excess)
         if shared:
             return self.take(excess, np.zeros(rows, int))
-        self.slacks[f"{name}_excess"] = Slack(labels, unit, scale, excess)
+        self.slacks[f"{name}_excess"] = Slack(labels, unit, scale)
         return excess
 
     def objective(self) -> Expression:

@@ -6,6 +6,7 @@ import numpy as np
 
 from dopf.devices import Conditions
 from dopf.devices.flexible import HOURS, PRICE, Curtailable, FlexibleLoads
+from dopf.grid import Network
 from dopf.opf.lookahead.program import MixedProgram
 from dopf.pytree import Array, Index
 from dopf.uncertainty.tree import ScenarioTree
@@ -14,13 +15,13 @@ from dopf.uncertainty.tree import ScenarioTree
 _TIE_BREAK = 1e-3
 
 
-def control_effect(plants: Curtailable, loads: FlexibleLoads) -> Array:
-    """(controls, devices): the complex power that a unit of each control injects.
+def control_effect(network: Network, plants: Curtailable, loads: FlexibleLoads) -> Array:
+    """(controls, nodes): the complex power that a unit of each control injects.
 
     The controls are each plant's curtailed MW, the Mvar it gives and the Mvar it takes, and then
     each flexible load's modulation by new activations. All are zero if the operator does nothing.
     """
-    at_plant, at_load = np.split(np.eye(plants.size + loads.size), [plants.size])
+    at_plant, at_load = (np.eye(network.size)[devices.node] for devices in (plants, loads))
     modulated = (1 + 1j * loads.q_over_p[:, None]) * at_load
     return np.concatenate([-at_plant, 1j * at_plant, -1j * at_plant, modulated])
 

@@ -1,184 +1,149 @@
-"""The two models with losses: the shared AC equations and their SOCP relaxation.
+"""The two models with losses: the AC equations, and their second-order cone relaxation.
 
-Each step of each scenario is one period of the formulation, whose devices inject the controls.
+Powers are in MW and Mvar, and currents in MVA at 1 p.u., so that rows are of the order of one.
 """
 
-import contextlib
-import io
-from typing import Any
+import dataclasses
 
-import casadi
-import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
-from dopf.devices import Conditions, Devices, Dispatch
-from dopf.errors import require
-from dopf.grid import Network
-from dopf.opf import problems
-from dopf.opf.formulations.ac import AC
-from dopf.opf.formulations.branch_flow import BranchFlow
-from dopf.opf.instance import ConicInstance
+from dopf.grid import Network, PiBranches
 from dopf.opf.lookahead.actions import Actions, Outlook
-from dopf.opf.lookahead.program import Matrices, Result
-from dopf.opf.model import Model
-from dopf.opf.nonlinear import NonlinearProgram
-from dopf.opf.program import Inputs, selection
-from dopf.opf.solution import Status
-from dopf.pytree import Array
-
-#: SCIP's infinity.
-_FAR = 1e20
+from dopf.opf.lookahead.program import MixedProgram
+from dopf.pytree import Array, Index
 
 
-class LossyGrid:
-    """``effect`` is (controls, devices): the complex power of a unit of each control.
+@dataclasses.dataclass(frozen=True)
+class _Grid:
+    network: Network
+    controls: Array  #: see `control_effect`
+    loss_scale: float
 
-    The price of losses is multiplied by ``loss_scale``. ``around`` is where Bonmin starts.
+    def _balance(self, program: MixedProgram, outlook: Outlook, actions: Actions) -> Index:
+        """Rows (2, scenarios, steps, nodes) that still need the P and Q that leave each node.
+
+        The losses, which are the sum of all injections, join the cost.
+        """
+        source, power = self.network.source.node, np.stack([outlook.power.real, outlook.power.imag])
+        effect = np.stack([self.controls.real, self.controls.imag])
+        rows = program.rows(power.shape, power, power)
+        supplied = program.variables((*power.shape[:-1], len(source)))
+        program.add(rows[..., source], supplied, -1.0)
+        program.add(rows[..., None, :], actions.controls[..., None], -effect[:, None, None])
+        total = power[0].sum(axis=-1)
+        lost = program.rows(total.shape, total, total)
+        program.add(lost, program.variables(total.shape, cost=self.loss_scale * outlook.price))
+        program.add(lost[..., None], supplied[0], -1.0)
+        program.add(lost[..., None], actions.controls, -effect[0].sum(axis=1))
+        return rows
+
+    def _limits(
+        self, program: MixedProgram, outlook: Outlook
+    ) -> tuple[list[tuple[Index, Index, float]], Index, Index]:
+        """Rows that still need squared voltages, as (rows, nodes, sign); then rows that still need
+        squared currents, and their terminals.
+        """
+        network, weight = self.network, outlook.weight[..., None]
+        free = ~np.isin(np.arange(network.size), network.source.node)
+
+        def rows(bound: Array, sign: float, unit: float) -> Index:
+            shape = (*outlook.weight.shape, len(bound))
+            return program.limits(shape, sign * bound**2, weight * unit / (2 * bound))
+
+        voltages = []
+        for bound, sign in (network.v_min, -1.0), (network.v_max, 1.0):
+            nodes = np.flatnonzero(free & (bound > 0) & np.isfinite(bound))
+            voltages.append((rows(bound[nodes], sign, 1.0), nodes, sign))
+        rated = np.flatnonzero(np.isfinite(network.branches.rating))
+        # Both ends of a branch have a row, and the reward counts the branch once.
+        return voltages, rows(network.branches.rating[rated], 1.0, 0.5 / network.base_mva), rated
+
+
+@dataclasses.dataclass(frozen=True)
+class ACGrid(_Grid):
+    """(71) to (79): rectangular voltages ``e + jf``, and the current into each terminal."""
+
+    no_load: Array  #: the complex voltages that the search starts from
+
+    def state(self, program: MixedProgram, outlook: Outlook, actions: Actions) -> None:
+        network, branches, base = self.network, self.network.branches, self.network.base_mva
+        shape, fixed = outlook.weight.shape, np.isin(range(network.size), network.source.node)
+        e, f = (
+            program.variables((*shape, network.size), *_held(fixed, x, -2.0, 2.0), start=x)
+            for x in (self.no_load.real, self.no_load.imag)
+        )
+        real, imag = current = program.variables((2, *shape, len(branches.terminal_node)))
+        (terminal, node), y = branches.pattern, base * np.asarray(branches.admittance())
+        ohm = program.rows(current.shape, 0.0, 0.0)
+        program.add(ohm, current, -1.0)
+        for part, by_e, by_f in (0, y.real, -y.imag), (1, y.imag, y.real):
+            program.add(ohm[part][..., terminal], e[..., node], by_e)
+            program.add(ohm[part][..., terminal], f[..., node], by_f)
+
+        (p, q), at = self._balance(program, outlook, actions), branches.terminal_node
+        for rows, x, i, sign in (p, e, real, 1), (p, f, imag, 1), (q, f, real, 1), (q, e, imag, -1):
+            program.add_product(rows[..., at], x[..., at], i, float(sign))
+        voltages, heating, rated = self._limits(program, outlook)
+        for x, i in (e, real), (f, imag):
+            program.add_product(p, x, x, base * network.shunt_g)
+            program.add_product(q, x, x, -base * network.shunt_b)
+            program.add_product(heating, i[..., rated], i[..., rated])
+            for rows, nodes, side in voltages:
+                program.add_product(rows, x[..., nodes], x[..., nodes], side)
+
+
+@dataclasses.dataclass(frozen=True)
+class ConeGrid(_Grid):
+    """The bus-injection cone (82) to (88), after a linear change of variables.
+
+    With ``w = sqrt(2) u``, the product ``R + jT`` is ``w_m - conj(z) (P + jQ)``, and (87) reads
+    ``P**2 + Q**2 <= w_m * l`` for the squared current ``l``. The set is the same. In ``R`` and
+    ``T`` a current is a difference of numbers near one, which a solver's tolerance would swamp.
     """
 
-    def __init__(
-        self, network: Network, devices: Devices, effect: Array, loss_scale: float, around: Array
-    ) -> None:
-        self.network, self.devices, self.effect = network, devices, effect
-        self.loss_scale, self.around = loss_scale, around
+    def state(self, program: MixedProgram, outlook: Outlook, actions: Actions) -> None:
+        network, line, base = self.network, self.network.branches, self.network.base_mva
+        assert isinstance(line, PiBranches)
+        shape, level = outlook.weight.shape, np.zeros(network.size)
+        level[network.source.node] = network.source.vm**2
+        w = program.variables((*shape, network.size), *_held(level > 0, level, 0.0, 4.0))
+        near, far, step = w[..., line.from_node], w[..., line.to_node], line.ratio**-2.0
+        p, q = program.variables((2, *near.shape))
+        current_sq = program.variables(near.shape, 0.0)
+        r, x = line.r / base, line.x / base
 
-    def _state(self, kind: Any, formulation: Any, outlook: Outlook, penalty: float | None) -> Model:
-        """The network in every period, with the cost of its losses and of any excess."""
-        network, load = self.network, -outlook.power.reshape(-1, self.network.size)
-        idle = np.zeros((len(load), self.devices.size))
-        inputs = Inputs(Conditions(load.real, load.imag, idle + 1), Dispatch(idle, idle), None, {})
-        program = kind(inputs, None if penalty is None else "total")
-        parts = problems.held_voltages, problems.voltage_limits, problems.branch_ratings
-        model = Model(network, self.devices, program, formulation, parts, self.around)
-        price, weight = (
-            self.loss_scale * outlook.price.reshape(-1, 1),
-            outlook.weight.reshape(-1, 1),
-        )
-        # As a constant, the load would be left out of the cost to which the gap is relative.
-        for power in model.p, model.grid.source_p, -model.unit * model.grid.load_p:
-            model.add_cost(program.times(price + np.zeros(power.shape), power))
-        # Both ends of a branch have a limit, and the reward counts the branch once, in p.u.
-        rating = network.branches.rating[model.grid.rated_terminals()] / network.base_mva / 2
-        for name, slack in program.slacks.items():
-            unit = rating if name == "rating_excess" else np.ones(len(slack.labels))
-            model.add_cost(program.times(penalty * weight * unit, slack.excess))
-        return model
+        def add(rows: Index, *terms: tuple[Index, Array]) -> None:
+            for variables, factor in terms:
+                program.add(rows, variables, factor)
 
-    def _powers(self, actions: Actions, size: int) -> sparse.csr_array:
-        """From the actions' variables to the MW and then the Mvar, by device and then by period."""
-        controls = actions.controls.reshape(-1, len(self.effect))
-        effect = np.hstack([self.effect.real, self.effect.imag]).T
-        return sparse.kron(effect, sparse.eye_array(len(controls))) @ selection(
-            controls.T.ravel(), size
-        )
+        drop = program.rows(near.shape, 0.0, 0.0)
+        add(drop, (far, 1.0), (near, -step), (p, 2 * r), (q, 2 * x), (current_sq, -(r**2) - x**2))
+        cone = program.rows(near.shape, high=0.0)
+        for one, other, factor in (p, p, 1.0), (q, q, 1.0), (near, current_sq, -step):
+            program.add_product(cone, one, other, factor)
 
+        active, reactive = self._balance(program, outlook, actions)
+        g, b, g_to, b_to = (base * y for y in (line.g_from, line.b_from, line.g_to, line.b_to))
+        add(active, (w, base * network.shunt_g))
+        add(reactive, (w, -base * network.shunt_b))
+        add(active[..., line.from_node], (p, 1.0), (near, g * step))
+        add(reactive[..., line.from_node], (q, 1.0), (near, -b * step))
+        add(active[..., line.to_node], (p, -1.0), (current_sq, r), (far, g_to))
+        add(reactive[..., line.to_node], (q, -1.0), (current_sq, x), (far, -b_to))
 
-class ConeGrid(LossyGrid):
-    """The relaxation (82) to (88), in the variables of the branch-flow model, solved by SCIP."""
-
-    def __init__(self, *arguments: Any) -> None:
-        self._library = require("pyscipopt", "scip", "The second-order cone lookahead")
-        super().__init__(*arguments)
-
-    def solve(
-        self, own: Matrices, outlook: Outlook, actions: Actions, gap: float, seconds: float
-    ) -> Result:
-        # CVXPY only gives the matrices: its interface to SCIP is quadratic in the number of cones.
-        model: Any = self._state(ConicInstance, BranchFlow, outlook, own.penalty)
-        stated = list(model.program.constraints.values())
-        problem = cp.Problem(cp.Minimize(sum(model.program.costs)), stated)
-        data, library = problem.get_problem_data(cp.CLARABEL)[0], self._library
-        dims, first = data["dims"], data[cp.settings.PARAM_PROB].var_id_to_col
-        scip = library.Model()
-        scip.hideOutput()
-        scip.setParams({"limits/gap": gap, "limits/time": seconds, "propagating/obbt/freq": -1})
-        scip.setParam("misc/catchctrlc", False)
-        scip.setSeparating(library.SCIP_PARAMSETTING.FAST)
-        scip.setHeuristics(library.SCIP_PARAMSETTING.FAST)
-
-        def applied(matrix: sparse.sparray, variables: list[Any]) -> list[Any]:
-            rows = sparse.lil_array(matrix)
-            pairs = (zip(*row, strict=True) for row in zip(rows.data, rows.rows, strict=True))
-            return [library.quicksum(a * variables[k] for a, k in row) for row in pairs]
-
-        columns = zip(own.low, own.high, own.cost, own.integer, strict=True)
-        x = [scip.addVar("", "I" if whole else "C", *numbers) for *numbers, whole in columns]
-        y = [scip.addVar(lb=None, obj=cost) for cost in data["c"]]
-        for row, low, high in zip(applied(own.linear, x), own.row_low, own.row_high, strict=True):
-            scip.addCons(library.ExprCons(row, max(low, -_FAR), min(high, _FAR)))
-        powers = (
-            first[v.id] + k for v in (model.p_per_unit, model.q_per_unit) for k in range(v.size)
-        )
-        for column, row in zip(powers, applied(self._powers(actions, len(x)), x), strict=True):
-            scip.addCons(model.unit * y[column] == row)
-        slacks = (b - row for b, row in zip(data["b"].tolist(), applied(data["A"], y), strict=True))
-        for k in range(dims.zero + dims.nonneg):
-            scip.addCons(next(slacks) == 0 if k < dims.zero else next(slacks) >= 0)
-        for size in dims.soc:
-            cone = [scip.addVar(lb=None if k else 0) for k in range(size)]
-            scip.addConss([variable == next(slacks) for variable in cone])
-            scip.addCons(library.quicksum(leg * leg for leg in cone[1:]) <= cone[0] * cone[0])
-        # PySCIPOpt raises a plain Exception when the LP solver meets numerical trouble.
-        with contextlib.suppress(Exception):
-            scip.optimize()
-        if not scip.getNSols():
-            infeasible = scip.getStatus() in ("infeasible", "inforunbd")
-            return Result(Status.INFEASIBLE if infeasible else Status.FAILED)
-        status = Status.OPTIMAL if scip.getStatus() in ("optimal", "gaplimit") else Status.FEASIBLE
-        return Result(status, np.array([scip.getVal(each) for each in x]), scip.getObjVal())
+        voltages, heating, rated = self._limits(program, outlook)
+        for rows, nodes, side in voltages:
+            add(rows, (w[..., nodes], side))
+        # A terminal's current is the series current plus that of the shunt at its end.
+        for at_near, at_far, by_near, by_far in (
+            (current_sq, current_sq, step, 1 + 2 * (g_to * r - b_to * x)),
+            (near, far, (g**2 + b**2) * step**2, g_to**2 + b_to**2),
+            (p, p, 2 * g * step, -2 * g_to),
+            (q, q, -2 * b * step, 2 * b_to),
+        ):
+            variables = np.concatenate([at_near, at_far], axis=-1)
+            add(heating, (variables[..., rated], np.r_[by_near, by_far][rated]))
 
 
-class ACGrid(LossyGrid):
-    """The AC equations (71) to (79), solved by Bonmin: each node of its search only locally."""
-
-    def solve(
-        self, own: Matrices, outlook: Outlook, actions: Actions, gap: float, seconds: float
-    ) -> Result:
-        model = self._state(NonlinearProgram, AC, outlook, own.penalty)
-        program: Any = model.program
-        stated, given = program.statement(program.numbers(None))
-        x, size = casadi.SX.sym("x", len(own.low)), stated["x"].numel()
-        matrix = sparse.csc_matrix(sparse.vstack([self._powers(actions, len(own.low)), own.linear]))
-        powers = casadi.veccat(model.p, model.q)
-        rows = casadi.DM(matrix) @ x - casadi.vertcat(powers, np.zeros(len(own.row_low)))
-        stated |= {"x": casadi.vertcat(stated["x"], x), "g": casadi.vertcat(stated["g"], rows)}
-        stated["f"] = casadi.dot(own.cost, x) + sum(program.costs)
-        tied = np.zeros(powers.numel())
-        more = {"x0": own.start, "lbx": own.low, "ubx": own.high}
-        more |= {"lbg": np.r_[tied, own.row_low], "ubg": np.r_[tied, own.row_high]}
-        given |= {name: np.r_[given[name], values] for name, values in more.items()}
-        settings = _BONMIN | {"allowable_fraction_gap": gap}
-        settings |= {"time_limit": seconds, "max_cpu_time": seconds}
-        options = {"discrete": [False] * size + own.integer.tolist(), "bonmin": settings}
-        options |= dict.fromkeys(
-            ("print_time", "calc_lam_p", "calc_multipliers", "show_eval_warnings"), False
-        )
-        # Bonmin logs its root node whatever it is told, and raises if Ipopt stops there.
-        try:
-            with contextlib.redirect_stdout(io.StringIO()):
-                solver = casadi.nlpsol("lookahead", "bonmin", stated, options)
-                point, end = solver(**given)["x"].full().ravel(), solver.stats()["return_status"]
-        except RuntimeError as error:
-            point, end = np.nan * given["x0"], str(error)
-        if "interrupt" in end.lower():
-            raise KeyboardInterrupt
-        check = casadi.Function("check", [stated["x"], stated["p"]], [stated["f"], stated["g"]])
-        cost, rows = (values.full().ravel() for values in check(point, given["p"]))
-        whole = point[size:][own.integer]
-        outside = [given["lbx"] - point, point - given["ubx"], np.abs(whole - whole.round())]
-        if not (np.concatenate([*outside, given["lbg"] - rows, rows - given["ubg"]]) <= 1e-4).all():
-            return Result(Status.INFEASIBLE if end == "INFEASIBLE" else Status.FAILED)
-        return Result(
-            Status.OPTIMAL if end == "SUCCESS" else Status.FEASIBLE, point[size:], cost[0]
-        )
-
-
-#: Strong branching solves two nonlinear programs per candidate. A dive finds a point sooner.
-#: The rule "most-fractional" is as cheap as this one, but can crash in Cbc.
-_BONMIN: dict[str, Any] = {
-    "variable_selection": "osi-simple",
-    "heuristic_dive_fractional": "yes",
-    "sb": "yes",
-    **dict.fromkeys(("print_level", "bb_log_level", "nlp_log_level"), 0),
-}
+def _held(fixed: Index, value: Array, low: float, high: float) -> tuple[Array, Array]:
+    return np.where(fixed, value, low), np.where(fixed, value, high)

@@ -6,13 +6,14 @@ from typing import Any, Literal, NamedTuple, get_args
 import jax
 import numpy as np
 
-from dopf.devices import Fleet
 from dopf.devices.flexible import Curtailable, FlexibleLoads
 from dopf.errors import InputError
 from dopf.grid import Network
+from dopf.opf.lookahead import solvers
 from dopf.opf.lookahead.actions import Actions, Outlook, control_effect
 from dopf.opf.lookahead.linear import LinearGrid
-from dopf.opf.lookahead.program import MixedProgram, highs
+from dopf.opf.lookahead.nonlinear import ACGrid, ConeGrid
+from dopf.opf.lookahead.program import MixedProgram
 from dopf.opf.solution import Status
 from dopf.pytree import Array
 from dopf.uncertainty.tree import ScenarioTree
@@ -62,37 +63,37 @@ class Planner:
         network, self.plants, self.loads = jax.tree.map(np.asarray, (network, plants, loads))
         self.discount, self.penalty = discount, penalty
         self.gap, self.time_limit = gap, time_limit
-        devices, effect = Fleet.of(self.plants, self.loads), control_effect(self.plants, self.loads)
-        self._controls = effect @ np.eye(network.size)[devices.node]
+        self._controls = control_effect(network, self.plants, self.loads)
         self._linear = LinearGrid.of(network, self._controls)
-        self._lossy: Any = None
-        if model != "milp":
-            from dopf.opf.lookahead.nonlinear import ACGrid, ConeGrid
-
-            grid, scale = (ConeGrid, loss_scale) if model == "misocp" else (ACGrid, 1.0)
-            self._lossy = grid(network, devices, effect, scale, self._linear.no_load)
+        self._grid: Any = self._linear
+        self._solve = solvers.highs
+        if model == "misocp":
+            solvers.import_scip()
+            self._grid, self._solve = ConeGrid(network, self._controls, loss_scale), solvers.scip
+        elif model == "minlp":
+            self._grid = ACGrid(network, self._controls, 1.0, self._linear.no_load)
+            self._solve = solvers.bonmin
 
     def decide(self, tree: ScenarioTree, state: Array) -> Plan:
         """The first action of the cheapest plan. ``state`` is that of the flexible loads."""
         outlook = Outlook.of(tree, self.plants, self.loads, state, self.discount)
         passive = np.zeros(self.plants.size), np.zeros(self.loads.size)
         # The linear model has no losses to save, and no action costs less than none.
-        if not self._lossy and (self._linear.slack(outlook.power) >= 0).all():
+        if self._grid is self._linear and (self._linear.slack(outlook.power) >= 0).all():
             return Plan(passive[0] + np.inf, *passive, Status.OPTIMAL, 0.0, solved=False)
         decision, deadline = tree.decisions(), time.perf_counter() + self.time_limit
         for penalty in None, self.penalty:
             program = MixedProgram(penalty)
             actions = Actions.of(program, outlook, decision, self.plants, self.loads)
-            limits = self.gap, max(deadline - time.perf_counter(), 1e-6)
-            if self._lossy:
-                status, x, cost = self._lossy.solve(program.matrices(), outlook, actions, *limits)
-            else:
-                self._linear.state(program, outlook, actions)
-                status, x, cost = highs(program.matrices(), *limits)
+            self._grid.state(program, outlook, actions)
+            problem = program.matrices()
+            status, x = self._solve(problem, self.gap, max(deadline - time.perf_counter(), 1e-6))
             late = status != Status.OPTIMAL and time.perf_counter() >= deadline
             if x is not None:
                 status = status if penalty is None else Status.INFEASIBLE
-                return Plan(*self._first(x, actions, outlook), status, float(cost), late)
+                return Plan(
+                    *self._first(x, actions, outlook), status, float(problem.cost @ x), late
+                )
             if status != Status.INFEASIBLE:
                 break
         return Plan(self._safe_limit(outlook), *passive, Status.FAILED, timed_out=late)

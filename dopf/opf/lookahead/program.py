@@ -1,4 +1,4 @@
-"""A mixed-integer linear program, held as the sparse arrays that HiGHS takes.
+"""A mixed-integer program with bilinear terms, held as the sparse arrays that solvers take.
 
 A lookahead states a new problem at every step, and a modelling language would take longer over
 that than the solver does.
@@ -6,18 +6,16 @@ that than the solver does.
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from dopf.opf.solution import Status
 from dopf.pytree import Array, Index
 
 
 @dataclasses.dataclass(frozen=True)
 class Matrices:
-    """Minimise ``cost @ x`` with ``row_low <= linear @ x <= row_high`` and ``low <= x <= high``."""
+    """Minimise ``cost @ x`` with ``row_low <= rows(x) <= row_high`` and ``low <= x <= high``."""
 
     low: Array
     high: Array
@@ -27,15 +25,16 @@ class Matrices:
     row_low: Array
     row_high: Array
     linear: sparse.csr_array
-    penalty: float | None  #: that of the `MixedProgram`
+    bilinear: sparse.csr_array  #: (rows, products)
+    factors: tuple[Index, Index]  #: the two variables of each product
 
+    def rows(self, x: Array) -> Array:
+        return self.linear @ x + self.bilinear @ (x[self.factors[0]] * x[self.factors[1]])
 
-class Result(NamedTuple):
-    """How a search ended, and its best point if it found one."""
-
-    status: Status
-    x: Array = None
-    objective: float = np.nan
+    def holds(self, x: Array, tolerance: float = 1e-4) -> bool:
+        rows, whole = self.rows(x), x[self.integer]
+        outside = [self.low - x, x - self.high, self.row_low - rows, rows - self.row_high]
+        return bool((np.concatenate([*outside, np.abs(whole - whole.round())]) <= tolerance).all())
 
 
 class MixedProgram:
@@ -46,6 +45,7 @@ class MixedProgram:
         self._variables: list[list[Array]] = []
         self._rows: list[list[Array]] = []
         self._linear: list[list[Array]] = []
+        self._products: list[list[Array]] = [[np.zeros(0, int)] * 4]
 
     def variables(
         self,
@@ -71,48 +71,34 @@ class MixedProgram:
 
     def add(self, rows: Index, variables: Index, factor: Array = 1.0) -> None:
         """Add ``factor * variable`` to each row."""
-        spread = np.broadcast_arrays(rows, variables, factor)
-        self._linear.append([field[spread[-1] != 0] for field in spread])
+        self._linear.append(_nonzero(rows, variables, factor))
+
+    def add_product(self, rows: Index, one: Index, other: Index, factor: Array = 1.0) -> None:
+        """Add ``factor * one * other`` to each row."""
+        self._products.append(_nonzero(rows, one, other, factor))
 
     def matrices(self) -> Matrices:
         low, high, cost, integer, start = _joined(self._variables)
         row_low, row_high = _joined(self._rows)
         row, column, factor = _joined(self._linear)
         linear = sparse.csr_array((factor, (row, column)), (len(row_low), len(low)))
-        return Matrices(low, high, cost, integer, start, row_low, row_high, linear, self.penalty)
-
-
-def highs(problem: Matrices, gap: float, seconds: float) -> Result:
-    """Search until the relative ``gap`` is closed, or the time is up."""
-    import highspy
-
-    solver, matrix = highspy.Highs(), problem.linear
-    options = {"output_flag": False, "mip_rel_gap": gap, "time_limit": seconds}
-    # On problems this small, these take longer than the search that they are meant to shorten.
-    slow = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
-    options |= {f"mip_heuristic_run_{name}": False for name in slow}
-    options |= {"mip_allow_restart": False, "mip_detect_symmetry": False}
-    for name, value in options.items():
-        solver.setOptionValue(name, value)
-    solver.passModel(
-        *(matrix.shape[1], matrix.shape[0], matrix.nnz),
-        *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
-        *(problem.cost, problem.low, problem.high, problem.row_low, problem.row_high),
-        *(matrix.indptr, matrix.indices, matrix.data, problem.integer.astype(np.int32)),
-    )
-    solver.run()
-    end = solver.getModelStatus().name
-    if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
-        infeasible = end in ("kInfeasible", "kUnboundedOrInfeasible")
-        return Result(Status.INFEASIBLE if infeasible else Status.FAILED)
-    x = np.array(solver.getSolution().col_value)
-    return Result(Status.OPTIMAL if end == "kOptimal" else Status.FEASIBLE, x, problem.cost @ x)
+        row, one, other, factor = _joined(self._products)
+        bilinear = sparse.csr_array((factor, (row, np.arange(len(row)))), (len(row_low), len(row)))
+        return Matrices(
+            low, high, cost, integer, start, row_low, row_high, linear, bilinear, (one, other)
+        )
 
 
 def _append(blocks: list[list[Array]], shape: tuple[int, ...], *fields: Array) -> Index:
     first = sum(len(block[0]) for block in blocks)
     blocks.append([np.full(shape, field).ravel() for field in fields])
     return first + np.arange(math.prod(shape)).reshape(shape)
+
+
+def _nonzero(*fields: Array) -> list[Array]:
+    spread = np.broadcast_arrays(*fields)
+    kept = spread[-1] != 0
+    return [field[kept] for field in spread]
 
 
 def _joined(blocks: list[list[Array]]) -> list[Array]:

@@ -7,7 +7,7 @@ import pytest
 
 import dopf
 from dopf import Status
-from dopf.opf.lookahead import Planner, program
+from dopf.opf.lookahead import Planner, solvers
 from dopf.opf.lookahead.linear import CURRENT_SIDES, VOLTAGE_SIDES
 from dopf.uncertainty.tree import ScenarioTree
 from tests import bed
@@ -167,9 +167,11 @@ def test_without_a_point_at_the_time_limit_the_fallback_is_safe(model):
 
 
 def test_the_best_point_at_the_time_limit_is_applied(monkeypatch):
-    def stopped(problem, gap, seconds):
-        return program.highs(problem, gap, 60.0)._replace(status=Status.FEASIBLE)
+    solve = solvers.highs
 
-    monkeypatch.setattr("dopf.opf.lookahead.planner.highs", stopped)
+    def stopped(problem, gap, seconds):
+        return solve(problem, gap, 60.0)._replace(status=Status.FEASIBLE)
+
+    monkeypatch.setattr(solvers, "highs", stopped)
     decision = planner(time_limit=1e-9).decide(tree([[7.5]]), IDLE)
     assert decision.timed_out and decision.status == Status.FEASIBLE and decision.activation[0]
