@@ -116,3 +116,7 @@ from dopf.uncertainty.mixture import MixtureProcess as MixtureProcess
 from dopf.uncertainty.tree import ScenarioTree as ScenarioTree
 
 __version__: str
+from dopf.learn.hindsight import imitate as imitate
+from dopf.policies.direct import Direct as Direct
+from dopf.policies.myopic import Myopic as Myopic
+from dopf.policies.network_blind import NetworkBlind as NetworkBlind
