@@ -65,14 +65,20 @@ from dopf.policies.coordinated import coupled_problem as coupled_problem
 from dopf.policies.droop import Droop as Droop
 from dopf.policies.dual_gnn import DualGNN as DualGNN
 from dopf.policies.hindsight import Hindsight as Hindsight
+from dopf.policies.ieee1547 import IEEE1547 as IEEE1547
 from dopf.policies.local_feedback import LocalFeedback as LocalFeedback
 from dopf.policies.lookahead import Lookahead as Lookahead
 from dopf.policies.lookahead import PerfectForecast as PerfectForecast
 from dopf.policies.management import NeuralManagement as NeuralManagement
+from dopf.policies.net_metering import ExportLimit as ExportLimit
+from dopf.policies.net_metering import SelfConsumption as SelfConsumption
 from dopf.policies.optimum import Optimum as Optimum
 from dopf.policies.primal_dual import PrimalDual as PrimalDual
 from dopf.policies.projected import Projected as Projected
 from dopf.policies.proxy import Proxy as Proxy
+from dopf.policies.receding import MPC as MPC
+from dopf.policies.receding import StochasticProgram as StochasticProgram
+from dopf.policies.recurrent import Recurrent as Recurrent
 from dopf.policies.risk import RiskCheck as RiskCheck
 from dopf.policies.risk import forecast_errors as forecast_errors
 from dopf.policies.robust_dispatch import RobustDispatch as RobustDispatch
@@ -94,7 +100,10 @@ from dopf.sim.evaluation import evaluate as evaluate
 from dopf.sim.gym import gym_env as gym_env
 from dopf.sim.gym import gym_vector_env as gym_vector_env
 from dopf.sim.management import ManagementTask as ManagementTask
+from dopf.sim.objective import Objective as Objective
 from dopf.sim.observation import Observation as Observation
+from dopf.sim.observation import Sensors as Sensors
+from dopf.sim.observation import StepAhead as StepAhead
 from dopf.sim.policy import Policy as Policy
 from dopf.sim.process import DecisionProcess as DecisionProcess
 from dopf.sim.rollout import rollout as rollout
@@ -106,7 +115,12 @@ from dopf.uncertainty.ambiguity import SupportPolytope as SupportPolytope
 from dopf.uncertainty.ambiguity import WassersteinBall as WassersteinBall
 from dopf.uncertainty.ambiguity import cvar as cvar
 from dopf.uncertainty.fitting import fit_process as fit_process
+from dopf.uncertainty.forecast import Forecaster as Forecaster
 from dopf.uncertainty.mixture import MixtureProcess as MixtureProcess
 from dopf.uncertainty.tree import ScenarioTree as ScenarioTree
 
 __version__: str
+from dopf.learn.hindsight import imitate as imitate
+from dopf.policies.direct import Direct as Direct
+from dopf.policies.myopic import Myopic as Myopic
+from dopf.policies.network_blind import NetworkBlind as NetworkBlind

@@ -11,7 +11,7 @@ from dopf.devices.placement import choose_sites
 from dopf.errors import InputError, listing
 from dopf.flow import power_flow
 from dopf.grid import Network
-from dopf.layers.admm.feeder import Feeder
+from dopf.grid.topology import electrical_distance
 from dopf.opf.robust.grid import choose_model
 from dopf.pytree import Index
 
@@ -69,7 +69,7 @@ def _resources(config: CaseConfig, network: Network, columns: list[str], hours: 
     if not missing:
         return {}, []
     loads = config.data.load_scale * np.maximum(network.load_p, 0)
-    distance = Feeder.of(take_over_generators(network)[0], 1.0).distance
+    distance = electrical_distance(network)
     sites = sorted(choose_sites(network)[0], key=lambda node: -distance[node])
 
     def size(share: float) -> float:

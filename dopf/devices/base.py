@@ -156,6 +156,11 @@ class Devices(PyTree, abc.ABC):
         """The series column that holds each device's availability, where it names one."""
         return (None,) * self.size
 
+    @property
+    def described(self) -> bool:
+        """Whether the devices have a description for the optimisers."""
+        return type(self).describe is not Devices.describe
+
     def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
         """The `Dynamics` of one step. The conditions and the state may have leading axes."""
         raise InputError(
@@ -173,6 +178,8 @@ class Devices(PyTree, abc.ABC):
         steps = conditions.shape[0]
         linked = (np.arange(steps)[:, None] == 0) | (conditions.signals.get("step", 1) > 0)
         each = self.describe(conditions, idle_states(self, conditions, state))
+        first = self.describe(conditions[0], state)
+        each = each.replace(energy=first.energy, output=first.output)
         return each.filled(steps, self.size, linked)
 
     def limits(self, conditions: Conditions, state: Any = None) -> Limits:

@@ -15,7 +15,10 @@ PER_STEP = (
     *("preferred", "scale", "price", "kept", "inflow", "energy_min", "energy_max"),
     *("target", "due", "ramp_down", "ramp_up"),
 )
-PER_DEVICE = ("weight", "charging", "discharging", "shortfall", "surplus")
+PER_DEVICE = (
+    *("weight", "charging", "discharging", "shortfall", "surplus"),
+    *("energy", "output", "q_per_p"),
+)
 
 
 class Dynamics(PyTree, kw_only=True):
@@ -44,16 +47,16 @@ class Dynamics(PyTree, kw_only=True):
     limits: Limits  #: per step: MW and Mvar, whatever the ``energy`` and the ``output`` are
     #: Limits that contain those of every step. A store with losses needs them if ``limits`` vary.
     rating: Limits | None = None
-    q_per_p: Array | None = None  #: Mvar per MW, at a fixed power factor
+    q_per_p: Array = None  #: Mvar per MW, at a fixed power factor
 
-    cost_p: Cost | None = None
-    cost_q: Cost | None = None
+    cost_p: Cost | Any = None
+    cost_q: Cost | Any = None
     preferred: Array = 0.0  #: per step: MW
     price: Array = 0.0  #: per step
     scale: Array = 1.0  #: per step
     weight: Array = 0.0
 
-    energy: Array | None = None  #: MWh ahead of the (first) step: the state of charge
+    energy: Array = None  #: MWh ahead of the (first) step: the state of charge
     kept: Array = 1.0  #: per step: a share; zero where the store starts afresh
     inflow: Array = 0.0  #: per step: MWh that arrive, such as those in a new vehicle
     charging: Array = 0.0  #: MWh gained per MW drawn
@@ -65,7 +68,7 @@ class Dynamics(PyTree, kw_only=True):
     shortfall: Array = 0.0
     surplus: Array = 0.0
 
-    output: Array | None = None  #: MW ahead of the (first) step
+    output: Array = None  #: MW ahead of the (first) step
     ramp_down: Array = np.inf  #: per step: MW. Where ``limits`` move faster, they win.
     ramp_up: Array = np.inf  #: per step
 
@@ -74,6 +77,21 @@ class Dynamics(PyTree, kw_only=True):
     stores: Index = static(default=None)
     ramping: Index = static(default=None)
     tied: Index = static(default=None)
+
+    def gives(self, *names: str) -> bool:
+        """Whether `Devices.describe` gave any of these fields, whatever its value is at present."""
+        return any(getattr(self, name) is not getattr(Dynamics, name) for name in names)
+
+    @property
+    def linked(self) -> bool:
+        """Whether, by `Devices.describe`, a set-point bears on later steps."""
+        return self.gives("energy", "output")
+
+    @property
+    def span(self) -> Array:
+        """A finite ramp that never binds, in MW."""
+        rating = self.rating or self.limits
+        return jnp.minimum(2 * (abs(rating.p_min) + abs(rating.p_max)), 1e6)
 
     def gain(self, p: Array) -> Array:
         """The MWh that a step at ``p`` MW adds to the store."""
@@ -100,7 +118,7 @@ class Dynamics(PyTree, kw_only=True):
 
         if self.output is not None:
             limits = narrowed(self.output - self.ramp_down, self.output + self.ramp_up)
-        if self.energy is not None and not _unbounded(self.energy_min, self.energy_max):
+        if self.energy is not None and self.gives("energy_min", "energy_max"):
             idle = self.kept * self.energy + self.inflow
             limits = narrowed(*(self.power(x - idle) for x in (self.energy_max, self.energy_min)))
         if self.q_per_p is not None:
@@ -129,7 +147,6 @@ class Dynamics(PyTree, kw_only=True):
         curves = [
             jnp.asarray(x.polynomial).T[:3].at[0].add(x.intercepts.max(1)).at[1].add(x.slopes[:, 0])
             for x in (self.cost_p, self.cost_q)
-            if x is not None
         ]
         return jnp.stack(curves)[:, :, None] + jnp.stack([own, jnp.zeros_like(own)])
 
@@ -163,25 +180,22 @@ class Dynamics(PyTree, kw_only=True):
             return box.replace(cuts=full(cuts, *shape, *np.shape(cuts)[-2:]))
 
         fields = {name: full(getattr(self, name), steps, size) for name in PER_STEP}
-        fields |= {name: full(getattr(self, name), size) for name in (*PER_DEVICE, "q_per_p")}
-        fields |= {name: full(getattr(self, name), steps, size)[0] for name in ("energy", "output")}
+        fields |= {name: full(getattr(self, name), size) for name in PER_DEVICE}
         limits, free = spread(self.limits, steps, size), Cost.quadratic(np.zeros(size))
         low, high = (jnp.vstack([fields["output"], x]) for x in (limits.p_min, limits.p_max))
         for name, forced in ("ramp_down", high[:-1] - high[1:]), ("ramp_up", low[1:] - low[:-1]):
             fields[name] = jnp.where(linked, jnp.fmax(fields[name], forced), jnp.inf)
         fixed = all(np.ndim(x) < 2 for x in (self.limits.p_min, self.limits.p_max))
         active = (self.limits.p_min, self.limits.p_max) if fixed else (-np.inf, np.inf)
+        if not fixed and self.charging is not self.discharging:
+            # The `chord` of a store that may have losses needs a finite range.
+            active = limits.p_min.min(axis=0), limits.p_max.max(axis=0)
         flags = {"stores": self.energy, "ramping": self.output, "tied": self.q_per_p}
         return self.replace(
             limits=limits,
-            rating=spread(self.rating or Limits(*active, -np.inf, np.inf), size),
+            rating=spread(self.rating or Limits(active[0], active[1], -np.inf, np.inf), size),
             cost_p=self.cost_p or free,
             cost_q=self.cost_q or free,
             **fields,
             **{name: np.full(size, value is not None) for name, value in flags.items()},
         )
-
-
-def _unbounded(*bounds: Array) -> bool:
-    """Whether the bounds were left at their defaults."""
-    return all(isinstance(bound, float) and np.isinf(bound) for bound in bounds)

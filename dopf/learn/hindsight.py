@@ -1,6 +1,7 @@
 """Supervised training on what would have been best with hindsight."""
 
 import dataclasses
+import math
 import os
 import warnings
 from importlib import metadata
@@ -37,11 +38,13 @@ _NODAL = 30.0
 _WEIGHT_DECAY = 1e-4
 #: The most examples that validation looks at.
 _VALIDATED = 1024
+#: Beyond so many bytes of examples, each day gives only some of its steps.
+_MEMORY = 1e9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class HindsightLabels:
-    """Days, and the relaxation's optimum of each."""
+    """Days, and the optimum of each with its LMPs, as `Hindsight` finds them."""
 
     task: Task
     days: Conditions  #: (days, steps)
@@ -55,17 +58,21 @@ class HindsightLabels:
         fingerprint of the task and the data.
 
         A day that is not solved, or on which the limits cannot be held, has no prices to learn
-        from. It is left out, with a warning.
+        from. It is left out, with a warning. If that leaves none, the solved days stay, and
+        only the prices of their steps within the limits are learned.
         """
         days = data[data.episodes]
         best = _cached(task, days, None if cache is None else Path(cache))
-        usable = np.isfinite(best.cost).all(axis=1) & (best.excess.max(axis=1) <= WIDENED)
+        solved = np.isfinite(best.cost).all(axis=1)
+        usable = solved & (best.excess.max(axis=1) <= WIDENED)
         if not usable.all():
             dates = listing([data.place(row)[:10] for row in data.episodes[~usable, 0]])
             message = f"{data.origin}: hindsight finds no dispatch within the limits on {dates}"
-            if not usable.any():
+            if not solved.any():
                 raise NoSolutionError(f"{message}, which leaves no day to learn from")
-            warnings.warn(f"{message}, so they give no labels", InputWarning, stacklevel=2)
+            lost = "they" if usable.any() else "the steps beyond them"
+            warnings.warn(f"{message}, so {lost} give no labels", InputWarning, stacklevel=2)
+            usable = usable if usable.any() else solved
         return cls(task, *take((days, best), usable))
 
 
@@ -109,8 +116,10 @@ def _dual_examples(policy: DualGNN, day: Conditions, best: Optimal) -> tuple[Arr
     ahead, state = _seen(policy, policy.admm.devices, day, best)
     step, steps = position(day), np.arange(policy.steps)
     true = from_step(best.prices.reshape(1, len(steps), -1), step).reshape(-1, *best.prices.shape)
-    wanted = (true - copper_plate(ahead)) / (OUTPUT_SCALE * price_level(ahead)[..., None])
+    scale = OUTPUT_SCALE * price_level(policy.admm, ahead)[..., None]
+    wanted = (true - copper_plate(policy.admm, ahead)) / scale
     later = (steps > 0) & (steps + step[:, None] < len(steps))
+    later &= from_step(best.excess[None, :, None], step)[..., 0] <= WIDENED
     inputs = policy.inputs(ahead, state, jnp.roll(best.prices, 1, axis=0))
     return inputs.astype(jnp.float32), wanted.astype(jnp.float32), later
 
@@ -134,7 +143,7 @@ def _dual_loss(policy: DualGNN, _: Task | None, batch: Any, progress: Array) -> 
 @jax.jit
 def _dispatch_examples(policy: Direct, day: Conditions, best: Optimal) -> tuple[Array, ...]:
     inputs = policy.inputs(*_seen(policy, policy.admm.devices, day, best))
-    return inputs.astype(jnp.float32), best.dispatch.stacked / policy.admm.feeder.unit
+    return inputs.astype(jnp.float32), best.dispatch.stacked / policy.admm.unit
 
 
 def _dispatch_loss(
@@ -190,9 +199,12 @@ def _regress(
     **options: Any,
 ) -> Training[P]:
     def rows(labelled: HindsightLabels) -> Any:
-        both = labelled.days, labelled.best
-        found = [examples(policy, *take(both, day)) for day in range(labelled.days.shape[0])]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+        both, count, found = (labelled.days, labelled.best), labelled.days.shape[0], []
+        for day in range(count):
+            own = jax.device_get(examples(policy, *take(both, day)))
+            stride = min(math.ceil(count * sum(x.nbytes for x in own) / _MEMORY), len(own[0]))
+            found.append([x[day % stride :: stride].copy() for x in own])
+        return tuple(map(np.concatenate, zip(*found, strict=True)))
 
     pool = rows(train)
     if validation is not None:

@@ -1,4 +1,4 @@
-"""What each bus knows, as inputs for neural networks. There are as many on any feeder."""
+"""What each bus knows, as inputs for neural networks. There are as many on any network."""
 
 import functools
 from typing import Any
@@ -16,6 +16,7 @@ from dopf.devices import (
     Ramping,
     Storage,
 )
+from dopf.grid.topology import electrical_distance
 from dopf.layers.admm import ADMM
 from dopf.layers.admm.iteration import per_node
 from dopf.pytree import Array
@@ -27,8 +28,10 @@ _STATES = "output", "stored", "lacking", "backlog", "steady"
 
 @functools.singledispatch
 def _described(devices: Devices, now: Conditions, state: Any) -> dict[str, Array]:
-    """Some of `_STATES`, in MW or MWh."""
-    return {}
+    """Some of `_STATES`, in MW or MWh. A user's devices give those of their description."""
+    own = devices.describe(now, state)
+    found = {"stored": own.energy, "output": own.output, "steady": own.output}
+    return {name: value for name, value in found.items() if value is not None}
 
 
 @_described.register
@@ -61,19 +64,20 @@ def _members(devices: Devices, conditions: Conditions, state: Any) -> list[tuple
 
 
 def device_features(admm: ADMM, now: Conditions, state: Any) -> Array:
-    """(..., features, devices): `_STATES`, p_min, p_max and q_max, in the feeder's unit."""
+    """(..., features, devices): `_STATES`, p_min, p_max and q_max, in ADMM's unit."""
     parts = []
     for group, *given in _members(admm.devices, now, state):
         described, limits = _described(group, *given), group.limits(*given)
         rows = [described.get(name, 0.0) for name in _STATES]
         rows += limits.p_min, limits.p_max, limits.q_max
         parts.append(jnp.stack([jnp.broadcast_to(x, (*now.shape, group.size)) for x in rows], -2))
-    return jnp.clip(jnp.concatenate(parts, axis=-1) / admm.feeder.unit, -10.0, 10.0)
+    return jnp.clip(jnp.concatenate(parts, axis=-1) / admm.unit, -10.0, 10.0)
 
 
-def price_level(day: Conditions) -> Array:
+def price_level(admm: ADMM, day: Conditions) -> Array:
     """(..., 1, 1): the mean size of the day's prices, as far as they are known or forecast."""
-    return jnp.maximum(jnp.abs(day.tariff).mean(axis=-2, keepdims=True), 1e-3)
+    level = jnp.abs(admm.source_price(day)).mean(axis=-2, keepdims=True)
+    return jnp.where(level > 0, jnp.maximum(level, 1e-3), 1.0)
 
 
 def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
@@ -82,8 +86,8 @@ def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
     They are the time, the source's price and the bus's own net load (each as forecast, and then as
     they have been today), its devices' state and limits, and its distance from the source.
     """
-    now, feeder, devices = day[..., 0, :], admm.feeder, admm.devices
-    steps, size, level = day.shape[-1], admm.network.size, price_level(day)
+    now, devices, network = day[..., 0, :], admm.devices, admm.network
+    steps, size, level = day.shape[-1], admm.network.size, price_level(admm, day)
     renewable = [
         jnp.where(np.array(group.profiles, bool), Inverters.limits(group, own).p_max, 0.0)
         if isinstance(group, Inverters)
@@ -91,15 +95,16 @@ def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
         for group, own, _ in _members(devices, day, None)
     ]
     supply = per_node(jnp.concatenate(renewable, axis=-1), devices.node, size)
-    shape = (day.tariff - day.tariff.mean(axis=-2, keepdims=True)) / level
+    price = admm.source_price(day)
+    shape = (price - price.mean(axis=-2, keepdims=True)) / level
     known = jnp.broadcast_to(now.signals.get("calendar", 0.0), (*now.shape, 3))
     rows = [
         (position(now)[..., None] == np.arange(steps))[..., None],
         known[..., None] / 2,
         3 * shape,
-        3 * (day.load_p - supply) / feeder.unit,
+        3 * (day.load_p - supply) / admm.unit,
         3 * per_node(device_features(admm, now, state), devices.node, size),
-        20 * feeder.distance[None],
+        20 * admm.unit / network.base_mva * electrical_distance(network)[None],
     ]
     rows = [jnp.broadcast_to(x, (*now.shape, x.shape[-2], size)) for x in rows]
     return jnp.concatenate(rows, axis=-2).mT

@@ -8,7 +8,8 @@ import numpy as np
 from flax import nnx
 
 from dopf.devices import Conditions
-from dopf.grid import Network, PiBranches
+from dopf.grid import Network
+from dopf.grid.topology import links
 from dopf.layers.admm import ADMM
 from dopf.policies.bus_features import bus_features, price_level
 from dopf.policies.neural import dense
@@ -25,7 +26,7 @@ OUTPUT_SCALE = 0.1
 class GraphNetwork(nnx.Module):
     """Two graph convolutions, then three dense layers at each node. No weight belongs to a node.
 
-    The dense layers also see the mean over all nodes, since a price depends on the whole feeder.
+    The dense layers also see the mean over all nodes, since a price depends on the whole network.
     """
 
     def __init__(self, inputs: int, outputs: int, width: int, *, rngs: nnx.Rngs) -> None:
@@ -35,9 +36,8 @@ class GraphNetwork(nnx.Module):
 
     def __call__(self, network: Network, features: Array) -> Array:
         """From (..., nodes, inputs) to (..., nodes, outputs)."""
-        assert isinstance(network.branches, PiBranches)
-        here = network.branches.terminal_node
-        there, degree = np.roll(here, len(here) // 2), np.bincount(here)
+        here, there = np.unique(links(network)[1:], axis=1)
+        degree = np.bincount(here)
         weight = (degree[here] * degree[there])[:, None] ** -0.5
         for layer in self.convolutions:
             own, sent = jnp.split(layer(features), 2, axis=-1)
@@ -69,7 +69,8 @@ class DualGNN(Priced):
 
     def inputs(self, day: Conditions, state: Any, last: Array) -> Array:
         """Each bus's features, and by how much its ``last`` prices differed from the source's."""
-        premium = (last - copper_plate(day)[..., -1, :, :]) / (OUTPUT_SCALE * price_level(day))
+        premium = last - copper_plate(self.admm, day)[..., -1, :, :]
+        premium /= OUTPUT_SCALE * price_level(self.admm, day)
         premium = jnp.where(position(day[..., 0, :])[..., None, None] > 0, premium, 0.0)
         own = jnp.clip(jnp.arcsinh(premium), -4.0, 4.0).mT
         return jnp.concatenate([bus_features(self.admm, day, state), own], axis=-1)
@@ -83,8 +84,5 @@ class DualGNN(Priced):
         belief = self.forecast.update(memory.belief, observation.conditions)
         day = self.forecast.ahead(belief, observation.conditions)
         premiums = self.premiums(self.inputs(day, observation.devices, memory.report.prices))
-        return (
-            day,
-            copper_plate(day) + OUTPUT_SCALE * price_level(day)[..., None] * premiums,
-            belief,
-        )
+        scale = OUTPUT_SCALE * price_level(self.admm, day)[..., None]
+        return day, copper_plate(self.admm, day) + scale * premiums, belief

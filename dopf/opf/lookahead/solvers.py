@@ -2,20 +2,26 @@
 
 import contextlib
 import io
-import time
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from dopf.errors import require
 from dopf.opf.lookahead.program import Matrices
+from dopf.opf.solution import Status
 from dopf.pytree import Array
 
 
 class Result(NamedTuple):
+    status: Status
     x: Array | None  #: the best feasible point, if one was found
-    end: Literal["solved", "time", "infeasible", "failed"]
+
+
+def _ended(x: Array | None, proven: bool, infeasible: bool) -> Result:
+    if x is None:
+        return Result(Status.INFEASIBLE if infeasible else Status.FAILED, None)
+    return Result(Status.OPTIMAL if proven else Status.FEASIBLE, x)
 
 
 def highs(problem: Matrices, gap: float, seconds: float) -> Result:
@@ -38,10 +44,9 @@ def highs(problem: Matrices, gap: float, seconds: float) -> Result:
     )
     solver.run()
     found = solver.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
-    ends: dict[str, Any] = {"kOptimal": "solved", "kTimeLimit": "time"}
-    ends |= dict.fromkeys(("kInfeasible", "kUnboundedOrInfeasible"), "infeasible")
     x = np.array(solver.getSolution().col_value) if found else None
-    return Result(x, ends.get(solver.getModelStatus().name, "failed"))
+    end = solver.getModelStatus().name
+    return _ended(x, end == "kOptimal", end in ("kInfeasible", "kUnboundedOrInfeasible"))
 
 
 def import_scip() -> Any:
@@ -76,10 +81,9 @@ def scip(problem: Matrices, gap: float, seconds: float) -> Result:
     # PySCIPOpt raises a plain Exception when the LP solver meets numerical trouble.
     with contextlib.suppress(Exception):
         model.optimize()
-    ends: dict[str, Any] = {"optimal": "solved", "gaplimit": "solved", "timelimit": "time"}
-    ends |= dict.fromkeys(("infeasible", "inforunbd"), "infeasible")
     best = np.array([model.getVal(each) for each in x]) if model.getNSols() else None
-    return Result(best, ends.get(model.getStatus(), "failed"))
+    end = model.getStatus()
+    return _ended(best, end in ("optimal", "gaplimit"), end in ("infeasible", "inforunbd"))
 
 
 def bonmin(problem: Matrices, gap: float, seconds: float) -> Result:
@@ -97,13 +101,14 @@ def bonmin(problem: Matrices, gap: float, seconds: float) -> Result:
     }
     settings |= {"print_level": 0, "sb": "yes", "bb_log_level": 0, "nlp_log_level": 0}
     # Strong branching solves two nonlinear programs per candidate. A dive finds a point sooner.
-    settings |= {"variable_selection": "most-fractional", "heuristic_dive_fractional": "yes"}
+    # The rule "most-fractional" is as cheap as this one, but can crash in Cbc.
+    settings |= {"variable_selection": "osi-simple", "heuristic_dive_fractional": "yes"}
     options = {"discrete": problem.integer.tolist(), "bonmin": settings, "print_time": False}
     options |= {"calc_lam_p": False, "calc_multipliers": False, "show_eval_warnings": False}
     stated = {"x": x, "f": casadi.dot(casadi.DM(problem.cost), x), "g": rows}
     bounds = {"lbx": problem.low, "ubx": problem.high}
     bounds |= {"lbg": problem.row_low, "ubg": problem.row_high}
-    best, status, began = None, "", time.perf_counter()
+    best = None
     # Bonmin logs its root node whatever it is told, and raises if Ipopt stops there.
     try:
         with contextlib.redirect_stdout(io.StringIO()):
@@ -114,8 +119,4 @@ def bonmin(problem: Matrices, gap: float, seconds: float) -> Result:
         status = str(error)
     if "interrupt" in status.lower():
         raise KeyboardInterrupt
-    if status == "SUCCESS" and best is not None:
-        return Result(best, "solved")
-    if status == "LIMIT_EXCEEDED" or time.perf_counter() - began >= seconds:
-        return Result(best, "time")
-    return Result(best, "infeasible" if status == "INFEASIBLE" else "failed")
+    return _ended(best, status == "SUCCESS", status == "INFEASIBLE")
