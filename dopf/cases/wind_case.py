@@ -145,7 +145,7 @@ def _with_ramps(config: CaseConfig, task: Task, usual: Conditions) -> Task:
     units, *others = task.devices.groups
     assert isinstance(units, Inverters)
     opf = RobustOPF(task.network, task.devices, model=config.risk.model, one_way=config.one_way)
-    start = opf.without_errors(usual).p[: units.size]
+    start = opf.schedule(usual).setpoints[0, 0, : units.size]
     fields = {name: value for name, value in vars(units).items() if not name.startswith("_")}
     low, high = units.rating.p_min, units.rating.p_max
     ramping = Ramping(**fields, ramp=config.ramp * high, initial=np.clip(start, low, high))

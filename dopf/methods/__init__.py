@@ -3,7 +3,8 @@
 import importlib
 
 _FILES = (
-    *("rules", "primal_dual", "local_feedback", "proxy", "management", "mpc", "lookahead"),
+    *("rules", "primal_dual", "local_feedback", "proxy", "recurrent"),
+    *("management", "mpc", "lookahead"),
     *("dual_gnn", "consensus.schedules", "robust.dispatch", "references"),
 )
 for _file in _FILES:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from dopf.cases.case import Case
 from dopf.sim.evaluation import Evaluation, evaluate
+from dopf.sim.management import ManagementTask
 from dopf.sim.policy import Policy
 
 if TYPE_CHECKING:
@@ -76,6 +77,9 @@ class Method:
         """Whether it runs where no methods are named."""
         return False
 
+    def stores(self, case: Case) -> bool:
+        return self.stored
+
     def runs_alone(self, case: Case) -> bool:
         return self.alone or (self.learned and case.config.training.simulator is not None)
 
@@ -119,8 +123,19 @@ def needs_days(case: Case) -> str | None:
     return "it plans over a day, and the data is not in whole days"
 
 
+def on_test_bed(case: Case) -> bool:
+    return isinstance(case.task, ManagementTask)
+
+
 def needs_the_present(case: Case) -> str | None:
     """The reason of a method that solves the flow of the step that it decides."""
     if case.task.acts_ahead:
         return "it needs the step's injections, and here a decision is taken before they are known"
+    return None
+
+
+def needs_continuous_devices(case: Case) -> str | None:
+    """The reason of a method that solves a continuous program."""
+    if isinstance(case.task, ManagementTask):
+        return "flexible loads are switched, which takes the mixed-integer program of a lookahead"
     return None

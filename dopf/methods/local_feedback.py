@@ -11,11 +11,13 @@ from dopf.devices import Conditions
 from dopf.errors import listing
 from dopf.methods.base import Job, Method
 from dopf.methods.registry import register
+from dopf.methods.rules import left_to_own_rule, settles
 from dopf.methods.training import fit, training_task
 from dopf.policies.contraction import factor, tracking
 from dopf.policies.economics import scales
 from dopf.policies.local_feedback import LocalFeedback
 from dopf.policies.sensitivity import corner_sensitivities
+from dopf.policies.uncontrolled import storing
 from dopf.pytree import Array
 from dopf.sim.batches import in_batches
 from dopf.sim.evaluation import Evaluation
@@ -27,7 +29,8 @@ from dopf.sim.task import Task
 class LearnedFeedback(Method):
     """A learned controller at each inverter, which measures its own node alone."""
 
-    keys = fitting_keys = ("controller", "training")
+    fitting_keys = ("controller", "training")
+    keys = (*fitting_keys, "feedback")
     learned, alone = True, False
 
     def supports(self, case: Case) -> str | None:
@@ -41,7 +44,9 @@ class LearnedFeedback(Method):
         # With a black box, even the sensitivities behind the gains are measured on it.
         known = training_task(case) if case.config.training.simulator else case.task
         options = case.config.controller.model_dump()
-        return LocalFeedback(known, case.train, rngs=nnx.Rngs(seed), **options)
+        return LocalFeedback(
+            known, case.train, rngs=nnx.Rngs(seed), settled=settles(case), **options
+        )
 
     def fit(self, case: Case, policy: Any, job: Job) -> Policy:
         return fit(case, policy, job, watch=lambda x: {"contraction": float(x.gains().factor)})
@@ -55,29 +60,31 @@ class LearnedFeedback(Method):
             corners = corner_sensitivities(case.task, test)[:, case.task.devices.node]
             gains = gains.replace(factor=factor(gains.rate, gains.gain, gains.weight, corners))
         found = {"contraction": float(gains.factor)}
-        # The bound is that of the discrete loop through time.
-        if reference is None or not test.timed or case.task.has_lag:
+        # The bound is that of the discrete loop through time, of devices that all take part.
+        stepwise = test.timed and not (policy.settled or case.task.has_lag)
+        if reference is None or not stepwise or storing(case.task.devices, test[0]).any():
             return found
         rest = in_batches(lambda rows: _equilibrium(case.task, policy, test[rows]), len(test))
         actual, best = (np.asarray(each.dispatch.stacked) for each in (own, reference))
         return found | tracking(gains, actual, rest, best, test.episode)
 
     def describe(self, case: Case, policy: Any) -> str:
-        task = case.task
-        alpha, added = (
-            np.asarray(policy.gains().rate) / policy.curvature,
-            np.asarray(scales(task).regulariser),
-        )
+        task, controlled = case.task, ~storing(case.task.devices, case.test[0])
+        if not controlled.any():
+            return left_to_own_rule(case).strip()
+        alpha = (np.asarray(policy.gains().rate) / policy.curvature)[:, controlled]
+        added = np.asarray(scales(task).regulariser) * controlled
         text = f"Its step sizes alpha are {alpha.min():.3g} to {alpha.max():.3g}."
+        text += " It settles within each step." * policy.settled
         terms = [
             f"{added[row, device] / 2:.3g} {'pq'[row]}^2 for {task.devices.names[device]}"
             for row, device in zip(*np.nonzero(added), strict=True)
         ]
-        if not terms:
-            return text
-        return (
-            f"{text} Its updates, but not its scores, regularise linear costs by {listing(terms)}."
-        )
+        if terms:
+            text += (
+                f" Its updates, but not its scores, regularise linear costs by {listing(terms)}."
+            )
+        return text + left_to_own_rule(case)
 
 
 @jax.jit

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from dopf.cases.case import Case
-from dopf.methods.base import Method
+from dopf.methods.base import Method, needs_days, on_test_bed
 from dopf.methods.registry import register
-from dopf.opf.lookahead import Verdict
+from dopf.opf.solution import Status
 from dopf.policies.lookahead import Lookahead, PerfectForecast
 from dopf.sim.evaluation import Evaluation
 from dopf.sim.policy import Policy
@@ -18,17 +18,24 @@ class ScenarioLookahead(Method):
     """At each step, a program over a limited horizon and N clustered scenarios."""
 
     # It runs alone, since its time limit and its decision times are by the clock.
-    keys, stored = ("lookahead",), False
+    needs, keys = "whole days, or a test bed", ("lookahead",)
 
     def supports(self, case: Case) -> str | None:
-        return None if case.task.acts_ahead else "it samples a test bed's stochastic processes"
+        return needs_days(case)
+
+    def stores(self, case: Case) -> bool:
+        """A test bed has its own processes. Elsewhere the forecaster is fitted to past days."""
+        return not on_test_bed(case)
 
     def options(self, case: Case) -> dict[str, Any]:
-        return case.config.lookahead.model_dump(exclude={"scenarios"}) | {"seed": case.config.seed}
+        own = case.config.lookahead.model_dump(exclude={"scenarios"})
+        if on_test_bed(case):
+            return own | {"seed": case.config.seed}
+        return {name: own[name] for name in ("horizon", "samples")}
 
     def build(self, case: Case, seed: int) -> Policy:
-        task: Any = case.task
-        return Lookahead(task, int(self.name.rpartition("-")[2]), **self.options(case))
+        count, data = int(self.name.rpartition("-")[2]), case.train if self.stores(case) else None
+        return Lookahead(case.task, count, data=data, **self.options(case))
 
     def metrics(
         self, case: Case, policy: Any, own: Evaluation, reference: Evaluation | None
@@ -42,8 +49,8 @@ class ScenarioLookahead(Method):
             "solve_ms": float(np.median(milliseconds[solved])) if solved.any() else None,
             "solves": int(solved.sum()),
             "time_limit_hits": int(how.timed_out.sum()),
-            "relaxed": int((how.verdict == Verdict.RELAXED).sum()),
-            "unproven": int((how.verdict == Verdict.UNPROVEN).sum()),
+            "relaxed": int((how.status == Status.INFEASIBLE).sum()),
+            "unproven": int(((how.status == Status.FEASIBLE) & ~how.timed_out).sum()),
             "fallbacks": int(how.fell_back.sum()),
         }
 
@@ -52,6 +59,8 @@ class ScenarioLookahead(Method):
 class KnownFuture(ScenarioLookahead):
     """That program over the future that comes true: the reference on a test bed."""
 
+    def stores(self, case: Case) -> bool:
+        return False
+
     def build(self, case: Case, seed: int) -> Policy:
-        task: Any = case.task
-        return PerfectForecast(task, **self.options(case))
+        return PerfectForecast(case.task, **self.options(case))

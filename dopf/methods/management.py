@@ -8,7 +8,7 @@ import numpy as np
 from flax import nnx
 
 from dopf.cases.case import Case
-from dopf.methods.base import Job, Method
+from dopf.methods.base import Job, Method, on_test_bed
 from dopf.methods.registry import register
 from dopf.methods.training import fit
 from dopf.policies.management import NeuralManagement
@@ -29,12 +29,12 @@ class LearnedManagement(Method):
     learned, alone = True, False
 
     def supports(self, case: Case) -> str | None:
-        if case.task.acts_ahead:
+        if on_test_bed(case):
             return None
         return "its inputs are the state of a test bed's stochastic processes; use 'recurrent' here"
 
     def quick(self, case: Case) -> bool:
-        return case.task.acts_ahead
+        return on_test_bed(case)
 
     def build(self, case: Case, seed: int) -> Policy:
         task: Any = case.task

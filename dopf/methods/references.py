@@ -8,10 +8,17 @@ import numpy as np
 from dopf.cases.case import Case
 from dopf.errors import listing, warn_of
 from dopf.learn.hindsight import WIDENED
-from dopf.methods.base import Findings, Method, needs_days, needs_the_present
+from dopf.methods.base import (
+    Findings,
+    Method,
+    needs_continuous_devices,
+    needs_days,
+    needs_the_present,
+)
 from dopf.methods.registry import register
-from dopf.policies.hindsight import Hindsight
+from dopf.policies.hindsight import Hindsight, Optimal, horizon_solver
 from dopf.policies.optimum import Optimum
+from dopf.pytree import Array
 from dopf.sim.evaluation import Evaluation
 from dopf.sim.policy import Policy
 
@@ -25,6 +32,11 @@ def references(case: Case) -> tuple[str, ...]:
         return ("perfect-forecast",)
     planned = ("hindsight", "central") if case.test.episodic else ()
     return planned if _has_memory(case) and planned else ("optimum", *planned)
+
+
+def horizon_model(case: Case) -> Any:
+    """The study ``dual-gnn`` states its programs in the SOCP relaxation, as its paper does."""
+    return "auto" if case.config.study == "dual-gnn" else "ac"
 
 
 def _has_memory(case: Case) -> bool:
@@ -67,34 +79,38 @@ class HindsightOptimum(Method):
     stored = alone = False
 
     def supports(self, case: Case) -> str | None:
-        if case.task.acts_ahead:
-            return "flexible loads are switched, so the day is not convex; use 'perfect-forecast'"
-        return needs_days(case)
+        return needs_continuous_devices(case) or needs_days(case)
 
     def quick(self, case: Case) -> bool:
         return references(case)[0] == self.name
 
     def build(self, case: Case, seed: int) -> Policy:
-        return Hindsight()
+        return Hindsight(horizon_model(case))
 
     def evaluate(self, case: Case, policy: Any, label: str) -> Evaluation:
+        """The cost is the program's if that is a relaxation, and NaN where it was not solved."""
         replay = super().evaluate(case, policy, "solving hindsight")
         cost = replay.memory.details.cost.ravel()
+        if not horizon_solver(case.task, policy.model).relaxed:
+            cost = np.where(np.isnan(cost), np.nan, replay.cost)
         return dataclasses.replace(replay, cost=cost, records=replay.cost)
 
     def explore(self, case: Case, comparison: "Comparison") -> Findings:
-        bound, notes = comparison.evaluations[self.name], []
-        best, replayed = bound.memory.details, bound.per_episode(bound.records).sum(axis=1)
-        if (whole := np.isfinite(replayed + bound.totals)).any():
+        own = comparison.evaluations[self.name]
+        best, replayed = own.memory.details, own.per_episode(own.records).sum(axis=1)
+        notes, whole = [], np.isfinite(replayed + own.totals)
+        if not horizon_solver(case.task, horizon_model(case)).relaxed:
+            notes.append(_certainty(own.totals, best))
+        elif whole.any():
             notes.append(
                 "hindsight: its cost is the relaxation's lower bound, and its violations are "
                 "those of its dispatch on the AC flow with no repair. That costs "
                 f"{replayed[whole].mean():.5g} a day, where the bound is "
-                f"{bound.totals[whole].mean():.5g}."
+                f"{own.totals[whole].mean():.5g}."
             )
         dates = np.array(case.test.index[case.test.episodes[:, 0]].strftime("%Y-%m-%d"))
         for days, cause in [
-            (np.isnan(bound.totals), "its program was not solved, so there is no bound"),
+            (np.isnan(own.totals), "its program was not solved, so there is no bound"),
             (
                 best.excess.max(axis=1) > WIDENED,
                 "no dispatch holds every limit, so it violates least",
@@ -102,3 +118,17 @@ class HindsightOptimum(Method):
         ]:
             notes += [f"hindsight: on {listing(list(dates[days]))} {cause}."] * bool(days.any())
         return Findings(notes=tuple(notes))
+
+
+def _certainty(costs: Array, best: Optimal) -> str:
+    """How far the days' costs on the AC equations are known to be the least."""
+    local = "hindsight: its cost is a local optimum of the AC problem"
+    bound = np.nan if best.bound is None else best.bound.sum(axis=1)
+    gaps = np.where(best.excess.max(axis=1) > WIDENED, np.nan, costs - bound)
+    if np.isnan(gaps).all():
+        return f"{local}, and no proven lower bound."
+    tight = gaps <= 1e-5 * np.abs(best.cost).sum(axis=1)
+    found = f"{local}. The SOCP relaxation proves it global on {tight.sum()} of {len(gaps)} days."
+    if (loose := ~tight & np.isfinite(gaps)).any():
+        found += f" On {loose.sum()} its bound is lower, by {gaps[loose].mean():.3g} on average."
+    return found

@@ -82,6 +82,18 @@ class Controller(Section):
     max_contraction: float = Field(default=0.9, gt=0.5, lt=1)
 
 
+class Feedback(Section):
+    settled: bool | Literal["auto"] = "auto"
+
+
+class RecurrentSettings(Descent):
+    steps: PositiveInt = 400
+    batch: PositiveInt = 16
+    learning_rate: PositiveFloat = 5e-3
+    hidden: PositiveInt = 48
+    horizon: NonNegativeInt = 23
+
+
 class ProxySettings(Section):
     hidden: tuple[PositiveInt, ...] = (64, 64)
     penalty: NonNegativeFloat = 10.0
@@ -158,17 +170,17 @@ class Links(Section):
 
 class Plain(Section):
     iterations: PositiveInt = 1500
-    step: PositiveFloat | Literal["tuned"] = "tuned"
-    restart: NonNegativeInt | Literal["tuned"] = "tuned"
+    step: PositiveFloat | Literal["tuned"] = 1000.0
+    restart: NonNegativeInt | Literal["tuned"] = 600
     settled: NonNegativeFloat = 0.0
     widening: Annotated[float, Field(ge=1)] = 1.0
     tolerance: NonNegativeFloat = 1e-9
-    repairs: NonNegativeInt = 0
+    repairs: NonNegativeInt = 10
 
 
 class Accelerated(Section):
     iterations: PositiveInt = 20_000
-    penalty: PositiveFloat | Literal["tuned"] = "tuned"
+    penalty: PositiveFloat | Literal["tuned"] = 100.0
     tolerance: PositiveFloat = 5e-5
     repairs: NonNegativeInt = 10
 
@@ -206,6 +218,7 @@ class Errors(Section):
     splits: Annotated[int, Field(ge=2)] = 40
     confidence: Share = 1.0
     support: Bounds | None = None
+    profiles: bool | None = None  #: whether loads and sun are uncertain; by default without wind
 
 
 class Experiments(Section):
@@ -227,6 +240,8 @@ class Config(CaseConfig):
 
     training: Training = Training()
     controller: Controller = Controller()
+    feedback: Feedback = Feedback()
+    recurrent: RecurrentSettings = RecurrentSettings()
     proxy: ProxySettings = ProxySettings()
     layer: Layer = Layer()
     admm: Coordination = Coordination()

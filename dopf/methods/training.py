@@ -13,7 +13,7 @@ from dopf.flow import FlowModel
 from dopf.learn.constraints import ChanceConstraint
 from dopf.learn.management import train_management
 from dopf.learn.trainer import train
-from dopf.methods.base import Job
+from dopf.methods.base import Job, on_test_bed
 from dopf.methods.imports import import_named
 from dopf.sim.blackbox import with_simulator
 from dopf.sim.policy import Policy
@@ -56,7 +56,7 @@ def fit(case: Case, policy: Policy, job: Job, **options: Any) -> Policy:
     constraint = ChanceConstraint(None if settings.beta == "auto" else settings.beta, width)
 
     def trainer(task: Any, policy: Policy) -> Policy:
-        if case.task.acts_ahead:
+        if on_test_bed(case):
             return train_management(task, policy, case.validation, **given).policy
         usual = {"constraint": constraint, "jitter": settings.jitter}
         return train(task, policy, case.train, **given | usual | options).policy

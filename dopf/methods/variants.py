@@ -46,7 +46,9 @@ class Guarded(Variant):
 
     def __init__(self, name: str, inner: Method) -> None:
         super().__init__(name, inner)
-        self.stored = inner.stored
+
+    def stores(self, case: Case) -> bool:
+        return self.inner.stores(case)
 
     def supports(self, case: Case) -> str | None:
         return super().supports(case) or needs_the_present(case)

@@ -177,14 +177,6 @@ def groups_of(devices: Devices) -> tuple[Devices, ...]:
     return tuple(inner for group in devices.groups for inner in groups_of(group))
 
 
-def owners(devices: Devices) -> tuple[Inverters | None, Chargers | None]:
-    """The first group if it is of generators, and the last if it is of chargers."""
-    first, last = groups_of(devices)[0], groups_of(devices)[-1]
-    return first if isinstance(first, Inverters) else None, last if isinstance(
-        last, Chargers
-    ) else None
-
-
 def fits_paper(network: Network, devices: Devices, conditions: Conditions) -> bool:
     """Whether the paper's model describes a case; see `coupled_problem`."""
     groups, cost = groups_of(devices), _source_cost(network)

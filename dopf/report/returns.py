@@ -23,7 +23,7 @@ def ledger(task: Any, data: Dataset, evaluation: Evaluation) -> dict[str, Array]
     def entries(rows: Array) -> dict[str, Array]:
         dispatch, devices = take((evaluation.dispatch, evaluation.devices), rows)
         outcome = score(task, dispatch, data[rows], devices)
-        overload = np.asarray(outcome.excess)[:, 2 * task.network.size :]
+        overload = np.asarray(outcome.overload)
         return {
             "cost": outcome.cost,
             "penalty": _penalty(task, outcome),

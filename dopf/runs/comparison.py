@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from dopf.methods.base import Findings, Method
+from dopf.methods.base import Findings, Method, on_test_bed
 from dopf.methods.references import references
 from dopf.report.comparison import Comparison
 from dopf.report.days import day_metrics
@@ -83,7 +83,7 @@ def compare_methods(
         method.explore(chosen.case_for(method.name), comparison)
         for method in _distinct([chosen.methods[name] for name in trials], "explore")
     ]
-    if case.task.acts_ahead and first:
+    if on_test_bed(case) and first:
         findings.append(Findings(*paired_returns(case, first)))
     for found in findings:
         for name in found.metrics.keys() & metrics.keys():
@@ -100,11 +100,7 @@ def _measured(
 ) -> dict[str, Any]:
     """The metrics of the case, those that any of the methods asks for, and the method's own."""
     case, own = chosen.case, trial.evaluation
-    row = (
-        return_metrics(case.task, case.test, own)
-        if case.task.acts_ahead
-        else day_metrics(case, own)
-    )
+    row = return_metrics(case.task, case.test, own) if on_test_bed(case) else day_metrics(case, own)
     for method in _distinct(list(chosen.methods.values()), "measure_any"):
         row |= method.measure_any(chosen.case_for(method.name), own)
     row |= chosen.methods[name].metrics(chosen.case_for(name), trial.policy, own, reference)

@@ -150,10 +150,10 @@ def evaluate_run(
             case, own_methods(config), config.methods or (), stored="methods" not in settings
         )
         for name, method in list(chosen.methods.items()):
-            if method.stored and name not in results["policies"]:
+            if method.stores(case) and name not in results["policies"]:
                 del chosen.methods[name]
                 chosen.skipped[name] = f"it was not fitted in {source.path}"
-            elif method.stored:
+            elif method.stores(case):
                 like = method.build(chosen.case_for(name), config.seed)
                 read_policy(source.policy(name), like, case.task)
         chosen = chosen.noting(edit_notes(source.code(), code_of(config), source.path, OLD_WEIGHTS))

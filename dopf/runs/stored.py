@@ -65,7 +65,7 @@ class Run:
         if not 0 <= repeat < (config.seeds if method.seeded else 1):
             raise InputError(f"{self.folder}: '{name}' was not fitted with the seed {seed}")
         policy = method.build(chosen.case_for(name), config.seed + repeat)
-        if method.stored:
+        if method.stores(case):
             policy = read_policy(folder.policy(name, repeat), policy, case.task)[0]
         if (then := folder.code()) and (own or method.learned):
             edit_notes(then, code_of(case.config), self.folder, OLD_WEIGHTS)

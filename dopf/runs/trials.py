@@ -109,7 +109,7 @@ class Trials:
         method, case = self.chosen.find(name), self.chosen.case_for(name)
         began, seed = time.monotonic(), self.config.seed + repeat
         policy, stored = method.build(case, seed), self.folder.policy(name, repeat)
-        if not method.stored:
+        if not method.stores(case):
             return policy
         if parallel.once(lambda: "stored" if stored.exists() else None):
             return read_policy(stored, policy, case.task)[0]

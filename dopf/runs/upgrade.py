@@ -13,7 +13,10 @@ from dopf.io.resampling import first_release
 
 #: What each study of that release implied. A config of one gets these keys where it lacks them.
 IMPLIED: dict[str, dict[str, Any]] = {
-    "local-feedback": {"methods": ["none", "droop", "primal-dual", "local-feedback", "optimum"]},
+    "local-feedback": {
+        "methods": ["none", "droop", "primal-dual", "local-feedback", "optimum"],
+        "feedback": {"settled": False},
+    },
     "safe-proxy": {"methods": ["proxy", "projected", "optimum"]},
     "dual-gnn": {
         "methods": [
@@ -36,6 +39,8 @@ IMPLIED: dict[str, dict[str, Any]] = {
         "methods": ["uncoordinated", "consensus", "accelerated", "central"],
         "placement": "agents",
         "weights": {},
+        "consensus": {"step": "tuned", "restart": "tuned", "repairs": 0},
+        "accelerated": {"penalty": "tuned"},
         "race": {"iterations": 100_000, "loss": 0.3},
     },
 }

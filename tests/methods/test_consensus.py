@@ -6,7 +6,6 @@ from dopf.errors import InputError, InputWarning, NoSolutionError
 from dopf.layers.consensus import AgentGraph, DualSubgradient
 from dopf.methods.consensus.trial import Trial
 from dopf.opf.coupled import shortfalls
-from dopf.opf.coupling import Rows
 from dopf.opf.linearisation import Quantities
 from tests import agents, cuda
 
@@ -20,7 +19,7 @@ def test_a_run_meets_the_targets_and_can_be_loaded_again(config):
     settings = {"consensus.iterations": 200, "race.iterations": 10_000}
     with cuda.lowered() as seen:
         run = dopf.run(config, settings, out=config.parent / "run")
-    assert "rollout Uncoordinated" in seen
+    assert "rollout Uncontrolled" in seen
     found = run.results["policies"]
     assert list(found) == ["uncoordinated", "consensus", "accelerated", "central"]
     for fast in found["accelerated"], found["accelerated"]["lossy"]:
@@ -32,7 +31,7 @@ def test_a_run_meets_the_targets_and_can_be_loaded_again(config):
     assert all(each["speedup"] >= 5 for each in found["accelerated"]["race"])
     assert any("a limit binds on the voltage at" in note for note in run.results["notes"])
     page = (run.folder / "report.html").read_text()
-    titles = "Multipliers per agent", "Objective and residual", "Charging against", "by phase"
+    titles = "Multipliers per agent", "Objective and residual", "Dispatch by", "by phase"
     assert all(title in page for title in titles)
     method = run.load("consensus", {"consensus.iterations": 50})[1].method
     assert method.iterations == 50

@@ -6,7 +6,7 @@ import dopf
 from dopf.layers.consensus import AgentGraph
 from dopf.opf.linearisation import Quantities
 from dopf.policies.coordinated import CentralSchedule, DistributedSchedule, ac_flow, coupled_problem
-from dopf.policies.uncoordinated import Uncoordinated
+from dopf.policies.uncontrolled import Uncontrolled
 from dopf.sim.weighted import WeightedTask
 from tests import agents
 
@@ -63,7 +63,7 @@ def test_a_rating_is_held_on_the_ac_flow_too():
 
 def test_uncoordinated_vehicles_charge_at_once_and_dear_generators_stay_off():
     stays = agents.stays(agents.problem())
-    found = dopf.evaluate(agents.case().task, Uncoordinated(), agents.case().test)
+    found = dopf.evaluate(agents.case().task, Uncontrolled(), agents.case().test)
     since = np.arange(6) - np.array([np.searchsorted(row, row) for row in stays.arrival])
     expected = np.clip(stays.need - stays.most * since, 0, stays.most)
     np.testing.assert_allclose(-found.dispatch.p[:6, 2:], expected.T, atol=1e-12)

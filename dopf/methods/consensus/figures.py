@@ -31,31 +31,31 @@ def sections(day: FirstDay) -> tuple[Section, ...]:
             convergence,
         ),
     ]
-    if day.race:
+    if day.benchmark:
         caption = (
             "The same day, run on until each method stops. 'consensus' gets the best of its steps "
             "and, at each length, its best restart. Red dashes mark the targets."
         )
-        found.append(("The race", caption, race))
+        found.append(("Iterations to the targets", caption, benchmark))
     caption = "From the lowest to the highest voltage of each phase on that day, on the AC flow."
-    found = [*(found if day.courses else []), ("Voltages by phase", caption, voltages)]
+    found = [*(found if day.traces else []), ("Voltages by phase", caption, voltages)]
     return tuple((*text, functools.partial(draw, day)) for *text, draw in found)  # type: ignore[misc]
 
 
 def multipliers(day: FirstDay, comparison: Comparison) -> Figure:
     figure, colour, trial = new_figure(5.2), policy_colours(comparison), day.trial
-    panels = figure.subplots(2, len(day.courses), sharex="col", sharey="row", squeeze=False)
+    panels = figure.subplots(2, len(day.traces), sharex="col", sharey="row", squeeze=False)
     for k, (step, row) in enumerate(trial.watched):
         best = trial.central.multipliers[step, row]
-        for panel, (name, course) in zip(panels[k], day.courses.items(), strict=True):
-            estimates = course.trace.estimates[..., k]
+        for panel, (name, run) in zip(panels[k], day.traces.items(), strict=True):
+            estimates = run.trace.estimates[..., k]
             shown = estimates[:, 1 :: 1 + estimates.shape[1] // _LINES]
-            panel.plot(course.trace.iteration, shown, color=colour[name], alpha=0.35, linewidth=0.7)
-            panel.plot(course.trace.iteration, estimates[:, 0], color="#222222", linewidth=0.9)
+            panel.plot(run.trace.iteration, shown, color=colour[name], alpha=0.35, linewidth=0.7)
+            panel.plot(run.trace.iteration, estimates[:, 0], color="#222222", linewidth=0.9)
             panel.axhline(best, color="#222222", linestyle=LIMIT["linestyle"], linewidth=0.9)
             label = literal(trial.problem.rows.labels[row])
             panel.set(title=f"{name}: {label}, step {step}", xscale="log")
-        ends = [course.trace.estimates[-1, :, k] for course in day.courses.values()]
+        ends = [run.trace.estimates[-1, :, k] for run in day.traces.values()]
         low, high = np.min([*map(np.min, ends), best, 0]), np.max([*map(np.max, ends), best, 0])
         room = 0.6 * (high - low) or 1.0
         panels[k, 0].set(ylim=(low - room, high + room), ylabel="cost per p.u.")
@@ -68,8 +68,8 @@ def convergence(day: FirstDay, comparison: Comparison) -> Figure:
     figure, colour = new_figure(3.0), policy_colours(comparison)
     objective, excess, residual = figure.subplots(1, 3, sharex=True)
     best = float(day.trial.central.objective)
-    for name, course in day.courses.items():
-        trace = course.trace
+    for name, run in day.traces.items():
+        trace = run.trace
         objective.plot(trace.iteration, trace.objective, color=colour[name], label=name)
         excess.plot(trace.iteration, np.abs(trace.objective - best), color=colour[name])
         residual.plot(trace.iteration, trace.residual, color=colour[name])
@@ -83,16 +83,16 @@ def convergence(day: FirstDay, comparison: Comparison) -> Figure:
     return figure
 
 
-def race(day: FirstDay, comparison: Comparison) -> Figure:
+def benchmark(day: FirstDay, comparison: Comparison) -> Figure:
     figure, colour = new_figure(3.2), policy_colours(comparison)
     titles = {"gap": "Gap", "regret_share": "Regret share", "residual": "Coupling residual (p.u.)"}
     titles = {k: v for k, v in titles.items() if k != "regret_share" or day.trial.has_regret}
-    least = min(loss for _, loss in day.race)
+    least = min(loss for _, loss in day.benchmark)
     for panel, (key, title) in zip(figure.subplots(1, len(titles)), titles.items(), strict=True):
-        for (name, loss), course in day.race.items():
+        for (name, loss), run in day.benchmark.items():
             style = {"color": colour[name], "linestyle": "-" if loss == least else ":"}
             label = f"{name}, {loss:.0%} lost" if key == "gap" else None
-            panel.plot(course.trace.iteration, getattr(course, key), label=label, **style)
+            panel.plot(run.trace.iteration, getattr(run, key), label=label, **style)
         panel.axhline(getattr(day.trial.targets, key), **LIMIT)
         panel.set(title=title, xscale="log", yscale="log", xlabel="iteration")
     figure.legend(loc="outside upper right", ncols=4)

@@ -8,10 +8,10 @@ from dopf.cases.case import Case
 from dopf.errors import InputError, NoSolutionError
 from dopf.layers.consensus import AgentGraph, DualSubgradient, LinkADMM
 from dopf.methods.base import Findings, Job, Method, needs_days, needs_the_present
-from dopf.methods.consensus.findings import explore, planning_metrics
+from dopf.methods.consensus.findings import doubts, explore, planning_metrics
 from dopf.methods.consensus.trial import Trial
 from dopf.methods.registry import register
-from dopf.opf.coupled import OPERATOR
+from dopf.opf.coupled import OPERATOR, described
 from dopf.policies.coordinated import CentralSchedule, DistributedSchedule
 from dopf.sim.evaluation import Evaluation, evaluate
 from dopf.sim.policy import Policy
@@ -21,13 +21,21 @@ if TYPE_CHECKING:
 
 
 class _DayAhead(Method):
-    needs = "whole days, known beforehand"
+    needs = "whole days, known beforehand, and convex costs"
 
     def supports(self, case: Case) -> str | None:
-        return needs_the_present(case) or needs_days(case)
+        if reason := needs_the_present(case) or needs_days(case):
+            return reason
+        try:
+            described(case.task.network, case.task.devices, case.test[case.test.episodes[0]])
+        except InputError as error:
+            return str(error)
+        return None
 
     def explore(self, case: Case, comparison: "Comparison") -> Findings:
-        return explore(case, comparison, _central(case))
+        if _in_depth(case):
+            return explore(case, comparison, _central(case), _paper(case))
+        return Findings(notes=tuple(doubts(comparison.policies, comparison.evaluations)))
 
 
 class _Distributed(_DayAhead):
@@ -42,16 +50,19 @@ class _Distributed(_DayAhead):
         keys = getattr(case.config, self.name)
         given = keys.model_dump(exclude={"repairs"})
         method = self.kind(**{key: value for key, value in given.items() if value != "tuned"})
-        return DistributedSchedule(_graph(case, seed), method, repairs=keys.repairs)
+        return DistributedSchedule(
+            _graph(case, seed), method, repairs=keys.repairs, paper=_paper(case)
+        )
 
     def evaluate(self, case: Case, policy: Any, label: str) -> Evaluation:
-        _central(case)  # Agents cannot tell that a day has no solution, and would try for long.
+        if _in_depth(case):
+            _central(case)  # Agents cannot tell that a day has no solution, and would try for long.
         return evaluate(case.task, policy, case.test)
 
     def metrics(
         self, case: Case, policy: Any, own: Evaluation, reference: Evaluation | None
     ) -> dict[str, Any]:
-        return planning_metrics(own, _central(case))
+        return planning_metrics(own, _central(case) if _in_depth(case) else None)
 
     def describe(self, case: Case, policy: Any) -> str:
         method, graph = policy.method, policy.graph
@@ -78,7 +89,7 @@ class DualConsensus(_Distributed):
         if not any(free := (keys.step == "tuned", keys.restart == "tuned")):
             return policy
         method = _trial(case).tune_plain(policy.graph, policy.method, *free, f"tuning {job.label}")
-        return DistributedSchedule(policy.graph, method, repairs=keys.repairs)
+        return DistributedSchedule(policy.graph, method, repairs=keys.repairs, paper=_paper(case))
 
 
 @register("accelerated")
@@ -93,7 +104,7 @@ class ConsensusADMM(_Distributed):
         if keys.penalty != "tuned":
             return policy
         method = _trial(case).tune_accelerated(policy.graph, policy.method, f"tuning {job.label}")
-        return DistributedSchedule(policy.graph, method, repairs=keys.repairs)
+        return DistributedSchedule(policy.graph, method, repairs=keys.repairs, paper=_paper(case))
 
 
 @register("central")
@@ -103,21 +114,33 @@ class CentralOptimum(_DayAhead):
     stored = False
 
     def build(self, case: Case, seed: int) -> Policy:
-        return CentralSchedule()
+        return CentralSchedule(paper=_paper(case))
 
     def evaluate(self, case: Case, policy: Any, label: str) -> Evaluation:
         return _central(case)
 
 
+def _paper(case: Case) -> bool | None:
+    """The paper's model is for its own placement, whose sessions were cut to what can be served."""
+    return None if case.config.placement == "agents" else False
+
+
+def _in_depth(case: Case) -> bool:
+    """Whether the agents' convergence to the central schedule is traced, which takes a while."""
+    benchmark = case.config.race
+    return case.config.placement == "agents" or bool(benchmark.iterations or benchmark.loss)
+
+
 def _trial(case: Case) -> Trial:
     with _explained("the first day of the validation data"):
         race = case.config.race
-        return case.shared(race, lambda: Trial.of(case.task, case.validation, race))
+        return case.shared(race, lambda: Trial.of(case.task, case.validation, race, _paper(case)))
 
 
 def _central(case: Case) -> Evaluation:
     with _explained("data.test"):
-        return case.shared("central", lambda: evaluate(case.task, CentralSchedule(), case.test))
+        policy = CentralSchedule(paper=_paper(case))
+        return case.shared("central", lambda: evaluate(case.task, policy, case.test))
 
 
 def _graph(case: Case, seed: int) -> AgentGraph:

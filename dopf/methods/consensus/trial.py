@@ -16,7 +16,7 @@ from dopf.layers.consensus.method import Method
 from dopf.methods.settings import Race
 from dopf.opf.coupled import CoupledProblem
 from dopf.policies.coordinated import MARGIN, coupled_problem
-from dopf.policies.uncoordinated import Uncoordinated
+from dopf.policies.uncontrolled import Uncontrolled
 from dopf.progress import track
 from dopf.pytree import Array, Index
 from dopf.sim.dataset import Dataset
@@ -33,7 +33,7 @@ _FACTOR, _TRIES = 3.0, 6
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
+class ConvergenceTrace:
     """How near a run was at each of its marks."""
 
     method: Any
@@ -62,14 +62,16 @@ class Trial:
     targets: Race
 
     @classmethod
-    def of(cls, task: Task, data: Dataset, targets: Race) -> "Trial":
+    def of(cls, task: Task, data: Dataset, targets: Race, paper: bool | None = None) -> "Trial":
         """On the first day of ``data``."""
         from dopf.opf.central import solve_central
 
         day = data.take(data.episodes[0])
-        problem = coupled_problem(task, day[:]).tightened(MARGIN)
-        baseline = problem.objective(evaluate(task, Uncoordinated(), day).dispatch)
-        return cls(problem, solve_central(problem), float(baseline), targets)
+        problem = coupled_problem(task, day[:], paper=paper).tightened(MARGIN)
+        baseline = problem.objective(evaluate(task, Uncontrolled(), day).dispatch)
+        return cls(
+            problem, solve_central(problem, widen=not problem.paper), float(baseline), targets
+        )
 
     @property
     def has_regret(self) -> bool:
@@ -83,15 +85,15 @@ class Trial:
         kinds = (self.problem.rows.kinds == kind for kind in ("voltage", "source_p"))
         return np.array([np.unravel_index(np.argmax(size * kind), size.shape) for kind in kinds])
 
-    def run(self, graph: AgentGraph, method: Method) -> Course:
+    def run(self, graph: AgentGraph, method: Method) -> ConvergenceTrace:
         marks = np.geomspace(1, float(method.iterations), _MARKS).round().astype(int)
         found = negotiate(self.problem, graph, method, marks=marks, watch=self.watched)
         trace = jax.device_get(found.trace)
-        return Course(method, trace, *self._judge(trace.dispatch, trace.rows))
+        return ConvergenceTrace(method, trace, *self._judge(trace.dispatch, trace.rows))
 
     def at_best_restart(
         self, graph: AgentGraph, method: DualSubgradient, by: str = "miss"
-    ) -> Course:
+    ) -> ConvergenceTrace:
         """The paper's method, with the restart that gives each mark the least miss or merit.
 
         A restart changes only the averages, so one run without it gives them for every restart.
@@ -115,7 +117,7 @@ class Trial:
             )
             chosen = np.argmin(judged[-1 if by == "merit" else -2])
             best.append([*(values[chosen] for values in judged), count[starts[chosen]]])
-        return Course(method, trace, *np.transpose(best))
+        return ConvergenceTrace(method, trace, *np.transpose(best))
 
     def _judge(self, dispatch: Dispatch, rows: Array) -> tuple[Array, ...]:
         cost, apart = jax.device_get(_costs_and_residuals(self.problem, dispatch, rows))
@@ -134,16 +136,18 @@ class Trial:
         """The step, the restart or both that end with the least merit."""
         run: Any = functools.partial(self.at_best_restart, by="merit") if restart else self.run
         steps = _STEPS.tolist() if step else [method.step]
-        courses = [run(graph, method.replace(step=each)) for each in track(steps, label)]
-        best = min(courses, key=lambda course: course.merit[-1])
+        traces = [run(graph, method.replace(step=each)) for each in track(steps, label)]
+        best = min(traces, key=lambda found: found.merit[-1])
         return (
             best.method if best.restart is None else best.method.replace(restart=best.restart[-1])
         )
 
-    def fastest_plain(self, graph: AgentGraph, method: DualSubgradient, label: str) -> Course:
+    def fastest_plain(
+        self, graph: AgentGraph, method: DualSubgradient, label: str
+    ) -> ConvergenceTrace:
         """With the step and the restart that meet the targets first, or else end nearest."""
 
-        def attempt(step: float, _: Course | None) -> Course:
+        def attempt(step: float, _: ConvergenceTrace | None) -> ConvergenceTrace:
             return self.at_best_restart(graph, method.replace(step=step))
 
         return _climb(attempt, method.step, lambda c: (c.reached or np.inf, c.miss[-1]), label)
@@ -151,7 +155,7 @@ class Trial:
     def tune_accelerated(self, graph: AgentGraph, method: LinkADMM, label: str) -> LinkADMM:
         """The penalty that stops first with the targets met, or else ends nearest to them."""
 
-        def attempt(penalty: float, best: Course | None) -> Course:
+        def attempt(penalty: float, best: ConvergenceTrace | None) -> ConvergenceTrace:
             most = best.trace.iteration[-1] if best and best.miss[-1] <= 1 else method.iterations
             return self.run(graph, method.replace(penalty=penalty, iterations=most))
 
@@ -164,25 +168,25 @@ class FirstDay:
     """What the figures show of the first test day."""
 
     trial: Trial
-    courses: dict[str, Course]  #: of the policies as they ran
-    race: dict[tuple[str, float], Course]  #: by policy and loss of links
+    traces: dict[str, ConvergenceTrace]  #: of the policies as they ran
+    benchmark: dict[tuple[str, float], ConvergenceTrace]  #: by policy and loss of links
     vm: dict[str, Array]  #: (steps, nodes), on the AC flow
 
 
 def _climb(
-    attempt: Callable[[float, Course | None], Course],
+    attempt: Callable[[float, ConvergenceTrace | None], ConvergenceTrace],
     value: float,
-    score: Callable[[Course], tuple[float, float]],
+    score: Callable[[ConvergenceTrace], tuple[float, float]],
     label: str,
-) -> Course:
-    """The course with the least score, found once both neighbours of its value are worse."""
+) -> ConvergenceTrace:
+    """The run with the least score, found once both neighbours of its value are worse."""
     best, factor, known = attempt(value, None), _FACTOR, False
     for _ in track(range(_TRIES), label):
         if factor == 1:
             continue
-        course = attempt(value * factor, best)
-        if score(course) < score(best):
-            best, value = course, value * factor
+        found = attempt(value * factor, best)
+        if score(found) < score(best):
+            best, value = found, value * factor
         else:
             factor = 1 if known else 1 / factor
         known = True

@@ -8,11 +8,9 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from dopf.devices import Fleet, Storage
+from dopf.devices.wind import WindFarms
 from dopf.methods.robust.findings import Resampling
-from dopf.methods.robust.sampling import METHODS
-from dopf.opf.robust.assembly import wind_farms
-from dopf.opf.robust.grid import choose_model
-from dopf.policies.risk import forecast_errors
+from dopf.methods.robust.sampling import METHODS, TrainingSets
 from dopf.report.comparison import Comparison, Section
 from dopf.report.figures import policy_colours
 from dopf.report.style import LIMIT, literal, new_figure
@@ -25,9 +23,11 @@ def _colours(comparison: Comparison) -> dict[str, str]:
     )
 
 
-def sections(comparison: Comparison, resampling: Resampling | None) -> tuple[Section, ...]:
+def sections(
+    comparison: Comparison, sampler: TrainingSets, resampling: Resampling | None
+) -> tuple[Section, ...]:
     config: Any = comparison.case.config
-    on_dc = choose_model(comparison.case.task.network, config.risk.model) == "dc"
+    on_dc = sampler.opf.model == "dc"
     where = "line flows of the DC model" if on_dc else "voltages and loadings of the AC flow"
     meaning = (
         f"Risk is the CVaR of the excess over the riskiest limit, in the worst "
@@ -59,15 +59,17 @@ def sections(comparison: Comparison, resampling: Resampling | None) -> tuple[Sec
             ),
         ]
         found = found[1:] if resampling.curves.empty else found
-    if comparison.case.test.episodic and "wasserstein" in comparison.policies:
+    wind = sampler.opf.sources is None
+    if wind and comparison.case.test.episodic and "wasserstein" in comparison.policies:
         caption = (
             "The test day with the largest forecast errors, under the Wasserstein policy. In the "
             "table the predicted CVaR is that of the riskiest step, and the measured one is over "
             "all steps, so the first need not bound the second."
         )
         found.append(("In closed loop", caption, closed_loop))
-    caption = "Of the persistence forecast, summed over the farms, beside a fitted normal density."
-    found.append(("Forecast errors", caption, errors))
+    what = "the persistence forecast, summed over the farms" if wind else "all sources, summed"
+    caption = f"Of {what}, beside a fitted normal density."
+    found.append(("Forecast errors", caption, functools.partial(errors, sampler)))
     return tuple(found)
 
 
@@ -84,9 +86,9 @@ def trade_off(found: Resampling, comparison: Comparison) -> Figure:
             for name in (
                 name for name in (*METHODS[:2], *fixed, METHODS[2]) if name in means.index
             ):
-                curve, label = means.loc[name], f"{name} MW" if name in fixed else name
+                curve = means.loc[name]
                 style = {"color": colour[name], "markersize": 3.5 if len(curve) > 1 else 7}
-                panel.plot(curve[risk], curve[cost], "o-", label=label, **style)
+                panel.plot(curve[risk], curve[cost], "o-", label=name, **style)
             panel.set_title(f"{size} samples, {title}")
         pair[0].set_ylabel("cost")
     for panel in panels[-1]:
@@ -117,7 +119,7 @@ def sample_size(found: Resampling, comparison: Comparison) -> Figure:
         "reliable": "Reliability",
         "test": f"Out-of-sample CVaR ({found.unit})",
         "cost": "Out-of-sample cost",
-        "radius": "Radius (MW)",
+        "radius": f"Radius ({found.radius_unit})",
     }
     sizes = sorted(set(found.sets["size"]))
     for panel, (key, title) in zip(figure.subplots(1, 4), titles.items(), strict=True):
@@ -148,7 +150,7 @@ def closed_loop(comparison: Comparison) -> Figure:
     top.plot(hours, forecast[rows], color="#8c8c8c", linestyle=":", label="forecast")
     top.set(title=f"{test.index[rows[0]]:%Y-%m-%d}", ylabel="MW")
     for group, power in zip(fleet.groups, fleet.split(evaluation.dispatch.p[rows]), strict=True):
-        if group is not wind_farms(fleet):
+        if not isinstance(group, WindFarms):
             kind = "storage" if isinstance(group, Storage) else type(group).__name__.lower()
             label = literal(group.names[0]) if group.size == 1 else f"{kind}, {group.size} in all"
             middle.plot(hours, power.sum(axis=1), label=label)
@@ -163,13 +165,13 @@ def closed_loop(comparison: Comparison) -> Figure:
     return figure
 
 
-def errors(comparison: Comparison) -> Figure:
+def errors(sampler: TrainingSets, comparison: Comparison) -> Figure:
     case, figure = comparison.case, new_figure(2.8)
-    train, test = (forecast_errors(data).sum(axis=(1, 2)) for data in (case.train, case.test))
+    train, test = (sampler.opf.errors(data).sum(axis=(1, 2)) for data in (case.train, case.test))
     panel, edges = figure.subplots(), np.histogram_bin_edges(np.r_[train, test], 80)
     panel.hist(train, list(edges), density=True, color="#c8c8c8", label="training")
     panel.hist(test, list(edges), density=True, color="#0072b2", histtype="step", label="test")
-    panel.set(yscale="log", xlabel="MW", ylabel="density")
+    panel.set(yscale="log", xlabel=sampler.unit, ylabel="density")
     if (spread := train.std()) > 0:
         panel.set_ylim(panel.get_ylim())
         normal = np.exp(-(((edges - train.mean()) / spread) ** 2) / 2) / spread / np.sqrt(2 * np.pi)

@@ -9,9 +9,8 @@ import pandas as pd
 
 from dopf.errors import NoSolutionError
 from dopf.methods.robust.sampling import METHODS, TrainingSets
-from dopf.methods.settings import Config
 from dopf.opf.robust import ReservePolicy
-from dopf.policies.risk import RiskCheck, forecast_errors, predicted_risk
+from dopf.policies.risk import RiskCheck, predicted_risk
 from dopf.progress import track
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
@@ -27,7 +26,8 @@ class Resampling:
 
     sets: pd.DataFrame  #: at the config's rho
     curves: pd.DataFrame  #: over rho, for the first sets
-    unit: str
+    unit: str  #: of the risk
+    radius_unit: str
     sets_per_curve: ClassVar[int] = 10
 
 
@@ -35,12 +35,12 @@ def explore(
     sampler: TrainingSets, test: Dataset
 ) -> tuple[dict[str, Any], list[str], Resampling | None]:
     """Metrics and notes on each method's reliability, and the decisions behind them."""
-    config, check, errors = sampler.config, sampler.check, forecast_errors(test)
+    config, errors = sampler.config, sampler.opf.errors(test)
     if not (count := config.experiments.sets):
         return {}, list(_caveats(sampler, errors)), None
     sets: list[dict[str, Any]] = []
     curves: list[dict[str, Any]] = []
-    sizes = sorted({config.errors.samples, *config.experiments.sizes})
+    check, sizes = sampler.check, sorted({sampler.size, *config.experiments.sizes})
     for size, k in track([(n, k) for n in sizes for k in range(count)], "resampling"):
         samples = sampler.draw(size, config.seed, size, k)[:, :1]
         try:
@@ -57,8 +57,8 @@ def explore(
             views |= {f"radius {r:g}": sampler.view("wasserstein", samples, r) for r in fixed}
             curves += _curves(sampler, views, errors)
     unit = "MW" if check.opf.model == "dc" else "p.u."
-    found = Resampling(pd.DataFrame(sets), pd.DataFrame(curves), unit)
-    metrics, notes = _summary(found, config)
+    found = Resampling(pd.DataFrame(sets), pd.DataFrame(curves), unit, sampler.unit)
+    metrics, notes = _summary(found, sampler)
     return metrics, [*notes, *_caveats(sampler, errors)], found
 
 
@@ -106,7 +106,8 @@ def _curves(sampler: TrainingSets, views: dict[str, Ambiguity], errors: Array) -
             yield _row(check, name, view, reserves, errors) | {"rho": rho}
 
 
-def _summary(found: Resampling, config: Config) -> tuple[dict[str, Any], list[str]]:
+def _summary(found: Resampling, sampler: TrainingSets) -> tuple[dict[str, Any], list[str]]:
+    config = sampler.config
     metrics: dict[str, dict[str, Any]] = {name: {} for name in METHODS}
     notes = []
     for size, rows in found.sets.groupby("size"):
@@ -122,7 +123,7 @@ def _summary(found: Resampling, config: Config) -> tuple[dict[str, Any], list[st
                 "solved": row.solved,
             }
             metrics[name].setdefault("resampled", {})[str(size)] = numbers
-            if size == config.errors.samples:
+            if size == sampler.size:
                 metrics[name]["reliability"] = row.reliable
         gaussian, plain, robust = (mean.loc[name] for name in METHODS)
         extra = robust.cost - plain.cost
@@ -131,8 +132,9 @@ def _summary(found: Resampling, config: Config) -> tuple[dict[str, Any], list[st
             f"Over {config.experiments.sets} training sets of {size} samples, the predicted CVaR "
             f"holds on the test data in {robust.reliable:.0%} for wasserstein, "
             f"{plain.reliable:.0%} for sample-cvar and {gaussian.reliable:.0%} for gaussian. At a "
-            f"mean radius of {robust.radius:.3g} MW, wasserstein changes the cost of sample-cvar "
-            f"by {extra:+.4g}{share} and its CVaR by {robust.test - plain.test:+.3g} {found.unit}; "
+            f"mean radius of {robust.radius:.3g} {sampler.unit}, wasserstein changes the cost of "
+            f"sample-cvar by {extra:+.4g}{share} and its CVaR by "
+            f"{robust.test - plain.test:+.3g} {found.unit}; "
             f"the riskiest quantity stays uncertain in {robust.uncertain:.0%} of its sets."
         )
         if robust.solved < 1:

@@ -8,7 +8,7 @@ from typing import Any, get_args
 import jax
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Dispatch
+from dopf.devices import Conditions, Devices
 from dopf.devices.operation import check_nodes
 from dopf.errors import InputError, InputWarning
 from dopf.grid import Network
@@ -148,10 +148,6 @@ class RobustOPF:
             problem = assemble(self.grid, self.devices, conditions, state, self._points(guess))
             guess = schedule.solve(problem, margin, guess.binding)
         return guess
-
-    def without_errors(self, conditions: Conditions) -> Dispatch:
-        """The `schedule` of one period."""
-        return Dispatch.of(self.schedule(conditions).setpoints[0])
 
     def problem(self, conditions: Conditions, state: Any = None) -> RobustProblem:
         """The problem for one period, or for as many as the conditions have rows.

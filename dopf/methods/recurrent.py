@@ -1,0 +1,41 @@
+"""A general policy with a memory."""
+
+from typing import Any
+
+from flax import nnx
+
+from dopf.cases.case import Case
+from dopf.methods.base import Job, Method, on_test_bed
+from dopf.methods.registry import register
+from dopf.methods.training import fit
+from dopf.policies.recurrent import Recurrent
+from dopf.sim.policy import Policy
+
+
+@register("recurrent")
+class RecurrentNetwork(Method):
+    """A GRU on loads, prices, time and the devices' state, trained through the simulator."""
+
+    needs = "continuous set-points"
+    keys = fitting_keys = ("recurrent", "training")
+    learned, alone = True, False
+
+    def supports(self, case: Case) -> str | None:
+        if on_test_bed(case):
+            return "a flexible load is on or off, which has no gradient; `learned` relaxes that"
+        return None
+
+    def quick(self, case: Case) -> bool:
+        return case.test.episodic and not case.task.acts_ahead
+
+    def build(self, case: Case, seed: int) -> Policy:
+        hidden = case.config.recurrent.hidden
+        return Recurrent(case.task, case.train, rngs=nnx.Rngs(seed), hidden=hidden)
+
+    def fit(self, case: Case, policy: Any, job: Job) -> Policy:
+        config = case.config
+        training = config.training.model_copy(
+            update=config.recurrent.model_dump(exclude={"hidden"})
+        )
+        own = case.with_config(config.model_copy(update={"training": training}))
+        return fit(own, policy, job, validation=case.validation)
