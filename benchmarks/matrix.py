@@ -38,7 +38,7 @@ EQUIPMENT = {
 def network(name: str, folder: Path) -> str:
     """The meshed one is case33bw with its five tie lines closed."""
     if name == "meshed":
-        text = (resources.folder("networks") / "case33bw.m").read_text("utf-8")
+        text = (resources.folder("datasets") / "networks/case33bw.m").read_text("utf-8")
         (path := folder / "meshed33.m").write_text(text.replace("\t0\t-360\t", "\t1\t-360\t"))
         return str(path)
     return (

@@ -8,6 +8,7 @@ import pytest
 import dopf
 from dopf.io.resampling import first_release
 from dopf.runs.folder import RunFolder
+from dopf.runs.upgrade import IMPLIED
 from tests import feeder
 from tests.runs import study
 
@@ -17,6 +18,9 @@ FINER = {"data.test": {"series": "test.csv", "step": "30min"}}
 def write_test_data(prices):
     hours = pd.date_range("2024-02-01", periods=len(prices), freq="h", name="time")
     feeder.frame(len(prices), seed=1).set_axis(hours).assign(price=prices).to_csv("test.csv")
+
+
+FINISHED = {"format": 1, "policies": {name: {} for name in IMPLIED["local-feedback"]["methods"]}}
 
 
 def resume():
@@ -51,6 +55,6 @@ def test_other_data_is_refused_unless_the_run_is_finished(begun):
     write_test_data([10.0, 40.0, 20.0])
     with pytest.raises(dopf.InputError, match=r"data\.test has changed, or this release corrects"):
         resume()
-    begun.results.write_text('{"format": 1}')
+    begun.results.write_text(json.dumps(FINISHED))
     with pytest.warns(dopf.InputWarning, match="results of the earlier data"):
-        assert resume().results == {"format": 1}
+        assert resume().results == FINISHED

@@ -88,7 +88,7 @@ def test_code_that_left_no_weights_or_no_fingerprint_may_change(home):
 
 
 def test_an_edited_simulator_is_noticed(home):
-    settings = {"training.simulator": "own.py:simulator"}
+    settings = OWN | {"training.simulator": "own.py:simulator"}
     resume(settings)
     edit(home, "1.0", "0.9")
     with pytest.warns(dopf.InputWarning, match=r"code of training\.simulator has changed"):
