@@ -75,7 +75,9 @@ def test_a_run_gives_its_results_again(name, tmp_path, no_report):
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_run_is_taken_up_with_the_config_and_the_data_that_it_had(name, tmp_path):
     copy = shutil.copytree(FORMAT_1 / name, tmp_path / "run")
+    # The last digits of a test bed's sampled runs depend on the compiler's options.
+    changed = "content of (network|devices)" if name == "anm" else "has changed"
     with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*(has changed|was begun by|none of the methods)")
+        warnings.filterwarnings("error", f".*({changed}|was begun by|none of the methods)")
         resumed = dopf.run(copy / "config.toml", out=copy, resume=True)
     assert resumed.results == dopf.open_run(FORMAT_1 / name).results
