@@ -22,6 +22,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 #: Settings that make a config's run short, or those of its study.
 SHORT = {
+    "compare": "methods=none,ieee1547,optimum data.train.start=2016-07-06 data.test.end=2016-07-18",
     "safe-proxy": "training.steps=5 data.test.end=2016-07-18",
     "dual-gnn": "data.train.start=2016-11-08 data.test.end=2016-11-17 data.train.step=4h "
     "data.test.step=4h baselines.scenarios=2 gnn.steps=4 direct.steps=4 direct.tuning_steps=0 "

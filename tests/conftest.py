@@ -23,6 +23,7 @@ os.environ.setdefault(
 
 #: These start first, so that the workers end together.
 LONGEST = (
+    "tests/methods/test_matrix.py",
     "tests/runs",
     "tests/layers/native",
     "tests/methods/test_dual_gnn.py",
