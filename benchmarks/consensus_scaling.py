@@ -41,9 +41,7 @@ def problem_of(path: str, vehicles: int) -> dopf.CoupledProblem:
     task, day = case.task, case.test[case.test.episodes[0]]
     if np.count_nonzero(day.signals["ev_stay"]) != vehicles:
         raise SystemExit("some chargers have no EV")
-    flow = dopf.power_flow(task.network, load_p=day.load_p, load_q=day.load_q, fallback=False)
-    idle = dopf.Dispatch(*np.zeros((2, *day.shape, task.devices.size)))
-    return dopf.CoupledProblem.of(task.network, task.devices, day, task.weights, (idle, flow))
+    return dopf.coupled_problem(task, day, paper=True)
 
 
 def measure(path: str, vehicles: int) -> list[list[float]]:

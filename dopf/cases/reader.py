@@ -112,8 +112,8 @@ def _with_devices(
         task = hourly_task(placed, rest, units, hours) if hours else Task.of(rest, units)
         return placed, task, notes + found
 
-    needs_days = config.storage or config.chargers or config.consumers
-    needs_days, hours, notes = bool(needs_days) or config.placement in _PRICED, None, []
+    stores = config.storage or config.chargers or config.consumers
+    needs_days, hours, notes = bool(stores) or config.placement in _PRICED, None, []
     # Only the data tells the length of a step, and only the devices tell its columns.
     periods = to_datasets(config, equipped(1.0 if needs_days or config.days else None)[1], frames)
     if needs_days or config.days:

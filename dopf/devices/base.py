@@ -4,6 +4,7 @@ import abc
 import copy
 import dataclasses
 import functools
+import itertools
 import math
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from dopf.devices.arrays import as_array, check_share, common_axes
 from dopf.devices.dynamics import Dynamics
-from dopf.errors import InputError, listing
+from dopf.errors import InputError, listing, warn_of
 from dopf.grid import Limits, Network
 from dopf.pytree import Array, Index, PyTree, static
 
@@ -175,6 +176,7 @@ class Devices(PyTree, abc.ABC):
         """
         if len(conditions.shape) != 1:
             raise InputError(f"the conditions must be (steps,), not {conditions.shape}")
+        _check_described(type(self))
         steps = conditions.shape[0]
         linked = (np.arange(steps)[:, None] == 0) | (conditions.signals.get("step", 1) > 0)
         each = self.describe(conditions, idle_states(self, conditions, state))
@@ -197,6 +199,19 @@ class Devices(PyTree, abc.ABC):
     def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Any:
         """The state after a step."""
         return state
+
+
+def _check_described(kind: type) -> None:
+    """Warn if a subclass changes what the simulator does, but keeps its base's description."""
+    for own in itertools.takewhile(lambda base: "describe" not in vars(base), kind.__mro__):
+        changed = [name for name in ("limits", "cost", "transition") if name in vars(own)]
+        if changed and not own.__module__.startswith("dopf."):
+            warn_of(
+                [
+                    f"{own.__name__} has its own {listing(changed)} but no `describe`, so this "
+                    "optimiser plans for the devices of its base class"
+                ]
+            )
 
 
 def idle_states(devices: Devices, conditions: Conditions, state: Any) -> Any:

@@ -61,6 +61,9 @@ class Method:
     #: Whether it runs code that may not be safe beside another thread, such as a host callback.
     alone: bool = True
 
+    #: Whether it minimises the devices' and the source's cost alone, whatever the task's objective.
+    cost_only: bool = False
+
     def __init__(self, name: str) -> None:
         self.name = name
 

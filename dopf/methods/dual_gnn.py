@@ -40,7 +40,7 @@ def _supervised(case: Case, trainer: Any, settings: Any, policy: Policy, job: Jo
 
 
 class _OverTheDay(Method):
-    needs, alone = "whole days", False
+    needs, alone, cost_only = "whole days", False, True
     keys: tuple[str, ...] = ("admm",)
 
     def supports(self, case: Case) -> str | None:

@@ -18,7 +18,8 @@ from dopf.sim.policy import Policy
 class PenalisedProxy(Method):
     """A neural network from the loads to the set-points, trained with a penalty."""
 
-    keys = fitting_keys = ("proxy", "training")
+    keys: tuple[str, ...] = ("proxy", "training")
+    fitting_keys = keys
     learned, alone = True, False
 
     def build(self, case: Case, seed: int) -> Policy:

@@ -9,7 +9,7 @@ import numpy as np
 from flax import nnx
 
 from dopf.devices import Conditions, Devices, Dispatch
-from dopf.errors import InputError, NoSolutionError
+from dopf.errors import InputError, NoSolutionError, warn_of
 from dopf.flow import Flow
 from dopf.layers.consensus import AgentGraph, LinkADMM, negotiate
 from dopf.layers.consensus.method import Method
@@ -70,6 +70,10 @@ def coupled_problem(
     network, devices = task.network, task.devices
     if len(conditions.shape) != 1:
         raise InputError(f"the conditions must be one episode, (steps,), not {conditions.shape}")
+    if any(np.any(task.objective.weights.get(term, 0)) for term in ("losses", "priced_losses")):
+        warn_of(
+            ["The agents' model has no term for the losses, so they are scored but not planned."]
+        )
     fits = paper is not False and fits_paper(network, devices, conditions)
     if paper and not fits:
         raise InputError(

@@ -15,7 +15,12 @@ from dopf.sim.evaluation import Evaluation
 
 #: An excess up to this, in p.u. or as a share of a rating, is no violation.
 _TOLERANCE = 1e-6
-_KINDS = {Storage: "storage", Chargers: "vehicles", Consumers: "load shed", WindFarms: "wind farms"}
+_KINDS: dict[type, str] = {
+    Storage: "storage",
+    Chargers: "vehicles",
+    Consumers: "load shed",
+    WindFarms: "wind farms",
+}
 
 
 def _groups(case: Case) -> tuple[Any, ...]:

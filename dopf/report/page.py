@@ -32,7 +32,7 @@ def render_report(
             (title, caption, data_url(draw(comparison)))
             for title, caption, draw in [*first, *comparison.sections, *last]
         ]
-    kept = [tuple(map(html.unescape, section)) for section in _SECTION.findall(earlier)]
+    kept: list[Any] = [tuple(map(html.unescape, section)) for section in _SECTION.findall(earlier)]
     drawn[len(first) : len(first)] = [x for x in kept if x[0] not in [y[0] for y in drawn]]
     periods = {} if case.train is case.test else {"Training": case.train}
     periods |= {} if case.validation is case.train else {"Validation": case.validation}

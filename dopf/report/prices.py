@@ -13,7 +13,9 @@ from dopf.report.style import LIMIT, literal, new_figure
 
 
 def sections(comparison: Comparison) -> tuple[Section, ...]:
-    names = [name for name in ("dual-gnn", "dual-gnn-tuned") if name in comparison.policies]
+    names: list[str] = [
+        name for name in ("dual-gnn", "dual-gnn-tuned") if name in comparison.policies
+    ]
     stages: Section = (
         "ADMM's convergence",
         f"The stages of {names[-1]}: the median, and from the 5th percentile to the worst. Dashes "

@@ -68,7 +68,7 @@ def compare_methods(
         else "",
         policies={name: each[0].policy for name, each in trials.items()},
         evaluations=first,
-        histories={name: found for name in first if (found := (source or folder).history(name))},
+        histories={name: past for name in first if (past := (source or folder).history(name))},
         metrics=metrics,
         skipped={k: x for k, x in (chosen.skipped | work.failed).items() if k not in first},
         notes=[*earlier["notes"], *case.notes],
@@ -78,6 +78,9 @@ def compare_methods(
     for name, policy in comparison.policies.items():
         if sentence := chosen.methods[name].describe(chosen.case_for(name), policy):
             comparison.notes.append(f"{name}: {sentence}")
+        if chosen.methods[name].cost_only and not case.task.objective.plain:
+            note = "it plans for the operating cost alone, and is scored on the weighted objective."
+            comparison.notes.append(f"{name}: {note}")
     comparison.notes.extend(slack_notes(case, fresh) if fresh else ())
     findings = [
         method.explore(chosen.case_for(method.name), comparison)

@@ -34,7 +34,7 @@ class Selection:
         """The case with the method's own `settings`. A variant has those of its method."""
         config = self.case.config
         while name not in config.settings and hasattr(method := self.find(name), "inner"):
-            name = method.inner.name  # type: ignore[attr-defined]
+            name = method.inner.name
         return self.case.with_config(config_for(config, name))
 
     def noting(self, notes: list[str]) -> "Selection":

@@ -105,6 +105,11 @@ class ManagementTask(Task):
         return self.objective.discount
 
     @property
+    def penalty_weight(self) -> Array:
+        """Per p.u. of voltage or current beyond a limit."""
+        return self.constraints.price
+
+    @property
     def injections(self) -> InjectionModel:
         return self.timing.injections  # type: ignore[attr-defined]
 

@@ -3,6 +3,7 @@
 import dataclasses
 
 from dopf.opf.coupled import Weights
+from dopf.sim.objective import Objective
 from dopf.sim.task import Task, check_task
 
 
@@ -18,4 +19,5 @@ class WeightedTask(Task):
         """
         check_task(task)
         parts = {field.name: getattr(task, field.name) for field in dataclasses.fields(Task)}
+        parts["objective"] = Objective(discount=task.objective.discount)
         return cls(**parts).replace(weights=Weights(**weights))

@@ -154,7 +154,8 @@ class ErrorSources:
         """First rows, and the forecast and the true channels, (paths, periods, channels)."""
         rows, later = _tried(self._backtest, data, periods)
         forecast = self.first[0] if later is None else later
-        return rows[:, 0], *np.broadcast_arrays(forecast, channels(data[rows]))
+        forecast, actual = np.broadcast_arrays(forecast, channels(data[rows]))
+        return rows[:, 0], forecast, actual
 
     def _powers(self, forecast: Array) -> Array:
         low, high = self.span

@@ -162,10 +162,10 @@ class Agents(PyTree):
             supply = local.on_segments(cost, lambda x: least(pull.at[:, source].add(-x))[:, source])
             rows = rows.at[:, source].set(supply)
         rows = local.clip(rows, self.low, self.high)
-        if not len(quantities.directions) or not len(rated := quantities.rows("rating")):
+        if not len(quantities.directions) or not len(ratings := quantities.rows("rating")):
             return rows
         # The two components of a branch's flow have one curvature, and lie in a disc.
-        rated = slice(rated[0], rated[-1] + 1)
+        rated = slice(ratings[0], ratings[-1] + 1)
         length = jnp.sqrt(jnp.sum(pull[:, rated].reshape(len(pull), -1, 2) ** 2, -1) + 1e-30)
         least_bend = jnp.repeat(length, 2, axis=1) / self.high[:, rated]
         return rows.at[:, rated].set(pull[:, rated] / jnp.maximum(curvature[:, rated], least_bend))

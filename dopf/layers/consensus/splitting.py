@@ -56,7 +56,7 @@ class Splitting(PyTree):
         # The energy's bounds hold at few steps, and elsewhere its copy only slows the others.
         pinned = (own.due > 0) | (own.energy_min == own.energy_max)
         level = whole.stores[devices] * jnp.where(pinned, _PINNED, 1 / steps)
-        shares = (
+        parts = (
             1.0,
             _CHARGING,
             _CHARGING,
@@ -64,7 +64,7 @@ class Splitting(PyTree):
             whole.ramping[devices],
             own.cost_p.slopes.shape[1] > 1,
         )
-        shares = jnp.stack([jnp.broadcast_to(x, level.shape) for x in shares]) + 1e-9
+        shares = jnp.stack([jnp.broadcast_to(x, level.shape) for x in parts]) + 1e-9
         empty, pulses = (
             own.replace(energy=0 * unit, inflow=0.0),
             jnp.eye(steps)[..., None] + 0 * unit,

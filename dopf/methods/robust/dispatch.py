@@ -31,6 +31,8 @@ class _ReservePolicies(Method):
         *(f"errors.{key}" for key in ("samples", "radius", "splits", "confidence", "profiles")),
     )
 
+    cost_only = True
+
     def supports(self, case: Case) -> str | None:
         if reason := needs_the_present(case):
             return reason

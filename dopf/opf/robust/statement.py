@@ -102,7 +102,7 @@ class Statement:
         rows = np.where(where, len(self._labels) + np.cumsum(where).reshape(where.shape) - 1, -1)
         if where.any():
             self._limits.append((values, where, lower[where], upper[where]))
-            self._labels += [labels[item] for item in np.nonzero(where)[1]]
+            self._labels += [labels[item] for item in np.nonzero(where)[1].tolist()]
         return rows
 
     def charge(self, values: Values, square: Array = 0.0, linear: Array = 0.0) -> None:
