@@ -74,10 +74,7 @@ def _series_case(config: CaseConfig, training: bool) -> Case:
     if config.price is not None and unpriced and not source_has_cost(task.network):
         if len(unpriced) < len(periods):
             raise _no_price(frames, unpriced[0])
-        periods = {
-            name: data.with_signals(price=config.price, hours=(data.step or 3600) / 3600)
-            for name, data in periods.items()
-        }
+        periods = {name: data.with_signals(price=config.price) for name, data in periods.items()}
         notes.append(
             f"The data has no column 'price', so a MWh costs {config.price:g} (key price)."
         )
@@ -106,7 +103,7 @@ def _with_devices(
 
     @functools.cache
     def equipped(hours: float | None) -> tuple[CaseConfig, Task, list[str]]:
-        """For days in steps of so many hours; with None, for steps that are scored one by one."""
+        """For steps of so many hours. With None, the devices' costs are per step."""
         placed, notes = place(config, network, columns, hours or 1.0)
         rest, units, found = generators_of(placed, network, "pv" in columns, priced and bool(hours))
         task = hourly_task(placed, rest, units, hours) if hours else Task.of(rest, units)
@@ -124,6 +121,10 @@ def _with_devices(
             if needs_days:
                 raise
             notes.append(f"Each step is scored by itself, and not in whole days: {error}.")
+    if hours is None and config.price is not None:
+        # Costs are money, so a step's length counts in them even without days.
+        hours = (periods["test"].step or 3600) / 3600
+        periods = {name: data.with_signals(hours=hours) for name, data in periods.items()}
     placed, task, found = equipped(hours)
     notes += found
 
@@ -142,7 +143,7 @@ def _with_devices(
                 f"{collapsed.sum():,} {name} rows are beyond voltage collapse, and {fate}."
             )
             periods[name] = data if kept else data.take(np.flatnonzero(~collapsed))
-    if hours and config.placement != "agents":
+    if periods["test"].episodic and config.placement != "agents":
         periods = {name: x.with_signals(calendar=calendar(x.index)) for name, x in periods.items()}
     return placed, task, periods, notes
 

@@ -51,7 +51,7 @@ def list_methods() -> dict[str, Method]:
 def find(name: str, own: dict[str, Method]) -> Method | None:
     """Among a run's ``own`` methods and the registered ones, or as a variant of one of them."""
     known = _registered | own
-    if name in known:
+    if name in known and not name.endswith("-N"):
         return known[name]
     stem, _, suffix = name.rpartition("-")
     if suffix.isdecimal() and int(suffix) and f"{stem}-N" in known:
@@ -62,6 +62,8 @@ def find(name: str, own: dict[str, Method]) -> Method | None:
 
 
 def unknown(name: str, own: dict[str, Method]) -> str:
+    if name.endswith("-N") and name in _registered:
+        return f"in '{name}', put a number in place of N, as in '{name[:-1]}3'"
     close = difflib.get_close_matches(name, [*_registered, *own], 1)
     hint = f"did you mean '{close[0]}'? " if close else ""
     return f"no method '{name}' is registered; {hint}`dopf list` shows those that are built in"

@@ -133,7 +133,7 @@ class Imitation(Regression):
     tuning_steps: NonNegativeInt = 200
 
 
-class Tuning(Section):
+class Tuning(Descent):
     steps: PositiveInt = 20
     batch: PositiveInt = 16
     learning_rate: PositiveFloat = 7e-4

@@ -13,9 +13,9 @@ import pandas as pd
 
 from dopf.cases.case import Case
 from dopf.errors import InputError, listing, reopening, warn_of
-from dopf.methods.base import Method
+from dopf.methods.base import Method, on_test_bed
 from dopf.methods.own import method_of
-from dopf.methods.registry import check_name
+from dopf.methods.registry import check_name, find
 from dopf.methods.settings import TABLES, Config
 from dopf.methods.training import with_new_flow
 from dopf.runs.config import builtin_configs, load_config, overridden
@@ -79,7 +79,9 @@ def compared(
             config = load_config(source, given | settings)
         return run_config(config, "compare", out, resume, own, report=kept)
 
-    if fixed := [key for key in settings if not within(key, (*TABLES, *_OF_THE_RUN))]:
+    # A test bed's runs are drawn with the seed.
+    free = (*TABLES, *_OF_THE_RUN, *(() if on_test_bed(case) else ("seed",)))
+    if fixed := [key for key in settings if not within(key, free)]:
         raise InputError(f"{listing(fixed)}: the case has been read; give such keys to load_case")
     if case.config is None and kept:
         raise InputError("out: a run folder describes its case by a config, and this case has none")
@@ -94,7 +96,7 @@ def compared(
 
 
 #: The keys, beside the methods' tables, that do not change the case.
-_OF_THE_RUN = ("methods", "policies", "settings", "seed", "seeds", "parallel")
+_OF_THE_RUN = ("methods", "policies", "settings", "seeds", "parallel")
 
 
 def _named(methods: Any) -> tuple[list[str] | None, dict[str, Method]]:
@@ -116,6 +118,8 @@ def _named(methods: Any) -> tuple[list[str] | None, dict[str, Method]]:
         if not isinstance(given, str):
             if names.count(name) > 1:
                 raise InputError(f"two methods are called '{name}'; give a dictionary by name")
+            if find(name, {}) not in (None, given):
+                raise InputError(f"'{name}' is a registered method; give yours another name")
             own[name] = method_of(name, given, {})
     return names, own
 

@@ -94,7 +94,7 @@ def config_for(config: Config, method: str) -> Config:
             f"settings.{method}.{wrong[0]}: only the methods' tables can differ between them, "
             f"which are {', '.join(TABLES)}"
         )
-    return overridden(config, own, f"settings.{method}")
+    return _with_training(overridden(config, own, f"settings.{method}"), set(own))
 
 
 def flat(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -138,6 +138,8 @@ def _with_training(config: Config, given: set[str]) -> Config:
     changes = {}
     for name, table in config:
         new = dict(shared) if isinstance(table, Descent) else {}
+        if name == "recurrent" and "training.horizon" in given:
+            new["horizon"] = config.training.horizon
         # Fine-tuning takes few steps that cost much, so those are only ever lowered.
         tuning = {"tuning": "steps", "direct": "tuning_steps"}.get(name)
         if tuning and "steps" in shared:

@@ -91,6 +91,11 @@ def run_config(
         case, names = case or read_case(config), config.methods
         if resume and folder is not None and folder.config.exists():
             case, earlier = as_begun(case, config, folder), folder.read_config().methods or []
+            if folder.finished:
+                # An addition that was given up is not tried again, unless it is named.
+                done = folder.read_results()
+                ran = {*done["policies"], *done.get("skipped", ()), "lookahead"}
+                earlier = [name for name in earlier if name in ran]
             names = list(dict.fromkeys([*earlier, *(names or ())]))
         names = quick_methods(case) if names is None else names
         case = case.with_config(case.config.model_copy(update={"methods": names}))

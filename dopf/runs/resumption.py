@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 
 from dopf.errors import InputError, listing
+from dopf.methods.registry import find
 from dopf.methods.settings import TABLES, Config
 from dopf.runs.config import flat
 from dopf.runs.folder import RunFolder
-from dopf.runs.selection import Selection, names_of, stored_form, within
+from dopf.runs.selection import Selection, names_of, sources_of, stored_form, within
 
 
 def take_up(folder: RunFolder, chosen: Selection) -> None:
@@ -38,6 +39,7 @@ def _changed_keys(before: Config, chosen: Selection, skipped: Iterable[str]) -> 
     """A sentence on each key that differs from a stored config's, and that its results rest on."""
     now, earlier = chosen.case.config, [*names_of(before, before.methods or ()), *before.policies]
     earlier = [name for name in earlier if name not in skipped]
+    earlier += [source for name in earlier for source in sources_of(find(name, chosen.own))]
     fixed = [
         key
         for key in Config.model_fields

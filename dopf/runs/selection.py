@@ -12,7 +12,9 @@ from dopf.methods.own import method_of
 from dopf.methods.references import references
 from dopf.methods.registry import find, list_methods, unknown
 from dopf.methods.settings import TABLES, Config, Descent
+from dopf.methods.variants import Guarded
 from dopf.runs.config import config_for, flat, load_config
+from dopf.runs.upgrade import stops_at_failure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +83,15 @@ def select(
     for name in names:
         if stored and find(name, own) is None:
             chosen.skipped[name] = unknown(name, own)
-        elif reason := (method := chosen.find(name)).supports(chosen.case_for(name)):
+            continue
+        method, seen = chosen.find(name), chosen.case_for(name)
+        try:
+            reason = method.supports(seen)
+        except InputError as error:
+            if stops_at_failure(config):
+                raise
+            reason = str(error)
+        if reason:
             chosen.skipped[name] = reason
         else:
             chosen.methods[name] = method
@@ -100,6 +110,10 @@ def check_keys(config: Config, own: dict[str, Method]) -> None:
     for name in names_of(config, [*(config.methods or ()), *config.settings]):
         if find(name, own) is None:
             raise InputError(f"methods: {unknown(name, own)}")
+        if name in config.settings and isinstance(method := find(name, own), Guarded):
+            raise InputError(
+                f"settings.{name}: it is fitted as '{method.inner.name}'; set them there"
+            )
         config_for(config, name)
     for name in config.policies.keys() & set(load_config(config.study).methods or ()):
         raise InputError(f"policies.{name}: the study already has a method of that name")
@@ -107,25 +121,45 @@ def check_keys(config: Config, own: dict[str, Method]) -> None:
 
 def unread_notes(chosen: Selection) -> list[str]:
     """Warn of the keys that differ from the preset's, but that none of the methods reads."""
-    config, names = chosen.case.config, [*chosen.methods, *chosen.skipped]
-    read, usual = chosen.read_by(names), dict(flat(load_config(config.study).plain()))
-    tables = {key.partition(".")[0] for key in read}
-    descends = any(isinstance(getattr(config, name, None), Descent) for name in tables)
-    values = dict(flat(config.plain()))
-    copied = [value for key in Descent.model_fields if (value := values[f"training.{key}"])]
-    unread = [f"settings.{name}" for name in config.settings if name not in names]
-    for key, value in values.items():
+    case, names = chosen.case, [*chosen.methods, *chosen.skipped]
+    config = case.config
+    values, usual = (dict(flat(x.plain())) for x in (config, load_config(config.study)))
+
+    def reads(methods: list[str], key: str) -> bool:
+        read = chosen.read_by(methods)
         table, _, last = key.partition(".")
-        if table not in TABLES or value == usual.get(key) or within(key, read):
-            continue
-        follows = isinstance(getattr(config, table), Descent) or table == "tuning"
-        if not (follows and value in copied) and not (
+        descends = any(isinstance(getattr(config, name, None), Descent) for name in read)
+        return within(key, read) or (
             descends and table == "training" and last in Descent.model_fields
-        ):
-            unread.append(key)
-    return warn_of(
-        [f"{listing(unread)}: ignored, since none of the methods reads it."] * bool(unread)
-    )
+        )
+
+    def copied(key: str) -> bool:
+        """Whether the value has come from `training`."""
+        table, _, last = key.partition(".")
+        source = values.get(f"training.{last.removeprefix('tuning_')}")
+        return isinstance(getattr(config, table), Descent) and values[key] == source
+
+    optional = (*TABLES, *(() if config.has_farms else ("risk", "horizon")))
+    unread = [
+        key
+        for key, value in values.items()
+        if within(key, optional)
+        and value != usual.get(key)
+        and not (reads(names, key) or copied(key))
+    ]
+    for name, own in config.settings.items():
+        users = [x for x in names if x == name or name in sources_of(find(x, chosen.own))]
+        unread += [f"settings.{name}.{key}" for key, _ in flat(own) if not reads(users, key)]
+    doubts = [f"{listing(unread)}: ignored, since none of the methods reads it."] * bool(unread)
+    if config.price != usual.get("price") and "price" in case.test.columns:
+        doubts.append("price: ignored, since the data has a column 'price'.")
+    return warn_of(doubts)
+
+
+def sources_of(method: Method | None) -> list[str]:
+    """The methods that a variant derives from."""
+    inner = getattr(method, "inner", None)
+    return [] if inner is None else [inner.name, *sources_of(inner)]
 
 
 def within(key: str, tables: Iterable[str]) -> bool:

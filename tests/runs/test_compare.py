@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -125,6 +126,9 @@ def test_a_config_with_a_battery_is_one_case_under_three_presets(tmp_path):
     ("methods", "settings", "message"),
     [
         (["drop"], {}, "no method 'drop' is registered; did you mean 'droop'"),
+        (["lookahead-N"], {}, "put a number in place of N"),
+        ({"none": Fixed}, {}, "'none' is a registered method"),
+        (["proxy-projected"], {"settings.proxy-projected.training.steps": 1}, "fitted as 'proxy'"),
         ([3], {}, "not a subclass of dopf.Policy"),
         (["none"], {"settings.none.voltage.max": 1.1}, "only the methods' tables can differ"),
         (["droop"], {"settings.droop.training.stps": 1}, "did you mean 'steps'"),
@@ -135,6 +139,16 @@ def test_bad_input_is_named_before_any_work(config, tmp_path, methods, settings,
     with pytest.raises(dopf.InputError, match=message):
         dopf.compare(config, methods, settings, out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_costs_are_money_with_and_without_days():
+    short = {"network": "case118", "data.train.start": "2016-07-08", "data.test.end": "2016-07-18"}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("dopf.cases.reader.collapsed_rows", lambda _, x: np.zeros(len(x), bool))
+        days, steps = (dopf.load_case("compare", short | {"days": x}) for x in (True, False))
+    assert days.test.episodic and not steps.test.episodic
+    assert all(days.digests()[key] == steps.digests()[key] for key in ("network", "devices"))
+    np.testing.assert_array_equal(days.test[:].tariff, steps.test[:].tariff)
 
 
 def test_a_key_that_no_method_reads_gets_a_warning(config):

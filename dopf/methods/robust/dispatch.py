@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 class _ReservePolicies(Method):
     # They run alone, being all Python and Clarabel, which a second thread only slows.
     random, needs = True, "network limits, quadratic costs, and uncertain load, sun or wind"
-    keys = ("errors", "memory", "experiments")
+    keys = ("errors", "memory", "experiments", "risk", "horizon")
     fitting_keys = (
         "horizon",
         *(f"errors.{key}" for key in ("samples", "radius", "splits", "confidence", "profiles")),

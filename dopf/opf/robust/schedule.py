@@ -66,8 +66,8 @@ def solve(problem: RobustProblem, margin: Array | None, start: Index) -> Schedul
     stiffness = (
         typical / (2 * np.where(problem.ranges > 0, problem.ranges, np.inf)) + 0 * setpoints[:, 0]
     )
-    energy_price, ramp_price = prices[problem.link_rows]
-    future = Future(energy_price, ramp_price, setpoints[:, 0], stiffness)
+    energy, output = prices[problem.link_rows]
+    future = Future(energy, output, setpoints[:, 0], stiffness)
     binding = np.abs(prices[grid]) * problem.reach[grid] > 1e-4 * typical
     return Schedule(setpoints, future, binding)
 
