@@ -83,7 +83,8 @@ def main() -> None:
             given = network(name, options.out), METHODS, settings(name, step)
             table = dopf.compare(*given, out=options.out / case, resume=True)
         columns[case] = {
-            method: f"{row.cost:.1f}" + f" ({row.max_violation:.0e})" * (row.max_violation > 1e-6)
+            method: f"{row.cost:.1f}"
+            + f" ({row.max_violation:.0e})" * bool(row.max_violation > 1e-6)
             for method, row in table.iterrows()
         }
     print("Cost per day, and in brackets the worst violation if it is above 1e-6.")
