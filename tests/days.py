@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 import dopf
-from dopf.cases import equipment, units
+from dopf.cases import equipment
 from dopf.cases.equipment import inverters_of
-from dopf.cases.units import Device
+from dopf.cases.units import ChargerUnit, ConsumerUnit, Device, StorageUnit
 from tests import feeder
 
 HOURS, STEPS = 4.0, 6
@@ -16,13 +16,13 @@ HOURS, STEPS = 4.0, 6
 
 def fleet():
     network = feeder.task().network
-    store = units.StorageUnit(bus="6", p_max=0.1, capacity=1.5, charging=0.9, degradation=2.0)
-    charger = units.ChargerUnit(bus="3", p_max=0.01, count=2)
+    store = StorageUnit(bus="6", p_max=0.1, capacity=1.5, charging=0.9, degradation=2.0)
+    charger = ChargerUnit(bus="3", p_max=0.01, count=2)
     return dopf.Fleet.of(
         inverters_of([Device(bus="4", p_max=0.6, ramp=0.2, power_factor=0.8)], network),
         equipment.storage_of([store], network, HOURS, STEPS),
         equipment.chargers_of([charger], network, HOURS),
-        equipment.consumers_of([units.ConsumerUnit(bus="5")], network, HOURS, STEPS),
+        equipment.consumers_of([ConsumerUnit(bus="5")], network, HOURS, STEPS),
     )
 
 

@@ -38,15 +38,15 @@ def fleet():
         Device(bus="4", p_max=0.6, ramp=0.1, power_factor=0.9, cost_p=[1, 20, 250], cost_q=[0]),
         Device(bus="6", p_max=0.9, s_max=0.85, availability="pv", power_factor=0.98),
     ]
-    store = units.StorageUnit(
+    store = StorageUnit(
         bus="6", p_max=0.1, q_max=0.02, capacity=0.8, charging=0.9, degradation=20.0
     )
-    charger = units.ChargerUnit(bus="3", p_max=0.01, count=2, degradation=0.5)
+    charger = ChargerUnit(bus="3", p_max=0.01, count=2, degradation=0.5)
     return dopf.Fleet.of(
         inverters_of(units, grid),
         equipment.storage_of([store], grid, HOURS, STEPS),
         equipment.chargers_of([charger], grid, HOURS),
-        equipment.consumers_of([units.ConsumerUnit(bus="5")], grid, HOURS, STEPS),
+        equipment.consumers_of([ConsumerUnit(bus="5")], grid, HOURS, STEPS),
     )
 
 

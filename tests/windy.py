@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 import dopf
-from dopf.cases import equipment, units
+from dopf.cases import equipment
 from dopf.cases.equipment import inverters_of
-from dopf.cases.units import Device
+from dopf.cases.units import ConsumerUnit, Device, StorageUnit
 from dopf.devices import take_over_generators
 from tests import feeder
 
@@ -87,8 +87,8 @@ def task():
     source = network.generators.replace(cost_p=dopf.Cost.quadratic([10.0]))
     network = network.replace(generators=source)
     unit = Device(bus="4", p_max=0.6, s_max=0.62, ramp=0.3, cost_p=[1.0, 10.0, 30.0])
-    store = units.StorageUnit(bus="6", p_max=0.1, capacity=2.0, charging=0.9, degradation=9.0)
-    consumer = units.ConsumerUnit(bus="5", flexibility=0.5, shifting=20.0, unserved=40.0)
+    store = StorageUnit(bus="6", p_max=0.1, capacity=2.0, charging=0.9, degradation=9.0)
+    consumer = ConsumerUnit(bus="5", flexibility=0.5, shifting=20.0, unserved=40.0)
     devices = dopf.Fleet.of(
         inverters_of([unit], network),
         equipment.storage_of([store], network, HOURS, STEPS),

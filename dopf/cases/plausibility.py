@@ -71,9 +71,9 @@ def _sizes(
     chargers = range(len(_value(config, "chargers") or ()))
     products |= {(f"chargers.{k}.count",): _DEVICE for k in chargers}
     if training:
+        products |= {("training.batch",): trained, ("training.batch", "training.horizon"): trained}
         products |= {(f"{table}.batch", f"{table}.width"): 4 * nodes for table in ("gnn", "direct")}
         products |= {("tuning.batch",): trained, ("errors.splits",): 100}
-        products |= {("training.batch",): trained, ("training.batch", "training.horizon"): trained}
     for keys, each in products.items():
         if None not in (values := [_value(config, key) for key in keys]):
             yield keys, each * float(np.prod(values, dtype=float))

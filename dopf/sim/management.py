@@ -121,6 +121,14 @@ class ManagementTask(Task):
     def loads(self) -> FlexibleLoads:
         return self.devices.groups[1]  # type: ignore[attr-defined]
 
+    def replace(self, **changes: Any) -> Self:
+        """As `Task.replace`, which here also takes ``injections`` and ``penalty_weight``."""
+        if "injections" in changes:
+            changes["timing"] = Instructions(changes.pop("injections"))
+        if "penalty_weight" in changes:
+            changes["constraints"] = self.constraints.replace(price=changes.pop("penalty_weight"))
+        return super().replace(**changes)
+
     def relaxed(self) -> Self:
         """For training: a fraction of an activation counts as such, and is not rounded."""
         own = self.loads

@@ -18,4 +18,4 @@ def whole(config):
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing takes half the time of a small run."""
-    monkeypatch.setattr("dopf.runs.pipeline.render_report", lambda *_: "")
+    monkeypatch.setattr("dopf.runs.pipeline.render_report", lambda *_: "no figures")
