@@ -9,7 +9,7 @@ import pandas as pd
 import dopf
 from dopf.cases import equipment
 from dopf.cases.equipment import inverters_of
-from dopf.cases.units import Device
+from dopf.cases.units import ChargerUnit, ConsumerUnit, Device, StorageUnit
 from dopf.opf.horizon import HorizonSolver
 from tests import days, feeder
 
