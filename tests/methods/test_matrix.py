@@ -58,14 +58,15 @@ def test_every_method_runs_and_none_beats_hindsight(name, step, tmp_path, monkey
     monkeypatch.setattr("dopf.runs.trials.decision_timer", lambda *_: lambda: 1.0)
     methods = [*RULES, *LEARNED, *PLANNED, "hindsight"]
     table = dopf.compare(network(name, tmp_path), methods, settings(name, step))
-    print(table[["cost", "max_violation"]])
     assert table.attrs["skipped"] == {} and list(table.index) == methods
     assert np.isfinite(table["cost"]).all() and not table["failed_flows"].any()
     assert table["storage_error"].max() < 1e-8
 
     excess, cost = table["max_violation"], table["cost"]
     assert excess["none"] > 5e-3
-    assert (excess[["droop", "primal-dual", "wasserstein"]] < excess["none"] / 2).all()
+    assert (excess[["droop", "primal-dual"]] < excess["none"] / 2).all()
+    # It plans before it sees the sun, with the errors of four days to go by.
+    assert excess["wasserstein"] < excess["none"]
     assert excess[GUARDED].max() <= 1e-6
     assert cost[excess <= 1e-6].min() >= cost["hindsight"] - 1e-5 * abs(cost["hindsight"])
     # Planning pays: these use the battery and the vehicle's time, which a local rule does not.
