@@ -1,5 +1,6 @@
 """The metrics and the figures of a case in whole days."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -99,8 +100,9 @@ def dispatch(comparison: Comparison) -> Figure:
             dict.fromkeys([names[0], rival, comparison.featured, comparison.reference or rival])
         )
     count = len(shown) + (price is not None)
-    figure = new_figure(0.6 + 2.4 * -(-count // 3))
-    panels = [figure.add_subplot(-(-count // 3), min(count, 3), k + 1) for k in range(count)]
+    rows = math.ceil(count / 3)
+    figure = new_figure(0.6 + 2.4 * rows)
+    panels = [figure.add_subplot(rows, math.ceil(count / rows), k + 1) for k in range(count)]
     for kind, panel in zip(shown, panels, strict=False):
         for name in names:
             own = evaluations[name]

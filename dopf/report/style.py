@@ -26,7 +26,17 @@ RC: dict[Any, Any] = {
     "svg.fonttype": "none",  # the browser has fonts for more scripts than Matplotlib
     "svg.hashsalt": "dopf",
 }
-_OTHERS = ("#8c8c8c", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7b52ab", "#8a6d00")
+_OTHERS: tuple[str, ...] = (
+    "#8c8c8c",
+    "#e69f00",
+    "#009e73",
+    "#cc79a7",
+    "#d55e00",
+    "#56b4e9",
+    "#7b52ab",
+    "#8a6d00",
+)
+_OTHERS += ("#882255", "#44aa99", "#332288", "#a6c400", "#ff7f9e", "#5c3a21", "#00d0e0", "#c8b8e8")
 
 
 def colours(names: Iterable[str], featured: str, reference: str | None) -> dict[str, str]:

@@ -23,7 +23,7 @@ def compare_methods(
     chosen: Selection, folder: RunFolder, source: RunFolder | None = None
 ) -> Comparison:
     """Fit and evaluate the methods. Those that ``folder`` has results of are not run again."""
-    case, config = chosen.case, chosen.case.config
+    case = chosen.case
     earlier = folder.read_results() if folder.finished else {"policies": {}, "notes": []}
     kept = {}
     for name in earlier["policies"]:
@@ -57,15 +57,11 @@ def compare_methods(
         rows = [row | relative(own) for own, row in zip(each, rows, strict=True)]
         metrics[name] = before | over_seeds(_finite(rows))
 
-    learned = [n for n in first if n in chosen.methods and chosen.methods[n].seeded]
-    shown = [n for n in learned if n not in config.policies and not n.endswith("-untrained")]
     comparison = Comparison(
         case,
         reference,
         baseline,
-        featured=[*first, *(n for n in first if n != reference), *learned, *shown][-1]
-        if first
-        else "",
+        featured=_featured(chosen, list(first), reference),
         policies={name: each[0].policy for name, each in trials.items()},
         evaluations=first,
         histories={name: past for name in first if (past := (source or folder).history(name))},
@@ -96,6 +92,16 @@ def compare_methods(
     metrics.update(_finite(metrics))
     comparison.notes[:] = dict.fromkeys(comparison.notes)
     return comparison
+
+
+def _featured(chosen: Selection, names: list[str], reference: str | None) -> str:
+    """The last method that learns or samples, a built-in one before a user's."""
+
+    def rank(name: str) -> tuple[bool, ...]:
+        method = chosen.methods.get(name) or Method(name)
+        return method.seeded, name != reference, name not in chosen.own, method.learned
+
+    return max(reversed(names), key=rank, default="")
 
 
 def _measured(
