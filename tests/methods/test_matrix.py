@@ -1,5 +1,6 @@
 """Every method on every kind of network, with solar, batteries and EVs, at two step lengths."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -48,6 +49,13 @@ def settings(name, step):
         "lookahead.horizon": 2,
         "errors.samples": 20,
     }
+
+
+@pytest.fixture(autouse=True)
+def forget_the_programs():
+    """No two cases share one, and each case's take gigabytes."""
+    yield
+    jax.clear_caches()
 
 
 @pytest.mark.slow
