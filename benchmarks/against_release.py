@@ -3,7 +3,7 @@
     git archive 9b0875a --prefix release/ | tar -x -C /some/folder
     python benchmarks/against_release.py /some/folder/release
 
-Each checkout runs in a process of its own, twice and in turns, through public names alone. A time
+Each checkout runs in a process of its own, three times and in turns, through public names alone. A time
 is the least processor time of the repeats, without compilation.
 """
 
@@ -22,7 +22,7 @@ import numpy as np
 
 import dopf
 
-REPEATS = 9
+REPEATS = 20
 
 
 def kernels() -> Iterator[tuple[str, Callable[[], Any]]]:
@@ -86,7 +86,7 @@ def main() -> None:
     from timing import table
 
     folders = Path(sys.argv[1]).resolve(), Path(__file__).resolve().parents[1]
-    runs = [in_checkout(folder) for folder in 2 * folders]
+    runs = [in_checkout(folder) for folder in 3 * folders]
     best = {name: [min(run[name] for run in runs[k::2]) for k in (0, 1)] for name in runs[0]}
     rows = [[name, then, now, now / then] for name, (then, now) in best.items()]
     print(table(["kernel", "there, ms", "here, ms", "ratio"], rows))
