@@ -3,8 +3,8 @@
     git archive 9b0875a --prefix release/ | tar -x -C /some/folder
     python benchmarks/against_release.py /some/folder/release
 
-Each checkout runs in a process of its own, three times and in turns, through public names alone. A time
-is the least processor time of the repeats, without compilation.
+Each checkout runs in a process of its own, three times and in turns, through public names alone.
+A time is the least processor time of the repeats, without compilation.
 """
 
 import json
