@@ -4,7 +4,7 @@ from dopf.devices.base import Conditions, Devices, Dispatch
 from dopf.devices.charger import Chargers, Vehicles
 from dopf.devices.consumer import Consumers
 from dopf.devices.dynamics import Dynamics
-from dopf.devices.fleet import Fleet
+from dopf.devices.fleet import Fleet, as_fleet, groups_of, members_of
 from dopf.devices.generator import Inverters, take_over_generators
 from dopf.devices.operation import at_nodes, operate, source_cost, step_cost
 from dopf.devices.ramping import Ramping
@@ -22,7 +22,10 @@ __all__ = [
     "Ramping",
     "Storage",
     "Vehicles",
+    "as_fleet",
     "at_nodes",
+    "groups_of",
+    "members_of",
     "operate",
     "source_cost",
     "step_cost",

@@ -1,5 +1,6 @@
 """Several kinds of device as one group."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -106,6 +107,30 @@ class Fleet(Devices):
         shape = jnp.broadcast_shapes(*(jnp.shape(part)[:-1] for part in parts))
         pairs = zip(parts, self.groups, strict=True)
         return jnp.concatenate([jnp.broadcast_to(x, (*shape, g.size)) for x, g in pairs], axis=-1)
+
+
+def as_fleet(devices: Devices) -> Fleet:
+    """Any devices as a fleet. The state of a wrapped group is ``(state,)``, or None."""
+    return devices if isinstance(devices, Fleet) else Fleet.of(devices)
+
+
+def groups_of(devices: Devices) -> tuple[Any, ...]:
+    """The groups of one kind each that make up any devices, through fleets within fleets."""
+    if not isinstance(devices, Fleet):
+        return (devices,)
+    return tuple(inner for group in devices.groups for inner in groups_of(group))
+
+
+def members_of(
+    devices: Devices, conditions: Conditions, state: Any = None, first: int = 0
+) -> Iterator[tuple[Any, slice, Conditions, Any]]:
+    """Each of `groups_of`, with its place among the devices, its conditions and its state."""
+    if not isinstance(devices, Fleet):
+        yield devices, slice(first, first + devices.size), conditions, state
+        return
+    for group, seen, own in devices.members(conditions, state):
+        yield from members_of(group, seen, own, first)
+        first += group.size
 
 
 def _join_costs(parts: list[Cost]) -> Cost:

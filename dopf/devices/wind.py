@@ -6,6 +6,7 @@ import numpy as np
 
 from dopf.devices.base import Conditions, Devices
 from dopf.devices.dynamics import Dynamics
+from dopf.devices.fleet import groups_of
 from dopf.errors import InputError
 from dopf.grid import Limits
 from dopf.pytree import Array
@@ -36,3 +37,10 @@ class WindFarms(Devices):
         zero = np.zeros(self.size)
         wind = self.signal(conditions, "wind") if conditions.signals else zero
         return Dynamics(limits=Limits(wind, wind, zero, zero))
+
+
+def wind_farms(devices: Devices) -> WindFarms | None:
+    """The group of wind farms among any devices, if there is one."""
+    if len(found := [group for group in groups_of(devices) if isinstance(group, WindFarms)]) > 1:
+        raise InputError("the wind farms share one signal, so they must be one group of WindFarms")
+    return found[0] if found else None

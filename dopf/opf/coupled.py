@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Chargers, Conditions, Devices, Dispatch, Dynamics, Fleet, Inverters
+from dopf.devices import Chargers, Conditions, Devices, Dispatch, Dynamics, Inverters, groups_of
 from dopf.errors import InputError, NoSolutionError, listing
 from dopf.flow.impedance import factorise
 from dopf.grid import Cost, Network
@@ -73,7 +73,7 @@ class CoupledProblem(PyTree):
         dynamics, source_cost = described(network, devices, conditions)
         generates = generators(devices)
         if paper and not generates.all():
-            if unmet := shortfalls(groups_of(devices)[-1], conditions):  # type: ignore[arg-type]
+            if unmet := shortfalls(groups_of(devices)[-1], conditions):
                 cause = "; ".join(shortfall.message for shortfall in unmet)
                 raise NoSolutionError(f"No schedule exists: {cause}.")
             dynamics = with_needs_met(dynamics, ~generates)
@@ -168,13 +168,6 @@ def described(network: Network, devices: Devices, conditions: Conditions) -> tup
 def generators(devices: Devices) -> Index:
     """A mask of the generators and inverters."""
     return np.concatenate([np.full(x.size, isinstance(x, Inverters)) for x in groups_of(devices)])
-
-
-def groups_of(devices: Devices) -> tuple[Devices, ...]:
-    """The groups of a fleet, and of any fleet within it."""
-    if not isinstance(devices, Fleet):
-        return (devices,)
-    return tuple(inner for group in devices.groups for inner in groups_of(group))
 
 
 def fits_paper(network: Network, devices: Devices, conditions: Conditions) -> bool:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from dopf.devices import Conditions, Devices, Fleet, Inverters
+from dopf.devices import Conditions, Devices, Inverters, members_of
 from dopf.grid import Cost, Network
 from dopf.opf.conic import ConicProgram
 from dopf.opf.model import Model, Part, nominal_inputs
@@ -203,8 +203,7 @@ def _fixed_cost(
     sources = network.generators.take(np.flatnonzero(network.generators.slack))
     total = jnp.full(conditions.shape, constant(sources.cost_p) + constant(sources.cost_q))
     total *= weights.energy
-    fleet = devices if isinstance(devices, Fleet) else Fleet.of(devices)
-    for group, seen, _ in fleet.members(conditions, None):
+    for group, _, seen, _ in members_of(devices, conditions):
         if isinstance(group, Inverters):
             p_max = Inverters.limits(group, seen).p_max
             unused = group.curtailment * jnp.where(jnp.isfinite(p_max), p_max, 0.0) ** 2

@@ -11,10 +11,10 @@ from dopf.devices import (
     Conditions,
     Consumers,
     Devices,
-    Fleet,
     Inverters,
     Ramping,
     Storage,
+    members_of,
 )
 from dopf.grid.topology import electrical_distance
 from dopf.layers.admm import ADMM
@@ -57,16 +57,10 @@ def _(devices: Consumers, now: Conditions, state: Any) -> dict[str, Array]:
     return {"backlog": state.unserved, "steady": -state.unserved / (devices.hours * state.left)}
 
 
-def _members(devices: Devices, conditions: Conditions, state: Any) -> list[tuple[Any, Any, Any]]:
-    if isinstance(devices, Fleet):
-        return devices.members(conditions, state)
-    return [(devices, conditions, state)]
-
-
 def device_features(admm: ADMM, now: Conditions, state: Any) -> Array:
     """(..., features, devices): `_STATES`, p_min, p_max and q_max, in ADMM's unit."""
     parts = []
-    for group, *given in _members(admm.devices, now, state):
+    for group, _, *given in members_of(admm.devices, now, state):
         described, limits = _described(group, *given), group.limits(*given)
         rows = [described.get(name, 0.0) for name in _STATES]
         rows += limits.p_min, limits.p_max, limits.q_max

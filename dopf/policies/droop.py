@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Chargers, Consumers, Dispatch
+from dopf.devices import Chargers, Consumers, Dispatch, members_of
 from dopf.layers.equilibrium import fixed_point
 from dopf.policies.economics import box, project
-from dopf.policies.uncontrolled import groups_of, own_rule
+from dopf.policies.uncontrolled import own_rule
 from dopf.pytree import Array
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
@@ -65,7 +65,7 @@ class Droop(Policy):
         lowering = jnp.clip((vm - self.high) / self.width, 0, 1)
         q = raising * jnp.maximum(most, 0) + lowering * jnp.minimum(least, 0)
         follows = np.ones(task.devices.size, bool)
-        for group, rows, *_ in groups_of(task.devices, observation.conditions):
+        for group, rows, *_ in members_of(task.devices, observation.conditions):
             follows[rows] = not isinstance(group, Chargers | Consumers)
         return Dispatch(own.p, jnp.where(follows, q, own.q))
 

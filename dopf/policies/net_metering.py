@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions, Dispatch, Inverters, Storage, at_nodes
+from dopf.devices import Conditions, Dispatch, Inverters, Storage, at_nodes, members_of
 from dopf.errors import InputError
 from dopf.grid import Limits
 from dopf.policies.economics import box
-from dopf.policies.uncontrolled import groups_of, own_rule
+from dopf.policies.uncontrolled import own_rule
 from dopf.pytree import Array, Index
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
@@ -73,7 +73,7 @@ class SelfConsumption(Policy):
         wanted = demand * _ratio(rating.s_max, at_bus(at_nodes(network, devices, rating.s_max)))
         generating = beside_generation(task)
         p = own.p
-        for group, rows, seen, state in groups_of(devices, conditions, observation.devices):
+        for group, rows, seen, state in members_of(devices, conditions, observation.devices):
             if isinstance(group, Storage):
                 state = group.initial_state() if state is None else state
                 spare = group.describe(seen, state).power(
@@ -97,7 +97,7 @@ def nameplate(task: Task, kinds: Any) -> tuple[Index, Limits]:
     Where a device has no ``s_max``, its largest active power stands for it.
     """
     mask, sides = np.zeros(task.devices.size, bool), jnp.zeros((5, task.devices.size))
-    for group, rows, *_ in groups_of(task.devices, Conditions.nominal(task.network, task.devices)):
+    for group, rows, *_ in members_of(task.devices, Conditions.nominal(task.network, task.devices)):
         if isinstance(group, kinds):
             (p_min, q_min), (p_max, q_max) = box(task, group.rating)
             s_max = jnp.inf if group.rating.s_max is None else group.rating.s_max

@@ -1,13 +1,12 @@
 """No control: the rule that each device follows when no method sets it."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Chargers, Conditions, Devices, Dispatch, Fleet
+from dopf.devices import Chargers, Conditions, Devices, Dispatch, members_of
 from dopf.policies.economics import cheapest, project
 from dopf.pytree import Array, Index
 from dopf.sim.management import ManagementTask
@@ -46,7 +45,7 @@ def own_choice(task: Task, conditions: Conditions, state: Any = None) -> Dispatc
     if not stores.any():
         return Dispatch.of(best)
     wanted = jnp.zeros_like(best)
-    for group, rows, *given in groups_of(task.devices, conditions, state):
+    for group, rows, *given in members_of(task.devices, conditions, state):
         if isinstance(group, Chargers):
             vehicles = group.present(*given)
             lacking = jnp.maximum(vehicles.target - vehicles.energy, 0.0)
@@ -68,19 +67,7 @@ def storing(devices: Devices, conditions: Conditions) -> Index:
     The cost of a single step says nothing of what that energy is worth later.
     """
     mask = np.zeros(devices.size, bool)
-    for group, rows, seen, _ in groups_of(devices, conditions):
+    for group, rows, seen, _ in members_of(devices, conditions):
         if type(group).describe is not Devices.describe:
             mask[rows] = jax.eval_shape(type(group).describe, group, seen).energy is not None
     return mask
-
-
-def groups_of(
-    devices: Devices, conditions: Conditions, state: Any = None, first: int = 0
-) -> Iterator[tuple[Any, slice, Conditions, Any]]:
-    """Each group of one kind, with its place among the devices, its conditions and its state."""
-    if not isinstance(devices, Fleet):
-        yield devices, slice(first, first + devices.size), conditions, state
-        return
-    for group, *given in devices.members(conditions, state):
-        yield from groups_of(group, given[0], given[1], first)
-        first += group.size

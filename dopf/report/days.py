@@ -1,13 +1,12 @@
 """The metrics and the figures of a case in whole days."""
 
 import math
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from dopf.cases.case import Case
-from dopf.devices import Chargers, Consumers, Storage
+from dopf.devices import Chargers, Consumers, Storage, groups_of, members_of
 from dopf.devices.wind import WindFarms
 from dopf.report.comparison import Comparison
 from dopf.report.figures import hour_edges, policy_line
@@ -24,24 +23,19 @@ _KINDS: dict[type, str] = {
 }
 
 
-def _groups(case: Case) -> tuple[Any, ...]:
-    return getattr(case.task.devices, "groups", (case.task.devices,))
-
-
 def day_metrics(case: Case, own: Evaluation) -> dict[str, float]:
     """The share of violating days, and the MWh by which storage and vehicles miss their goals."""
     if not case.test.episodic:
         return {}
     worst = own.per_episode(own.max_violation).max(axis=1)
-    found, groups = {"violating_days": float(np.mean(worst > _TOLERANCE))}, _groups(case)
-    states = own.devices if len(groups) > 1 or isinstance(own.devices, tuple) else (own.devices,)
-    powers = np.split(own.dispatch.p, np.cumsum([group.size for group in groups])[:-1], axis=-1)
-    for k, (group, p) in enumerate(zip(groups, powers, strict=True)):
+    found = {"violating_days": float(np.mean(worst > _TOLERANCE))}
+    for group, rows, *given in members_of(case.task.devices, case.test[:], own.devices):
+        p = own.dispatch.p[..., rows]
         if isinstance(group, Storage):
             gained = own.per_episode(np.asarray(group.gain(p))).sum(axis=1)
             found["storage_error"] = float(np.abs(gained).max())
         elif isinstance(group, Chargers):
-            vehicles = group.present(case.test[:], states[k])
+            vehicles = group.present(*given)
             lacking = np.maximum(vehicles.target - vehicles.energy - group.gain(p), 0)
             found["undelivered"] = float(np.where(vehicles.stay == 1, lacking, 0).sum())
     if "ev_unreachable" in case.test.signals:
@@ -80,7 +74,7 @@ def dispatch(comparison: Comparison) -> Figure:
     kinds = np.array(
         [
             _KINDS.get(type(group), "renewables" if profile else "generators")
-            for group in _groups(case)
+            for group in groups_of(case.task.devices)
             for profile in group.profiles
         ]
     )

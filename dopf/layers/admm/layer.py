@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Dispatch, Dynamics, Fleet
+from dopf.devices import Conditions, Devices, Dispatch, Dynamics, Fleet, as_fleet
 from dopf.devices.operation import check_nodes
 from dopf.errors import InputError, listing
 from dopf.grid import Network
@@ -81,7 +81,7 @@ class ADMM:
         # Copies: JAX remembers the precision in which it first saw an array.
         self.network, self.devices = network, devices = jax.tree.map(np.array, (network, devices))
         self.rule = Rule(rho, adaptive, tolerance, iterations)
-        self._fleet = devices if isinstance(devices, Fleet) else Fleet.of(devices)
+        self._fleet = as_fleet(devices)
         #: The MVA that the iteration sees as 1.
         self.unit = float(np.linalg.norm([network.load_p, network.load_q])) or network.base_mva
         self._source_cost = _source_cost(network)

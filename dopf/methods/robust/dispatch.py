@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dopf.cases.case import Case
+from dopf.devices.wind import wind_farms
 from dopf.errors import InputError, NoSolutionError
 from dopf.methods.base import Findings, Job, Method, needs_the_present
 from dopf.methods.registry import register
@@ -12,7 +13,6 @@ from dopf.methods.robust.findings import explore
 from dopf.methods.robust.sampling import TrainingSets, hours
 from dopf.methods.settings import Config, Errors
 from dopf.opf.robust import RobustOPF
-from dopf.opf.robust.assembly import wind_farms
 from dopf.policies.risk import measured_risk
 from dopf.policies.robust_dispatch import RobustDispatch
 from dopf.sim.evaluation import Evaluation

@@ -6,10 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Dynamics, Fleet
+from dopf.devices import Conditions, Devices, Dynamics
 from dopf.devices.dynamics import PER_STEP
-from dopf.devices.wind import WindFarms
-from dopf.errors import InputError
 from dopf.flow.model import AC_METHODS
 from dopf.opf.robust.grid import LinearGrid
 from dopf.opf.robust.problem import RobustProblem
@@ -30,14 +28,6 @@ class Future(NamedTuple):
     output: Array  #: the value of a MW of output, from which a generator ramps on
     scheduled: Array  #: the MW at which those values hold
     stiffness: Array  #: the price of the square of the MW away from that
-
-
-def wind_farms(devices: Devices) -> WindFarms | None:
-    """The group whose output is uncertain, if there is one."""
-    groups = devices.groups if isinstance(devices, Fleet) else (devices,)
-    if len(found := [group for group in groups if isinstance(group, WindFarms)]) > 1:
-        raise InputError("the wind farms share one signal, so they must be one group of WindFarms")
-    return found[0] if found else None
 
 
 def assemble(

@@ -10,10 +10,11 @@ import numpy as np
 
 from dopf.devices import Conditions, Devices
 from dopf.devices.operation import check_nodes
+from dopf.devices.wind import wind_farms
 from dopf.errors import InputError, InputWarning
 from dopf.grid import Network
 from dopf.opf.robust import generation, schedule
-from dopf.opf.robust.assembly import Future, assemble, wind_farms
+from dopf.opf.robust.assembly import Future, assemble
 from dopf.opf.robust.grid import LinearGrid, Model, choose_model
 from dopf.opf.robust.problem import Form, ReservePolicy, RobustProblem
 from dopf.opf.robust.schedule import Schedule
