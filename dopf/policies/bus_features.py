@@ -86,7 +86,7 @@ def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
         jnp.where(np.array(group.profiles, bool), Inverters.limits(group, own).p_max, 0.0)
         if isinstance(group, Inverters)
         else 0 * own.availability
-        for group, own, _ in _members(devices, day, None)
+        for group, _, own, _ in members_of(devices, day)
     ]
     supply = per_node(jnp.concatenate(renewable, axis=-1), devices.node, size)
     price = admm.source_price(day)
