@@ -43,9 +43,9 @@ from dopf.learn.export import export_policy as export_policy
 from dopf.learn.hindsight import HindsightLabels as HindsightLabels
 from dopf.learn.hindsight import fit_duals as fit_duals
 from dopf.learn.management import train_management as train_management
-from dopf.learn.realised import fine_tune as fine_tune
 from dopf.learn.storage import load_policy as load_policy
 from dopf.learn.storage import save_policy as save_policy
+from dopf.learn.trainer import fine_tune as fine_tune
 from dopf.learn.trainer import train as train
 from dopf.learn.tuning import tune as tune
 from dopf.methods.base import Method as Method

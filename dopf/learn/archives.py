@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -98,6 +99,15 @@ def fill(like: Any, arrays: dict[str, Any], path: Path) -> Any:
         stored = arrays[name].astype(np.asarray(leaf).dtype)
         leaves.append(jax.numpy.asarray(stored) if isinstance(leaf, jax.Array) else stored)
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def with_policy_named(arrays: dict[str, Any], like: Any) -> dict[str, Any]:
+    """A checkpoint's arrays. Earlier ones of `fine_tune` and `train_management` hold the policy's
+    parameters directly, where they are now under ``policy``.
+    """
+    parameters = re.compile(r"^(variables|best|moments/[mn]u)/1/")
+    renamed = {parameters.sub(r"\g<0>policy/", name): x for name, x in arrays.items()}
+    return renamed if renamed.keys() <= named_leaves(like).keys() else arrays
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:

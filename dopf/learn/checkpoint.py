@@ -12,7 +12,7 @@ import jax
 
 from dopf import parallel
 from dopf.errors import FileError, InputError, NoSolutionError
-from dopf.learn.archives import fill, read_archive, save_tree, write_atomically
+from dopf.learn.archives import fill, read_archive, save_tree, with_policy_named, write_atomically
 from dopf.learn.storage import check_feeder, feeder_of
 from dopf.sim.task import Task
 
@@ -57,7 +57,7 @@ class Checkpoint:
             raise InputError(
                 f"{self.path}: this checkpoint is from training with other settings or data"
             )
-        return fill(start, arrays, self.path), about["history"]
+        return fill(start, with_policy_named(arrays, start), self.path), about["history"]
 
     def keep(self, state: Any, history: list[Record], last: bool) -> None:
         """Write the history, and the state if it is the ``last`` or the stored one is old."""

@@ -1,6 +1,7 @@
 """How the grid's limits enter a training loss.
 
-A constraint has variables of its own, ``duals``, which descend on the same loss as the policy.
+Each treatment gives the ``objective`` of a batch of trajectories. It may have variables of its own,
+``duals``, which descend on the same loss as the policy.
 """
 
 import dataclasses
@@ -11,16 +12,78 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dopf.devices import Conditions
 from dopf.errors import InputError
+from dopf.policies.economics import scales
+from dopf.policies.projected import Projected
 from dopf.pytree import Array
+from dopf.sim.constraints import Constraints
+from dopf.sim.dataset import Dataset
+from dopf.sim.policy import Policy
+from dopf.sim.rollout import rollout
+from dopf.sim.task import Task
 
+#: Trajectories (batch, steps), and weights (batch, 1) that make their mean the data's.
+Batch = tuple[Conditions, Array]
+#: A loss, and further means for the history.
+Measured = tuple[Array, dict[str, Array]]
+
+#: What 1 p.u. beyond a voltage limit, or an overload by a whole rating, costs when policies are
+#: chosen among, as a multiple of `cost_range`.
+PRICE = 100.0
 _FIRST_LAMBDA = 1e-2
 #: So that a slack limit can come back quickly, and one that cannot be met does not take over.
 BOUNDS = {"beta": (0.0, 1.0), "log_multiplier": (-4.0, 9.0), "log_lambda": (-14.0, 0.0)}
 
 
+def cost_range(task: Task, data: Dataset) -> Array:
+    """About how much the devices can change a step's cost, at the data's usual price of energy."""
+    sizes = scales(task)
+    if "price" not in data.signals:
+        return sizes.cost
+    tariff = np.abs(data[data.spread(4096)].tariff).mean()
+    return sizes.cost + float(tariff) * jnp.sum((sizes.high - sizes.low)[0]) / 2
+
+
+def at_price(task: Task, price: Array) -> Task:
+    """The task without a discount, and with ``price`` per unit of `Outcome.total_violation`."""
+    objective = task.objective.replace(discount=1.0)
+    return task.replace(objective=objective, constraints=Constraints(price))
+
+
+class Constraint:
+    """The mean cost of a step over ``scale``, plus a `loss` on the excess over each limit."""
+
+    def start(self, limits: int, stressed: float) -> dict[str, Array]:
+        """The duals, if the uncontrolled grid breaks a limit on a share ``stressed`` of rows."""
+        return {}
+
+    def loss(self, duals: Any, excess: Array, weights: Array, progress: Array) -> Array:
+        """For ``excess`` (samples, limits), and ``weights`` (samples, 1) that average them."""
+        raise NotImplementedError
+
+    def objective(
+        self, task: Task, policy: Policy, batch: Batch, duals: Any, scale: Array, progress: Array
+    ) -> Measured:
+        conditions, importance = batch
+        outcome = rollout(task, policy, conditions, settled=True)
+        solved = outcome.flow.converged.ravel()
+        weights = (importance * outcome.flow.converged).ravel() / len(solved)
+        cost, violation = (
+            weights @ jnp.where(solved, x.ravel(), 0) for x in (outcome.cost, outcome.violation)
+        )
+        if isinstance(policy, Projected) and self != Penalty(0.0):
+            # After the projection every limit holds, and one that binds has no gradient.
+            outcome = rollout(task, policy.policy, conditions, settled=True)
+        excess = jnp.maximum(outcome.excess.reshape(len(solved), -1), -1.0)
+        total = cost / scale + self.loss(duals, excess, weights[:, None], progress)
+        failed = 1 - solved.mean(dtype=cost.dtype)
+        measured = {"cost": cost, "violation": violation, "failed": failed}
+        return total, measured | ({"beta": duals["beta"]} if "beta" in duals else {})
+
+
 @dataclasses.dataclass(frozen=True)
-class ChanceConstraint:
+class ChanceConstraint(Constraint):
     """Each limit is broken with a probability of at most ``beta``, by primal-dual training.
 
     With ``g`` the excess of the squared voltage, or of a branch's loading, it enforces the convex
@@ -55,7 +118,6 @@ class ChanceConstraint:
         return duals
 
     def loss(self, duals: Any, excess: Array, weights: Array, progress: Array) -> Array:
-        """For ``excess`` (samples, limits), and ``weights`` (samples, 1) that average them."""
         if self.lambda_ is None:
             width = jnp.exp(duals["log_lambda"])
         else:
@@ -75,7 +137,7 @@ class ChanceConstraint:
 
 
 @dataclasses.dataclass(frozen=True)
-class Penalty:
+class Penalty(Constraint):
     """Charges ``weight`` times the task's range of cost per unit of excess, summed over limits."""
 
     weight: float = 10.0
@@ -84,11 +146,22 @@ class Penalty:
         if not self.weight >= 0:
             raise InputError(f"the penalty's weight cannot be {self.weight}")
 
-    def start(self, limits: int, stressed: float) -> Any:
-        return {}
-
     def loss(self, duals: Any, excess: Array, weights: Array, progress: Array) -> Array:
         return self.weight * jnp.sum(weights * jax.nn.relu(excess))
 
 
-Constraint = ChanceConstraint | Penalty
+@dataclasses.dataclass(frozen=True)
+class Priced(Constraint):
+    """Minus the mean return of episodes: their cost, plus the task's own price of violations."""
+
+    #: Whether that price is a multiple of each episode's own cost, summed in magnitude.
+    relative: bool = False
+    settled: bool = False  #: as for `rollout`
+
+    def objective(self, task: Task, policy: Policy, batch: Batch, *_: Any) -> Measured:
+        outcome = rollout(task, policy, batch[0], settled=self.settled)
+        cost, penalty = (task.discounted(x) for x in (outcome.cost, task.penalty(outcome)))
+        if self.relative:
+            penalty *= jax.lax.stop_gradient(jnp.abs(outcome.cost).sum(-1))
+        loss, failed = jnp.mean(batch[1][:, 0] * (cost + penalty)), ~outcome.flow.converged
+        return loss, {"loss": loss, "cost": cost.mean(), "failed": failed.mean(dtype=cost.dtype)}

@@ -4,19 +4,19 @@ import os
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions, Dispatch
+from dopf.devices import Dispatch
 from dopf.errors import InputError
-from dopf.learn.descent import Training, minimise
-from dopf.learn.pricing import priced_loss, validator
-from dopf.learn.trainer import check_trainable
+from dopf.learn.constraints import Batch, Measured, Priced
+from dopf.learn.descent import Training
+from dopf.learn.trainer import Lagrangian, Validation, descend
 from dopf.policies.management import NeuralManagement
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
 from dopf.sim.management import ManagementTask
 from dopf.sim.policy import Observation, P, Policy
+from dopf.sim.task import Task
 
 #: Episodes are drawn from a pool of this many steps in all, which is sampled once.
 _POOL = 200_000
@@ -49,7 +49,6 @@ def train_management(
             within it, or it would learn to take the cheap half of a signal.
         checkpoint: See `train`.
     """
-    check_trainable(policy)
     if batch < 1 or horizon < (longest := task.loads.duration.max(initial=1)):
         raise InputError(
             f"batch must be positive, and horizon at least the longest signal, {longest}"
@@ -59,23 +58,24 @@ def train_management(
     pool = jax.device_get(task.sample(key, horizon, (count,)))
     ends = np.arange(horizon)[:, None] + task.loads.duration <= horizon
 
-    def draw(rng: np.random.Generator) -> tuple[Conditions, Array]:
-        noise = rng.logistic(size=(batch, *ends.shape))
-        return pool[rng.integers(count, size=batch)], np.where(ends, noise, -1e4)
+    def draw(rng: np.random.Generator) -> Batch:
+        noise = np.where(ends, rng.logistic(size=(batch, *ends.shape)), -1e4)
+        drawn = pool[rng.integers(count, size=batch)]
+        return drawn.replace(signals=drawn.signals | {"noise": noise}), np.ones((batch, 1))
 
-    return minimise(
-        _loss,
-        policy,
-        task.quick().relaxed(),
-        draw,
-        steps=steps,
-        learning_rate=learning_rate,
-        validate=validator(task.quick(), validation),
-        seed=seed,
-        checkpoint=checkpoint,
-        settings=[batch, horizon],
-        label=label,
-    )
+    options: dict[str, Any] = {"steps": steps, "learning_rate": learning_rate, "seed": seed}
+    options |= {"checkpoint": checkpoint, "settings": [batch, horizon], "label": label}
+    start, held = Lagrangian(policy, _Annealed(), {}), Validation.on_episodes(task, validation)
+    return descend(task.quick().relaxed(), start, draw, held, **options)
+
+
+class _Annealed(Priced):
+    """The return of a policy whose activations harden as training goes on."""
+
+    def objective(self, task: Task, policy: Policy, batch: Batch, *rest: Any) -> Measured:
+        if isinstance(policy, NeuralManagement):
+            policy = _Relaxed(policy, temperature=_COLDEST ** rest[-1])
+        return super().objective(task, policy, batch)
 
 
 class _Relaxed(Policy):
@@ -83,18 +83,9 @@ class _Relaxed(Policy):
 
     feedback = False
 
-    def __init__(self, manager: NeuralManagement) -> None:
-        self.manager = manager
+    def __init__(self, manager: NeuralManagement, temperature: Array) -> None:
+        self.manager, self.temperature = manager, temperature
 
     def __call__(self, task: Any, observation: Observation) -> Dispatch:
-        noise, heat = (observation.conditions.signals[name] for name in ("noise", "temperature"))
+        noise, heat = observation.conditions.signals["noise"], self.temperature
         return self.manager.decide(task, observation, lambda x: jax.nn.sigmoid(x / heat + noise))
-
-
-def _loss(policy: Policy, task: ManagementTask, batch: Any, progress: Array) -> tuple[Array, dict]:
-    conditions, noise = batch
-    if isinstance(policy, NeuralManagement):
-        heat = jnp.full((*conditions.shape, 1), _COLDEST**progress)
-        signals = conditions.signals | {"noise": noise, "temperature": heat}
-        policy, conditions = _Relaxed(policy), conditions.replace(signals=signals)
-    return priced_loss(task, policy, conditions)

@@ -86,6 +86,12 @@ class Sampler:
         other = rng.choice(data.episodes, len(rows))
         return found.replace(signals=found.signals | {x: data.signals[x][other] for x in sessions})
 
+    def fixed(self, count: int, length: int) -> tuple[Index, Array]:
+        """Every episode, or else trajectories that are the same at each call."""
+        if self.data.episodic:
+            return self.data.episodes, np.ones((len(self.data.episodes), 1))
+        return self(np.random.default_rng(0), count, length)
+
     def __call__(self, rng: np.random.Generator, count: int, length: int) -> tuple[Index, Array]:
         """Rows (count, length), and weights (count, 1) that make their mean the data's."""
         size, episode = len(self.order), self.data.episode

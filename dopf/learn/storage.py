@@ -126,7 +126,7 @@ def read_policy(path: Path, like: P, task: Task) -> tuple[P, dict[str, str]]:
 
 def _from_checkpoint(like: P, arrays: dict[str, Any], path: Path) -> P:
     graph, params, *rest = nnx.split(like, nnx.Param, ...)
-    # `train` holds the policy beside its constraint's variables.
+    # A trainer holds the policy beside its constraint's variables.
     for prefix in ("variables/1/policy/", "variables/1/"):
         own = {
             name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)

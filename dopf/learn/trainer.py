@@ -1,65 +1,119 @@
-"""Training a policy without labels, by gradients through the closed loop."""
+"""Training a policy without labels, by backpropagation through the closed loop."""
 
 import dataclasses
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from dopf.devices import Conditions
 from dopf.errors import InputError, NoSolutionError
 from dopf.learn.checkpoint import Record, stored_settings
-from dopf.learn.constraints import BOUNDS, ChanceConstraint, Constraint, Penalty
+from dopf.learn.constraints import (
+    BOUNDS,
+    PRICE,
+    Batch,
+    ChanceConstraint,
+    Constraint,
+    Measured,
+    Priced,
+    at_price,
+    cost_range,
+)
 from dopf.learn.descent import Diverged, Dual, Training, check_count, check_number, minimise
-from dopf.learn.pricing import PRICE, at_price, cost_range, validation_loss
 from dopf.learn.sampling import Sampler
 from dopf.memory import batch_bytes, check_fits
 from dopf.policies.economics import scales
-from dopf.policies.projected import Projected
 from dopf.pytree import Array
 from dopf.sim.arguments import as_dataset
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import P, Policy
-from dopf.sim.rollout import rollout
 from dopf.sim.task import Task
 
 #: The trajectories that validate a policy, unless the data is in whole episodes.
 _VALIDATED = 256
+#: `fine_tune`'s price, in days' costs. So an excess of 0.01 p.u. at one node, or of 1% of a rating
+#: at one end of a branch, for one step counts as much as a tenth of the day's cost.
+_DAYS = 10.0
 
 
 class Lagrangian(nnx.Module):
     """A policy, and the variables of the constraint that it is trained under."""
 
-    def __init__(self, policy: Policy, constraint: Constraint, duals: dict[str, Array]) -> None:
-        self.policy, self.constraint = policy, nnx.static(constraint)
+    def __init__(
+        self, policy: Policy, constraint: Constraint, duals: dict[str, Array], scale: Array = 1.0
+    ) -> None:
+        self.policy, self.constraint, self.scale = policy, nnx.static(constraint), scale
         self.duals = nnx.data({name: Dual(x, bounds=BOUNDS[name]) for name, x in duals.items()})
 
-    def loss(
-        self, fixed: tuple[Task, Array], batch: tuple[Conditions, Array], progress: Array
-    ) -> tuple[Array, dict[str, Array]]:
-        (task, cost_scale), (conditions, importance) = fixed, batch
+    def loss(self, task: Task, batch: Batch, progress: Array) -> Measured:
         duals = {name: dual[...] for name, dual in self.duals.items()}
-        outcome = rollout(task, self.policy, conditions, settled=True)
-        solved = outcome.flow.converged.ravel()
-        weights = (importance * outcome.flow.converged).ravel() / len(solved)
-        cost, violation = (
-            weights @ jnp.where(solved, x.ravel(), 0) for x in (outcome.cost, outcome.violation)
-        )
-        if isinstance(self.policy, Projected) and self.constraint != Penalty(0.0):
-            # After the projection every limit holds, and one that binds has no gradient.
-            outcome = rollout(task, self.policy.policy, conditions, settled=True)
-        excess = jnp.maximum(outcome.excess.reshape(len(solved), -1), -1.0)
-        total = cost / cost_scale + self.constraint.loss(duals, excess, weights[:, None], progress)
-        measured = {
-            "cost": cost,
-            "violation": violation,
-            "failed": 1 - solved.mean(dtype=cost.dtype),
-        }
-        return total, measured | ({"beta": duals["beta"]} if "beta" in duals else {})
+        return self.constraint.objective(task, self.policy, batch, duals, self.scale, progress)
+
+
+class Validation(NamedTuple):
+    """Held-out trajectories, and what a policy's score on them is."""
+
+    task: Task
+    batch: Batch
+    score: Priced = Priced()
+
+    @classmethod
+    def on_episodes(cls, task: Task, data: Dataset | None, *score: Priced) -> "Validation | None":
+        if data is None:
+            return None
+        return cls(task, (data[data.episodes], np.ones((len(data.episodes), 1))), *score)
+
+
+_score = jax.jit(Priced.objective, static_argnums=0)
+
+
+def descend(
+    task: Task,
+    start: Lagrangian,
+    draw: Callable[[np.random.Generator], Batch],
+    validation: Validation | None,
+    **options: Any,
+) -> Training[Any]:
+    """The one trainer through the rollout. ``options`` are those of `minimise`, for the policy.
+
+    Newton's fallback is slow to compile. If the task has it, it comes in once flows fail without.
+    """
+    name, label = type(start.policy).__name__, options.get("label", "training")
+    if not start.policy.traceable:
+        raise InputError(f"{name} is not traceable, so it cannot be trained")
+    if not jax.tree.leaves(nnx.state(start.policy, nnx.Param)):
+        raise InputError(f"{name} has no nnx.Param to train")
+    thorough = jax.device_put(task)
+    solved, current = False, thorough.quick()
+
+    def adapt(before: Task, record: Record) -> Task:
+        nonlocal solved, current
+        solved |= record.get("failed", 0) < 1
+        if not solved and before is thorough:
+            raise NoSolutionError(
+                f"{label}: {task.network.name} has no power flow under the first dispatches of "
+                f"{name}, so there is no gradient to follow. A transmission grid has none with "
+                "idle generators, from which feedback controllers start; `Projected` finds one"
+            )
+        if record.get("failed") == 1 and before is thorough:
+            raise Diverged("no flow converges")
+        current = thorough if record.get("failed") else before
+        return current
+
+    def validate(policy: Policy) -> float:
+        assert validation is not None
+        own = validation.task.replace(model=current.model)
+        return float(_score(validation.score, own, policy, validation.batch)[0])
+
+    options = {"adapt": adapt, "validate": validation and validate} | options
+    for key in ("validate", "watch"):
+        if given := options.get(key):
+            options[key] = lambda both, given=given: given(both.policy)
+    training = minimise(Lagrangian.loss, start, current, draw, **options)
+    return Training(training.policy.policy, training.history)
 
 
 def train(
@@ -106,89 +160,66 @@ def train(
         check_count(name, count)
     check_number("learning_rate", learning_rate)
     check_number("jitter", jitter)
-    if not hasattr(constraint, "loss") or isinstance(constraint, type):
+    if not isinstance(constraint, Constraint):
         raise InputError(f"constraint must be a ChanceConstraint or a Penalty, not {constraint!r}")
     if min(steps, batch) < 1 or horizon < 0 or not learning_rate > 0:
         raise InputError(
             "steps, batch and learning_rate must be positive, and horizon not negative"
         )
-    check_trainable(policy)
-    length = _length(policy, data, horizon)
-    size = batch_bytes(int(batch) * length, task.network.size)
-    check_fits(f"batch = {batch:,}, in trajectories of {length:,} steps,", size)
-    sample = Sampler.of(task, data)
-    duals = constraint.start(task.constraint_count, sample.stressed)
+    length = 1 + horizon if policy.feedback else 1
+    longest = data.episodes.shape[1] if data.episodic else length
+    size = batch_bytes(int(batch) * longest, task.network.size)
+    check_fits(f"batch = {batch:,}, in trajectories of {longest:,} steps,", size)
+    sample, held = Sampler.of(task, data), None
     settings, scale = [repr(constraint), batch, horizon, jitter, data.digest()], scales(task).cost
     if stored_settings(checkpoint)[-1:] == settings[-1:]:
         # A checkpoint whose settings end there was begun without regard to prices and episodes.
         sample = dataclasses.replace(sample, by_rows=True)
     elif data.episodic or "price" in data.signals:
         settings, scale = [*settings, "by prices and episodes"], cost_range(task, data)
-    thorough, cost_scale = jax.device_put((task, scale))
+    if validation is not None:
+        validation = as_dataset(task, policy, validation)
+        settings.append(f"validated on {validation.digest()}")
+        rows, weights = Sampler.of(task, validation).fixed(_VALIDATED, length)
+        priced = at_price(task, PRICE * scale)
+        held = Validation(priced, (validation[rows], weights), Priced(settled=True))
 
-    def draw(rng: np.random.Generator) -> tuple[Conditions, Array]:
+    def draw(rng: np.random.Generator) -> Batch:
         rows, weights = sample(rng, batch, length)
         return sample.conditions(rng, rows, jitter), weights
 
-    solved, current, validate = False, (thorough.quick(), cost_scale), None
-    if validation is not None:
-        held = as_dataset(task, policy, validation)
-        given = _held_out(task, held, _length(policy, held, horizon))
-        settings.append(f"validated on {held.digest()}")
-
-        def validate(both: Lagrangian) -> float:
-            priced = at_price(current[0], PRICE * cost_scale)
-            return validation_loss(priced, both.policy, **given, settled=True)
-
-    def adapt(fixed: Any, record: Record) -> Any:
-        """Newton's fallback, which is slow to compile, comes in once flows fail without it."""
-        nonlocal solved, current
-        solved |= record["failed"] < 1
-        if not solved and fixed[0] is thorough:
-            raise NoSolutionError(
-                f"{label}: {task.network.name} has no power flow under the first dispatches of "
-                f"{type(policy).__name__}, so there is no gradient to follow. A transmission grid "
-                "has none with idle generators, from which feedback controllers start; `Projected` "
-                "finds one"
-            )
-        if record["failed"] == 1 and fixed[0] is thorough:
-            raise Diverged("no flow converges")
-        current = (thorough, cost_scale) if record["failed"] else fixed
-        return current
-
-    training = minimise(
-        Lagrangian.loss,
-        Lagrangian(policy, constraint, duals),
-        current,
-        draw,
-        steps=steps,
-        learning_rate=learning_rate,
-        validate=validate,
-        seed=seed,
-        watch=(lambda both: watch(both.policy)) if watch else None,  # type: ignore[arg-type]
-        adapt=adapt,
-        checkpoint=checkpoint,
-        settings=settings,
-        label=label,
-    )
-    return Training(training.policy.policy, training.history)  # type: ignore[arg-type]
+    duals = constraint.start(task.constraint_count, sample.stressed)
+    options = {"steps": steps, "learning_rate": learning_rate, "seed": seed, "watch": watch}
+    options |= {"checkpoint": checkpoint, "settings": settings, "label": label}
+    return descend(task, Lagrangian(policy, constraint, duals, scale), draw, held, **options)
 
 
-def check_trainable(policy: Policy) -> None:
-    if not policy.traceable:
-        raise InputError(f"{type(policy).__name__} is not traceable, so it cannot be trained")
-    if not jax.tree.leaves(nnx.state(policy, nnx.Param)):
-        raise InputError(f"{type(policy).__name__} has no nnx.Param to train")
+def fine_tune(
+    task: Task,
+    policy: P,
+    train: Dataset,
+    validation: Dataset | None = None,
+    *,
+    batch: int = 16,
+    steps: int = 20,
+    learning_rate: float = 7e-4,
+    **options: Any,
+) -> Training[P]:
+    """Descend on the mean cost of whole days on the AC flow, plus a penalty on any violation.
 
+    Voltage limits and branch ratings both count. The gradient passes through every decision and
+    through the devices' state. With ``validation``, the weights that do best on its days are
+    returned, which may be those that ``policy`` has. ``options`` are those of `minimise`.
+    """
+    task, rows, priced = at_price(task.quick(), _DAYS), train.episodes, Priced(relative=True)
+    tariff = np.abs(train[rows].tariff * train[rows].load_p).sum() / len(rows)
+    # A day with a price spike must not outweigh all the others.
+    options.setdefault("clip", 0.02 * float(tariff) or None)
 
-def _length(policy: Policy, data: Dataset, horizon: int) -> int:
-    """The steps of a trajectory."""
-    return data.episodes.shape[1] if data.episodic else 1 + horizon if policy.feedback else 1
+    def draw(rng: np.random.Generator) -> Batch:
+        days = rng.choice(len(rows), batch, replace=batch > len(rows))
+        return train[rows[days]], np.ones((batch, 1))
 
-
-def _held_out(task: Task, data: Dataset, length: int) -> dict[str, Any]:
-    """Every episode, or else trajectories that are the same at each validation."""
-    if data.episodic:
-        return {"episodes": data[data.episodes]}
-    rows, weights = Sampler.of(task, data)(np.random.default_rng(0), _VALIDATED, length)
-    return {"episodes": data[rows], "weights": weights[:, 0]}
+    options |= {"steps": steps, "learning_rate": learning_rate, "settings": [batch, train.digest()]}
+    held = Validation.on_episodes(task, validation, priced)
+    return descend(task, Lagrangian(policy, priced, {}), draw, held, **options)

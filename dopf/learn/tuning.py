@@ -7,7 +7,7 @@ import numpy as np
 
 from dopf import parallel
 from dopf.errors import InputError
-from dopf.learn.pricing import PRICE, cost_range
+from dopf.learn.constraints import PRICE, cost_range
 from dopf.learn.sampling import Sampler
 from dopf.progress import track
 from dopf.sim.arguments import as_dataset

@@ -9,7 +9,7 @@ from flax import nnx
 from dopf.cases.case import Case
 from dopf.layers.admm import ADMM
 from dopf.learn.hindsight import HindsightLabels, fit_duals, imitate
-from dopf.learn.realised import fine_tune
+from dopf.learn.trainer import fine_tune
 from dopf.methods.base import Findings, Job, Method, needs_days, needs_the_present
 from dopf.methods.registry import register
 from dopf.policies.direct import Direct

@@ -33,9 +33,5 @@ class RecurrentNetwork(Method):
         return Recurrent(case.task, case.train, rngs=nnx.Rngs(seed), hidden=hidden)
 
     def fit(self, case: Case, policy: Any, job: Job) -> Policy:
-        config = case.config
-        training = config.training.model_copy(
-            update=config.recurrent.model_dump(exclude={"hidden"})
-        )
-        own = case.with_config(config.model_copy(update={"training": training}))
-        return fit(own, policy, job, validation=case.validation)
+        own = case.config.recurrent.model_dump(exclude={"hidden"})
+        return fit(case, policy, job, validation=case.validation, **own)

@@ -17,8 +17,6 @@ from dopf.sim.management import ManagementTask
 from dopf.sim.policy import Observation, Policy
 from dopf.uncertainty.mixture import QUARTERS
 
-#: No limit, no reactive power and no activation.
-
 
 class NeuralManagement(Policy):
     """Dense layers that first activate loads, and then set limits and reactive power to suit.

@@ -7,7 +7,7 @@ import pytest
 from flax import nnx
 
 import dopf
-from dopf.learn.pricing import cost_range
+from dopf.learn.constraints import cost_range
 from dopf.learn.sampling import Sampler
 from dopf.learn.trainer import Lagrangian
 from tests import feeder
@@ -139,7 +139,7 @@ def test_a_projected_policys_constraint_is_on_its_dispatch_before_the_layer():
     @jax.jit
     def loss(both):
         batch = feeder.data()[np.arange(20, 24)[:, None]], np.ones((4, 1))
-        return both.loss((feeder.task().quick(), 1.0), batch, 1.0)
+        return both.loss(feeder.task().quick(), batch, 1.0)
 
     bare, _ = loss(Lagrangian(Idle(), dopf.Penalty(1.0), {}))
     total, measured = loss(Lagrangian(dopf.Projected(Idle(), Lift()), dopf.Penalty(1.0), {}))
