@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from flax import nnx
 
 from dopf import parallel
 from dopf.errors import FileError, InputError
@@ -22,6 +23,8 @@ FORMAT = 1
 _ABOUT = "__about__"
 #: Attributes that earlier archives lack. With zeros in them, a policy acts as it did when stored.
 _ADDED = {"branch_slope", "context", "priced"}
+#: In the settings of a checkpoint of `train`, if its policy could have any of those attributes.
+BY_SIGNALS = "by prices and episodes"
 
 
 def write_atomically(path: Path, content: bytes | str | Callable[[Path], None]) -> None:
@@ -85,8 +88,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 def fill(like: Any, arrays: dict[str, Any], path: Path) -> Any:
     """A pytree like ``like``, with the stored leaves."""
     named = named_leaves(like)
-    added = {name: np.zeros_like(x) for name, x in named.items() if _ADDED & {*name.split("/")}}
-    arrays = added | arrays
+    arrays = _unset(named) | arrays
     if odd := sorted(named.keys() ^ arrays.keys()):
         raise InputError(
             f"{path}: was stored from another kind of policy; they differ in '{odd[0]}'"
@@ -99,6 +101,18 @@ def fill(like: Any, arrays: dict[str, Any], path: Path) -> Any:
         stored = arrays[name].astype(np.asarray(leaf).dtype)
         leaves.append(jax.numpy.asarray(stored) if isinstance(leaf, jax.Array) else stored)
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _unset(named: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.zeros_like(x) for name, x in named.items() if _ADDED & {*name.split("/")}}
+
+
+def as_first_built(policy: Any) -> Any:
+    """A copy of a policy that acts, and learns, as it did before it had the added attributes."""
+    graph, state = nnx.split(policy)
+    named = named_leaves(state)
+    leaves = [*(named | _unset(named)).values()]
+    return nnx.merge(graph, jax.tree.unflatten(jax.tree.structure(state), leaves), copy=True)
 
 
 def with_policy_named(arrays: dict[str, Any], like: Any) -> dict[str, Any]:

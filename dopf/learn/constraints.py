@@ -14,7 +14,7 @@ import numpy as np
 
 from dopf.devices import Conditions
 from dopf.errors import InputError
-from dopf.policies.economics import scales
+from dopf.policies.economics import scales, usual_tariff
 from dopf.policies.projected import Projected
 from dopf.pytree import Array
 from dopf.sim.constraints import Constraints
@@ -39,10 +39,7 @@ BOUNDS = {"beta": (0.0, 1.0), "log_multiplier": (-4.0, 9.0), "log_lambda": (-14.
 def cost_range(task: Task, data: Dataset) -> Array:
     """About how much the devices can change a step's cost, at the data's usual price of energy."""
     sizes = scales(task)
-    if "price" not in data.signals:
-        return sizes.cost
-    tariff = np.abs(data[data.spread(4096)].tariff).mean()
-    return sizes.cost + float(tariff) * jnp.sum((sizes.high - sizes.low)[0]) / 2
+    return sizes.cost + usual_tariff(data) * jnp.sum((sizes.high - sizes.low)[0]) / 2
 
 
 def at_price(task: Task, price: Array) -> Task:

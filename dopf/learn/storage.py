@@ -12,7 +12,14 @@ from flax import nnx
 
 from dopf.errors import InputError, InputWarning, listing
 from dopf.grid.branches import Branches
-from dopf.learn.archives import fill, named_leaves, read_archive, save_tree
+from dopf.learn.archives import (
+    BY_SIGNALS,
+    as_first_built,
+    fill,
+    named_leaves,
+    read_archive,
+    save_tree,
+)
 from dopf.learn.fingerprint import running
 from dopf.pytree import Array
 from dopf.sim.policy import P, Policy
@@ -113,7 +120,10 @@ def read_policy(path: Path, like: P, task: Task) -> tuple[P, dict[str, str]]:
     if "feeder" in about:
         check_feeder(path, about["feeder"], feeder_of(task))
     if "history" in about:
-        return _from_checkpoint(like, arrays, path), {}
+        # Those of `train` name its constraint after the four settings of `minimise`.
+        first, *later = [*about.get("settings", [])[4:], None]
+        earlier = isinstance(first, str) and BY_SIGNALS not in later
+        return _from_checkpoint(as_first_built(like) if earlier else like, arrays, path), {}
     graph, state = nnx.split(nnx.clone(like))
     own = nnx.to_pure_dict(state)
     stored = fill(_arrays_of(state), arrays, path)

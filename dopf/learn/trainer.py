@@ -10,6 +10,7 @@ import numpy as np
 from flax import nnx
 
 from dopf.errors import InputError, NoSolutionError
+from dopf.learn.archives import BY_SIGNALS, as_first_built
 from dopf.learn.checkpoint import Record, stored_settings
 from dopf.learn.constraints import (
     BOUNDS,
@@ -172,11 +173,12 @@ def train(
     check_fits(f"batch = {batch:,}, in trajectories of {longest:,} steps,", size)
     sample, held = Sampler.of(task, data), None
     settings, scale = [repr(constraint), batch, horizon, jitter, data.digest()], scales(task).cost
-    if stored_settings(checkpoint)[-1:] == settings[-1:]:
-        # A checkpoint whose settings end there was begun without regard to prices and episodes.
-        sample = dataclasses.replace(sample, by_rows=True)
-    elif data.episodic or "price" in data.signals:
-        settings, scale = [*settings, "by prices and episodes"], cost_range(task, data)
+    if data.signals or task.devices.initial_state() is not None:
+        if stored_settings(checkpoint)[-1:] == settings[-1:]:
+            # A checkpoint whose settings end there was begun without regard to prices and episodes.
+            sample, policy = dataclasses.replace(sample, by_rows=True), as_first_built(policy)
+        else:
+            settings, scale = [*settings, BY_SIGNALS], cost_range(task, data)
     if validation is not None:
         validation = as_dataset(task, policy, validation)
         settings.append(f"validated on {validation.digest()}")

@@ -9,6 +9,7 @@ import numpy as np
 from dopf.devices import Conditions, Dispatch, source_cost
 from dopf.grid import Limits
 from dopf.pytree import Array, PyTree
+from dopf.sim.dataset import Dataset
 from dopf.sim.task import Task
 
 
@@ -79,6 +80,12 @@ class Scales(PyTree):
     curvature: Array  #: the cost's mean second derivative across the box, regulariser included
     regulariser: Array  #: the curvature that was added where the cost is nearly linear
     cost: Array  #: a scalar: about how much the total cost varies over the boxes
+
+
+def usual_tariff(data: Dataset) -> float:
+    """The mean magnitude of what a MW from the source costs for a step; zero without a price."""
+    signals = Conditions(np.zeros(1), np.zeros(1), np.zeros(1), data.signals)
+    return float(np.abs(signals.tariff).mean())
 
 
 def price_curvature(task: Task, tariff: Array) -> Array:

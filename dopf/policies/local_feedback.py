@@ -14,7 +14,7 @@ from dopf.grid import Limits
 from dopf.layers.equilibrium import fixed_point
 from dopf.policies import contraction
 from dopf.policies.contraction import Gains
-from dopf.policies.economics import marginal_cost, price_curvature, project, scales
+from dopf.policies.economics import marginal_cost, price_curvature, project, scales, usual_tariff
 from dopf.policies.neural import Affine, Standardise, generator
 from dopf.policies.sensitivity import corner_sensitivities, usual_point, usual_sensitivity
 from dopf.policies.uncontrolled import or_own_choice, own_choice, storing
@@ -72,12 +72,14 @@ class LocalFeedback(Policy):
         self.corners = loop * corner_sensitivities(task, data)[:, nodes]
         # Start on the edge of the box at worst: beyond it the projection passes no gradient.
         self.offset = x - np.asarray(_model_minimum(task, conditions, self.curvature))
-        # A price moves that minimum far beyond the box, so the own rule takes its place.
-        tariff = np.abs(data[data.spread(2048)].tariff).mean()
-        self.priced = nnx.data(np.ones(()) if tariff else None)
-
+        self.gain_unit = contraction.unit_gain(self.slope, self.curvature)
+        # A price moves that minimum far beyond the box, so the own rule takes its place, and these
+        # gains that of `gain_unit`.
+        tariff = usual_tariff(data)
         dearer = np.array([[1.0], [0.0]]) * np.asarray(price_curvature(task, np.array([tariff])))
-        self.gain_unit = contraction.unit_gain(self.slope, self.curvature + dearer)
+        priced = contraction.unit_gain(self.slope, self.curvature + dearer)
+        self.priced: Any = nnx.data(priced if tariff else None)
+
         self.log_gain = _parameter(np.zeros((2, len(nodes))))
         self.rate_logit = _parameter(np.zeros(len(nodes)))
         rng = generator(rngs)
@@ -96,7 +98,10 @@ class LocalFeedback(Policy):
         """The step sizes and voltage gains in force, with their contraction factor."""
         least = 2 * (1 - self.max_contraction)
         rate = least + (1 - least) * jax.nn.sigmoid(_PACE * self.rate_logit[...] - 1)
-        gain = self.gain_unit * jnp.exp(_PACE * self.log_gain[...])
+        unit = self.gain_unit
+        if self.priced is not None:
+            unit = jnp.where(self.priced > 0, self.priced, unit)
+        gain = unit * jnp.exp(_PACE * self.log_gain[...])
         return contraction.certify(rate, gain, self.corners, self.max_contraction)
 
     def start(self, task: Task, shape: tuple[int, ...]) -> Gains:
@@ -156,7 +161,7 @@ class LocalFeedback(Policy):
         learned = 0.25 * self.span * learned.reshape(*conditions.shape, *self.span.shape)
         aim = _model_minimum(task, conditions, self.curvature, state) + self.offset
         if self.priced is not None:
-            aim = jnp.where(self.priced, own_choice(task, conditions, state).stacked, aim)
+            aim = jnp.where(self.priced > 0, own_choice(task, conditions, state).stacked, aim)
         return aim + gains.gain * self.usual_voltage + learned
 
 

@@ -12,7 +12,7 @@ from flax import nnx
 from dopf.devices import Dispatch
 from dopf.errors import InputError
 from dopf.flow import Flow
-from dopf.policies.economics import marginal_cost, price_curvature, project, scales
+from dopf.policies.economics import marginal_cost, price_curvature, project, scales, usual_tariff
 from dopf.policies.sensitivity import branch_powers, usual_sensitivity
 from dopf.policies.uncontrolled import or_own_choice, own_choice, storing
 from dopf.pytree import Array
@@ -57,6 +57,7 @@ class PrimalDual(Policy):
             # A projection that couples p and q finds the optimum only if their steps are equal.
             curvature = np.broadcast_to(curvature.max(axis=0), curvature.shape)
         self.curvature, self.iterations = np.array(curvature), iterations
+        self.priced: Any = nnx.data(np.ones(()) if usual_tariff(data) else None)
         slopes = usual_sensitivity(task, data)
         self.slope = slopes.voltage
         self.branch_slope: Any = nnx.data(slopes.branch if len(task.rated) else None)
@@ -86,7 +87,8 @@ class PrimalDual(Policy):
         conditions, state = observation.conditions, observation.devices
         own = own_choice(task, conditions, state).stacked
         # A price makes the cost nearly linear, and the iteration circles without a regulariser.
-        regulariser = price_curvature(task, conditions.tariff)
+        priced = 0.0 if self.priced is None else self.priced
+        regulariser = priced * price_curvature(task, conditions.tariff)
         step = ~storing(task.devices, conditions) / (self.curvature + regulariser)
 
         def update(_: int, now: tuple[Array, Multipliers]) -> tuple[Array, Multipliers]:

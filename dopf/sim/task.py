@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from typing import Any, Self
 
 import jax
@@ -82,6 +83,11 @@ class Task(PyTree):
     def has_lag(self) -> bool:
         """Whether the devices lag their set-points; see `with_lag`."""
         return self.plant.lag is not None
+
+    # The seconds that `with_lag` was given.
+    step = property(operator.attrgetter("plant.lag.step"))
+    lag = property(operator.attrgetter("plant.lag.lag"))
+    response = property(operator.attrgetter("plant.lag.response"))
 
     @property
     def uses_simulator(self) -> bool:

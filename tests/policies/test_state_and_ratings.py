@@ -9,6 +9,7 @@ import pandas as pd
 from flax import nnx
 
 import dopf
+from dopf.learn.archives import as_first_built
 from tests import feeder
 
 
@@ -91,11 +92,27 @@ def test_tuning_prices_an_overload():
     assert dopf.tune(rated(), candidates, feeder.data(), price=0.0) is candidates[0]
 
 
-def test_fine_tuning_relieves_an_overload():
+def test_fine_tuning_relieves_an_overload(tmp_path):
     frame = feeder.frame(8).set_axis(pd.date_range("2024-01-01", periods=8, freq="6h"))
     days, options = dopf.Dataset.of(rated(), frame).in_days(), {"learning_rate": 0.03, "batch": 2}
-    policy = dopf.fine_tune(rated(), Steady(0.05), days, steps=10, **options).policy
+    options |= {"steps": 10, "checkpoint": (path := tmp_path / "tuning.npz")}
+    policy = dopf.fine_tune(rated(), Steady(0.05), days, **options).policy
     assert policy.p[...].min() > 0.1
+    # Release 9b0875a stored the parameters directly, and its checkpoints are taken up too.
+    with np.load(path) as stored:
+        earlier = {name.replace("/policy/", "/"): x for name, x in stored.items()}
+        assert earlier.keys() != set(stored)
+    np.savez(path, **earlier)
+    resumed = dopf.fine_tune(rated(), Steady(0.05), days, **options).policy
+    np.testing.assert_array_equal(resumed.p[...], policy.p[...])
+
+
+def test_priced_policies_stored_without_their_price_act_as_if_built_without_it():
+    task, data = feeder.task(), feeder.data()
+    priced = data.with_signals(price=50.0)
+    old, new = (dopf.LocalFeedback(task, x, rngs=nnx.Rngs(0), hidden=(4,)) for x in (data, priced))
+    np.testing.assert_array_equal(as_first_built(new).gains().gain, old.gains().gain)
+    assert not np.allclose(new.gains().gain, old.gains().gain)
 
 
 def test_primal_dual_holds_a_rating_at_the_cost_that_ipopt_finds():
