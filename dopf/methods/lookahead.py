@@ -45,6 +45,7 @@ class ScenarioLookahead(Method):
         milliseconds, solved = 1e3 * how.seconds, how.solved
         return {
             "decision_ms": float(np.median(milliseconds)),
+            "batch_ms": float(milliseconds.mean()),
             "mean_decision_ms": float(milliseconds.mean()),
             "solve_ms": float(np.median(milliseconds[solved])) if solved.any() else None,
             "solves": int(solved.sum()),

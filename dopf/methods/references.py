@@ -60,7 +60,7 @@ class StepOptimum(Method):
 
     def explore(self, case: Case, comparison: "Comparison") -> Findings:
         """Warns of the rows on which even the optimum breaks a limit."""
-        if not (beyond := int((comparison.evaluations[self.name].max_violation > 1e-5).sum())):
+        if not (beyond := int(comparison.evaluations[self.name].violating.sum())):
             return Findings()
         note = (
             f"On {beyond:,} of {len(case.test):,} test rows no dispatch was found that holds every "

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from dopf.report.comparison import Comparison, Section
 from dopf.report.figures import policy_colours
-from dopf.report.returns import discounted, ledger
+from dopf.report.returns import activations, discounted
 from dopf.report.style import LIMIT, literal, new_figure
 
 #: The steps that the figure of a run shows.
@@ -41,15 +41,11 @@ def sections(comparison: Comparison) -> list[Section]:
     ]
 
 
-def _ledger(comparison: Comparison, name: str) -> dict[str, Any]:
-    return ledger(comparison.case.task, comparison.case.test, comparison.evaluations[name])
-
-
 def returns(comparison: Comparison) -> Figure:
     names, reference = list(comparison.evaluations), comparison.reference or comparison.featured
     figure, colour = new_figure(1.0 + 0.4 * len(names)), policy_colours(comparison)
     split, paired = figure.subplots(1, 2, sharey=True)
-    parts = np.array([discounted(comparison.case.task, _ledger(comparison, n)) for n in names])
+    parts = np.array([discounted(comparison.case.task, x) for x in comparison.evaluations.values()])
     cost, penalty = parts.mean(axis=2).T
 
     def error(values: Any) -> Any:
@@ -73,15 +69,15 @@ def one_run(comparison: Comparison, name: str) -> Figure:
     """Production, consumption, the limits and the P-Q plane, like Figure 12 of the paper."""
     task: Any = comparison.case.task
     test, evaluation = comparison.case.test, comparison.evaluations[name]
-    usual = _ledger(comparison, other := next(iter(comparison.evaluations)))
-    trouble = usual["penalty"] + 1e-9 * usual["cost"]
+    usual = comparison.evaluations[other := next(iter(comparison.evaluations))]
+    trouble = usual.per_episode(usual.penalty - 1e-9 * usual.reward)
     run, length = int(trouble.sum(axis=1).argmax()), min(_SHOWN, trouble.shape[1])
     first = int(np.convolve(trouble[run], np.ones(length), "valid").argmax())
     steps = first + np.arange(length)
     rows, count = test.episodes[run, steps], task.plants.size
-    own = {key: values[run, steps] for key, values in _ledger(comparison, name).items()}
+    penalty = evaluation.penalty[rows]
     conditions, p, q = test[rows], evaluation.dispatch.p[rows], evaluation.dispatch.q[rows]
-    marked = int(np.argmax((own["penalty"] + 1e-6 * own["curtailed"])[: max(length - 10, 1)]))
+    marked = int(np.argmax((penalty + 1e-6 * evaluation.curtailed[rows])[: max(length - 10, 1)]))
     colour = policy_colours(comparison)[name]
     figure = new_figure(6.0)
     (production, consumption), (limits, plane) = figure.subplots(2, 2)
@@ -98,23 +94,22 @@ def one_run(comparison: Comparison, name: str) -> Figure:
     production.set(title="Curtailable production", ylabel="MW")
 
     load = conditions.load_p.sum(1)
-    modulated, started = load - p[:, count:].sum(1), own["activated"].any(axis=1)
+    modulated, started = load - p[:, count:].sum(1), activations(task, evaluation)[rows].any(axis=1)
     consumption.plot(steps, load, color=_POTENTIAL, label="without modulation")
     consumption.plot(steps, modulated, color=colour, label="with it")
     consumption.plot(steps[started], modulated[started], "k^", markersize=4, label="activation")
     consumption.set(title="Net consumption", ylabel="MW")
 
     if len(task.rated):
-        uncontrolled = usual["loading"][run, steps]
-        limits.plot(steps, 100 * uncontrolled, color=_POTENTIAL, label=other)
-        limits.plot(steps, 100 * own["loading"], color=colour, label=name)
+        limits.plot(steps, 100 * usual.loading[rows], color=_POTENTIAL, label=other)
+        limits.plot(steps, 100 * evaluation.loading[rows], color=colour, label=name)
         limits.axhline(100, **LIMIT)
         limits.set(title="Current in the most loaded branch", ylabel="% of its limit")
     else:
         limits.fill_between(steps, *evaluation.band[rows].T, color=colour, alpha=0.55, label=name)
         limits.axhline(np.median(task.network.v_max), **LIMIT)
         limits.set(title="Voltage band", ylabel="p.u.")
-    broken = steps[own["penalty"] > 1e-3]
+    broken = steps[penalty > 1e-3]
     edge = {"transform": limits.get_xaxis_transform(), "color": LIMIT["color"]}
     limits.plot(broken, np.full(len(broken), 0.98), "|", label="any limit broken", **edge)
     for panel in production, consumption, limits:

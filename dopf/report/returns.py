@@ -6,59 +6,41 @@ import jax
 import numpy as np
 
 from dopf.cases.case import Case
-from dopf.devices.flexible import HOURS, FlexibleLoads
+from dopf.devices.flexible import FlexibleLoads
 from dopf.pytree import Array
 from dopf.report.statistics import standard_error
-from dopf.sim.batches import in_batches, score, take
-from dopf.sim.dataset import Dataset
+from dopf.sim.batches import take
 from dopf.sim.evaluation import Evaluation
-from dopf.sim.management import ManagementTask
 
-_penalty, _activation = jax.jit(ManagementTask.penalty), jax.jit(FlexibleLoads.activation)
-
-
-def ledger(task: Any, data: Dataset, evaluation: Evaluation) -> dict[str, Array]:
-    """Each step's cost and penalty, and what is behind them, as (runs, steps, ...)."""
-
-    def entries(rows: Array) -> dict[str, Array]:
-        dispatch, devices = take((evaluation.dispatch, evaluation.devices), rows)
-        outcome = score(task, dispatch, data[rows], devices)
-        overload = np.asarray(outcome.overload)
-        return {
-            "cost": outcome.cost,
-            "penalty": _penalty(task, outcome),
-            "losses": outcome.flow.losses,
-            "loading": 1 + overload.max(axis=1, initial=-1.0),
-        }
-
-    found, count = in_batches(entries, len(data)), task.plants.size
-    found["curtailed"] = (task.plants.potential(data[:]) - evaluation.dispatch.p[:, :count]).sum(1)
-    modulation = jax.tree.map(lambda leaf: leaf[:, count:], evaluation.dispatch)
-    found["activated"] = np.round(
-        np.asarray(_activation(task.loads, modulation, evaluation.devices[1]))
-    )
-    return {name: evaluation.per_episode(values) for name, values in found.items()}
+_activation = jax.jit(FlexibleLoads.activation)
 
 
-def discounted(task: Any, steps: dict[str, Array]) -> tuple[Array, Array]:
+def activations(task: Any, evaluation: Evaluation) -> Array:
+    """One where a flexible load is activated, (rows, loads)."""
+    modulation = take(evaluation.dispatch, np.s_[:, task.plants.size :])
+    return np.round(np.asarray(_activation(task.loads, modulation, evaluation.devices[1])))
+
+
+def discounted(task: Any, evaluation: Evaluation) -> tuple[Array, Array]:
     """The cost and the penalty of each run. The return is minus their sum."""
-    weights = float(task.discount) ** np.arange(steps["cost"].shape[1])
-    return steps["cost"] @ weights, steps["penalty"] @ weights
+    reward, penalty = map(evaluation.per_episode, (evaluation.reward, evaluation.penalty))
+    weights = float(task.discount) ** np.arange(reward.shape[1])
+    return -(reward + penalty) @ weights, penalty @ weights
 
 
 def _mean_with_error(name: str, values: Array) -> dict[str, float | None]:
     return {name: float(np.mean(values)), f"{name}_se": standard_error(values)}
 
 
-def return_metrics(task: Any, data: Dataset, evaluation: Evaluation) -> dict[str, Any]:
-    steps = ledger(task, data, evaluation)
-    cost, penalty = discounted(task, steps)
+def return_metrics(case: Case, evaluation: Evaluation) -> dict[str, Any]:
+    """Like the return, the curtailment and the activations are those of a mean run."""
+    cost, penalty = discounted(case.task, evaluation)
     return (
         _mean_with_error("return", -cost - penalty)
         | _mean_with_error("return_cost", cost)
         | _mean_with_error("return_penalty", penalty)
-        | {"curtailed_mwh": float(steps["curtailed"].sum(axis=1).mean() * HOURS)}
-        | {"activations": float(steps["activated"].sum(axis=(1, 2)).mean())}
+        | {"curtailed_mwh": float(evaluation.curtailed.sum() * evaluation.hours / len(cost))}
+        | {"activations": float(activations(case.task, evaluation).sum() / len(cost))}
     )
 
 
@@ -66,8 +48,7 @@ def paired_returns(
     case: Case, evaluations: dict[str, Evaluation]
 ) -> tuple[dict[str, dict[str, Any]], tuple[str, ...]]:
     """All policies meet the same runs, so their differences are known better than their returns."""
-    ledgers = {name: ledger(case.task, case.test, e) for name, e in evaluations.items()}
-    earned = {name: -np.add(*discounted(case.task, x)) for name, x in ledgers.items()}
+    earned = {name: -np.add(*discounted(case.task, x)) for name, x in evaluations.items()}
     metrics = {
         name: {
             "returns": own.tolist(),

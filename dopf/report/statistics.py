@@ -8,7 +8,7 @@ from scipy import special
 from dopf.pytree import Array
 
 #: Over several seeds these are the worst. Counts are summed, and other numbers averaged.
-_WORST = ("max_violation", "contraction")
+_WORST = {"max_violation": max, "contraction": max, "voltage_max_pu": max, "voltage_min_pu": min}
 _RESAMPLES = 4000
 
 
@@ -47,10 +47,24 @@ def over_seeds(rows: list[dict[str, Any]]) -> dict[str, Any]:
         if None in values:
             summary[key] = None
         elif key in _WORST:
-            summary[key] = max(values)
+            summary[key] = _WORST[key](values)
+        elif key == "limits":
+            summary[key] = {kind: _worst_seed(kind, values) for own in values for kind in own}
         elif all(isinstance(value, int) for value in values):
             summary[key] = sum(values)
         elif all(isinstance(value, int | float) for value in values):
             summary[key] = float(np.mean(values))
             widths[key] = float(special.stdtrit(len(rows) - 1, 0.975) * standard_error(values))
     return summary | {"ci95": widths, "seeds": rows}
+
+
+def _worst_seed(kind: str, limits: list[dict[str, Any]]) -> dict[str, Any]:
+    """The worst case of any seed, with the mean share of the steps beyond the limit."""
+    cases = [own[kind] for own in limits if kind in own]
+
+    def excess(case: dict[str, Any]) -> tuple[float, float]:
+        if case["worst"] is None:
+            return -np.inf, 0.0
+        return case["worst"], -abs(case["value"] - case["limit"])
+
+    return max(cases, key=excess) | {"share": float(np.mean([case["share"] for case in cases]))}

@@ -99,14 +99,20 @@ def remarks(policies: dict[str, dict[str, Any]], skipped: dict[str, str]) -> lis
 
 
 def as_frame(policies: dict[str, dict[str, Any]]) -> pd.DataFrame:
-    """A row per policy, and a column for each metric that is one number."""
-    numbers = [
-        {key: value for key, value in row.items() if not isinstance(value, dict | list)}
-        | {f"{key}_ci95": width for key, width in row.get("ci95", {}).items()}
-        for row in policies.values()
-    ]
-    frame = pd.DataFrame(numbers, pd.Index(list(policies), name="policy")).apply(pd.to_numeric)
+    """A row per policy, and a column for each metric that is one number or one name."""
+    flat = [_flattened(row) for row in policies.values()]
+    frame = pd.DataFrame(flat, pd.Index(list(policies), name="policy"))
+    numbers = [key for key in frame if not any(isinstance(x, str) for x in frame[key])]
+    frame[numbers] = frame[numbers].apply(pd.to_numeric)
     return frame[[*filter(frame.__contains__, COLUMNS), *(k for k in frame if k not in COLUMNS)]]
+
+
+def _flattened(metrics: dict[str, Any]) -> dict[str, Any]:
+    """With ``limits.voltage.worst`` as ``voltage_worst``, and ``ci95.cost`` as ``cost_ci95``."""
+    groups = metrics.get("limits", {}) | {"hosting_capacity": metrics.get("hosting_capacity") or {}}
+    flat = metrics | {f"{name}_{key}": x for name, own in groups.items() for key, x in own.items()}
+    flat |= {f"{key}_ci95": width for key, width in metrics.get("ci95", {}).items()}
+    return {key: value for key, value in flat.items() if not isinstance(value, dict | list)}
 
 
 def as_text(policies: dict[str, dict[str, Any]], skipped: dict[str, str]) -> str:

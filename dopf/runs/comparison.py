@@ -28,8 +28,8 @@ def compare_methods(
     kept = {}
     for name in earlier["policies"]:
         repeats = range(len(earlier["policies"][name].get("seeds", [None])))
-        if all(folder.evaluation(name, k).exists() for k in repeats):
-            kept[name] = [folder.read_evaluation(name, k, case) for k in repeats]
+        if all(stored := [folder.read_evaluation(name, k, case) for k in repeats]):
+            kept[name] = list(filter(None, stored))
     work = Trials(chosen, folder, source)
     trials = work.run([name for name in chosen.methods if name not in kept])
     fresh = {name: [trial.evaluation for trial in each] for name, each in trials.items()}
@@ -109,11 +109,12 @@ def _measured(
 ) -> dict[str, Any]:
     """The metrics of the case, those that any of the methods asks for, and the method's own."""
     case, own = chosen.case, trial.evaluation
-    row = return_metrics(case.task, case.test, own) if on_test_bed(case) else day_metrics(case, own)
+    row = own.grid_metrics()
+    row |= return_metrics(case, own) if on_test_bed(case) else day_metrics(case, own)
     for method in _distinct(list(chosen.methods.values()), "measure_any"):
         row |= method.measure_any(chosen.case_for(method.name), own)
     row |= chosen.methods[name].metrics(chosen.case_for(name), trial.policy, own, reference)
-    return row if "decision_ms" in row else row | {"decision_ms": trial.timer()}
+    return {"batch_ms": None} | row if "decision_ms" in row else row | trial.timer()
 
 
 def _distinct(methods: list[Method], function: str) -> list[Method]:

@@ -21,6 +21,7 @@ from dopf.io.export import write_csv
 from dopf.io.files import read_text
 from dopf.learn.archives import FORMAT, fill, read_archive, save_tree, write_atomically
 from dopf.methods.settings import Config
+from dopf.report.steps import dispatch_table, step_table
 from dopf.runs.config import load_config
 from dopf.sim.evaluation import Evaluation
 
@@ -28,7 +29,8 @@ RUNS = Path("runs")
 #: In inputs.json, the edition of the rules by which files are read and resampled. Release 9b0875a
 #: wrote none.
 _READING = {"reading": 2}
-_MEASURES = ("cost", "violation", "max_violation", "converged", "band", "node_band")
+#: Of an `Evaluation`: what is stored as JSON beside its arrays, and what is not stored.
+_DESCRIBED, _TRANSIENT = ("episodes", "hours", "limits"), ("records", "memory")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,10 +79,6 @@ class RunFolder:
     @property
     def results(self) -> Path:
         return self.path / "results.json"
-
-    @property
-    def table(self) -> Path:
-        return self.path / "results.csv"
 
     @property
     def finished(self) -> bool:
@@ -204,14 +202,24 @@ class RunFolder:
         return results
 
     def write_evaluation(self, name: str, repeat: int, case: Case, own: Evaluation) -> None:
-        """Its arrays, from which a later method's gap and the figures follow, and the dispatch."""
-        arrays = {key: getattr(own, key) for key in (*_MEASURES, "dispatch", "devices")}
-        save_tree(self.evaluation(name, repeat), arrays, {"episodes": own.episodes})
+        """Its arrays, from which a later method's gap and the figures follow, and its tables."""
+        arrays = {key: x for key, x in vars(own).items() if key not in _DESCRIBED + _TRANSIENT}
+        about = {key: getattr(own, key) for key in _DESCRIBED}
+        save_tree(self.evaluation(name, repeat), arrays, about)
         if repeat == 0:
-            self._write_dispatch(name, case, own.dispatch)
+            self.write_table(f"dispatch/{name}.csv", dispatch_table(case, own))
+            self.write_table(f"steps/{name}.csv", step_table(case, own))
 
-    def read_evaluation(self, name: str, repeat: int, case: Case) -> Evaluation:
-        arrays, about = read_archive(path := self.evaluation(name, repeat))
+    def write_table(self, name: str, table: pd.DataFrame) -> None:
+        write_atomically(self.path / name, lambda partial: write_csv(table, partial))
+
+    def read_evaluation(self, name: str, repeat: int, case: Case) -> Evaluation | None:
+        """None unless the folder holds all of it."""
+        if not (path := self.evaluation(name, repeat)).exists():
+            return None
+        arrays, about = read_archive(path)
+        if not about.keys() >= set(_DESCRIBED):
+            return None
         like = jax.tree.map(
             lambda leaf: np.zeros((len(case.test), *np.shape(leaf))),
             {
@@ -219,23 +227,10 @@ class RunFolder:
                 "devices": case.task.devices.initial_state(),
             },
         )
-        measures = {key: arrays.pop(key) for key in _MEASURES}
-        return Evaluation(**measures, **fill(like, arrays, path), episodes=about["episodes"])
-
-    def _write_dispatch(self, name: str, case: Case, dispatch: Dispatch) -> None:
-        devices, episode = case.task.devices, case.test.episode
-        step = np.arange(len(episode)) - np.searchsorted(episode, episode)
-        buses = [case.task.network.node_names[node] for node in devices.node]
-        columns = {
-            "episode": np.repeat(episode, devices.size),
-            "step": np.repeat(step if case.test.timed else case.test.index, devices.size),
-            "device": np.tile(devices.names, len(episode)),
-            "bus": np.tile(buses, len(episode)),
-            "p_mw": dispatch.p.ravel(),
-            "q_mvar": dispatch.q.ravel(),
-        }
-        path = self.path / "dispatch" / f"{name}.csv"
-        write_atomically(path, lambda partial: write_csv(pd.DataFrame(columns), partial))
+        own = {field.name for field in dataclasses.fields(Evaluation)} - like.keys()
+        measures = {key: arrays.pop(key) for key in own & arrays.keys()}
+        described = {key: about[key] for key in _DESCRIBED}
+        return Evaluation(**measures, **fill(like, arrays, path), **described)
 
 
 def _file(name: str, repeat: int) -> str:

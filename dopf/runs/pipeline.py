@@ -17,7 +17,6 @@ from dopf import parallel
 from dopf.cases.case import Case
 from dopf.cases.reader import compared_with_training, read_case
 from dopf.errors import listing, reopening, warn_of
-from dopf.io.export import write_csv
 from dopf.io.files import read_text
 from dopf.learn.archives import FORMAT, write_atomically
 from dopf.learn.storage import read_policy
@@ -211,6 +210,6 @@ def _finish(
         json.dumps(results, indent=2, allow_nan=False) + "\n",
     )
     table = finished.table.reset_index()
-    parallel.once(lambda: write_atomically(folder.table, lambda path: write_csv(table, path)))
+    parallel.once(lambda: folder.write_table("results.csv", table))
     parallel.once(lambda: write_atomically(folder.results, text))
     return finished

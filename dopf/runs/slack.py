@@ -8,8 +8,6 @@ from dopf.cases.case import Case
 from dopf.errors import InputWarning, listing
 from dopf.grid.topology import radial_tree
 from dopf.io.networks import builtin_networks
-from dopf.pytree import Array
-from dopf.sim.batches import in_batches, score, take
 from dopf.sim.evaluation import Evaluation
 
 #: A smaller excess, in p.u. of the network's base, is the power flow's own error.
@@ -35,7 +33,7 @@ def slack_notes(case: Case, evaluations: dict[str, list[Evaluation]]) -> list[st
         return []
     place = np.argmax(units.node[:, None] == network.source.node, axis=1)
     supplies = {
-        name: np.concatenate([_supply(case, each) for each in seeds])[..., place]
+        name: np.concatenate([each.supply for each in seeds])[..., place]
         for name, seeds in evaluations.items()
     }
     feeder = case.config.network in builtin_networks() and radial_tree(network) is not None
@@ -65,15 +63,3 @@ def slack_notes(case: Case, evaluations: dict[str, list[Evaluation]]) -> list[st
     if not intended:
         warnings.warn(note, InputWarning, stacklevel=2)
     return [note]
-
-
-def _supply(case: Case, evaluation: Evaluation) -> Array:
-    """The source's MW and Mvar on the AC flow, (rows, 2, sources); NaN where the flow failed."""
-
-    def supply(rows: Array) -> Array:
-        dispatch, devices = take((evaluation.dispatch, evaluation.devices), rows)
-        flow = score(case.task, dispatch, case.test[rows], devices).flow
-        powers = np.stack([flow.source_p, flow.source_q], axis=1)
-        return np.where(np.asarray(flow.converged)[:, None, None], powers, np.nan)
-
-    return in_batches(supply, len(case.test))

@@ -28,7 +28,7 @@ class Trial:
 
     policy: Policy
     evaluation: Evaluation
-    timer: Callable[[], float]  #: gives the milliseconds of a decision
+    timer: Callable[[], dict[str, float]]  #: gives ``decision_ms`` and ``batch_ms``
 
 
 class Trials:

@@ -1,5 +1,6 @@
 """The network's limits as named residuals, and the price of breaking them."""
 
+import functools
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,9 @@ from dopf.extremes import largest
 from dopf.flow import Flow, branch_flows, voltage_excess
 from dopf.grid import Network
 from dopf.pytree import Array, Index, PyTree, static
+
+#: A residual above this, in p.u. or as a share of a rating, is beyond its limit.
+TOLERANCE = 1e-6
 
 
 class Outcome(PyTree):
@@ -65,6 +69,9 @@ class Residual(NamedTuple):
     elements: tuple[str, ...]
     #: (..., elements): p.u. of voltage or a share of the rating; minus infinity without a limit.
     value: Array
+    limit: Array = 1.0  #: (elements,), in the unit of ``value``
+    side: int = 1  #: 1 for upper limits, and -1 for lower ones
+    fixed: Array = False  #: (elements,): whether it is held whatever the devices do
 
 
 def residuals(network: Network, rated: Index, outcome: Outcome) -> dict[str, Residual]:
@@ -73,9 +80,11 @@ def residuals(network: Network, rated: Index, outcome: Outcome) -> dict[str, Res
     ends = zip(branches.terminal_branch[rated], branches.terminal_node[rated], strict=True)
     terminals = tuple(f"{branches.names[branch]} at {nodes[node]}" for branch, node in ends)
     under = jnp.where(network.v_min > 0, network.v_min - vm, -jnp.inf)
+    slack = np.isin(np.arange(network.size), network.slack_nodes)
+    voltage = functools.partial(Residual, "voltage", "kV", network.base_kv, nodes, fixed=slack)
     return {
-        "v_min": Residual("voltage", "kV", network.base_kv, nodes, under),
-        "v_max": Residual("voltage", "kV", network.base_kv, nodes, vm - network.v_max),
+        "v_min": voltage(under, network.v_min, -1),
+        "v_max": voltage(vm - network.v_max, network.v_max),
         "rating": Residual("rating", "MVA", branches.rating[rated], terminals, outcome.overload),
     }
 

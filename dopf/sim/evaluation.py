@@ -15,7 +15,10 @@ from dopf.pytree import Array
 from dopf.sim.arguments import as_dataset, has_memory
 from dopf.sim.batches import BATCH, batches, in_batches, join, score, take
 from dopf.sim.compiled import compiled_begin, compiled_drive
+from dopf.sim.constraints import TOLERANCE
 from dopf.sim.dataset import Dataset
+from dopf.sim.measures import curtailment, nearest_limits, renewable_peaks, step_hours, worst_cases
+from dopf.sim.objective import losses
 from dopf.sim.policy import Policy
 from dopf.sim.rollout import Step, begin, drive
 from dopf.sim.task import State, Task
@@ -39,6 +42,24 @@ class Evaluation:
     devices: Any = None  #: their state before each row
     records: Any = None  #: what `Policy.record` kept of each row
     memory: Any = None  #: the policy's, at the end of the episodes, if they are of one length
+    _: dataclasses.KW_ONLY
+    hours: float = 1.0  #: the length of a row
+    violating: Array = None  #: whether the row is beyond any limit, or its flow failed
+    #: Per kind of limit, its worst case and the share of the rows beyond it, as in results.json.
+    limits: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    supply: Array = None  #: (rows, 2, sources): the source's MW and Mvar; NaN where the flow failed
+    losses: Array = None  #: MW in branches and shunts; NaN there too, and under a simulator
+    available: Array = None  #: the MW that sun and wind could give
+    curtailed: Array = None  #: the MW of those that are not used
+    loading: Array = None  #: the highest share of a rating; NaN without one, or without a flow
+    terminal_loading: Array = None  #: (rated terminals,): the same per terminal, over all the rows
+    penalty: Array = None  #: `Task.penalty`
+    reward: Array = None  #: `Task.reward`, which is a number even where the flow failed
+
+    @property
+    def imported(self) -> Array:
+        """The MW from the source in each row. Export is negative."""
+        return self.supply[:, 0].sum(axis=-1)
 
     def per_episode(self, values: Array) -> Array:
         """Values per row as (episodes, steps, ...). Without whole episodes, each row is one."""
@@ -50,7 +71,7 @@ class Evaluation:
         return self.per_episode(self.cost).sum(axis=1)
 
     def metrics(self, reference: "Evaluation | None" = None) -> dict[str, Any]:
-        """The metrics of results.json. Without a reference, ``gap`` is None."""
+        """The cost and the violation, as in results.json. Without a reference, ``gap`` is None."""
         gap, totals = None, self.totals
         solved = np.isfinite(totals)
         if reference is not None:
@@ -67,6 +88,26 @@ class Evaluation:
             "failed_flows": int((~self.converged).sum()),
         }
 
+    def grid_metrics(self) -> dict[str, Any]:
+        """The limits, the extreme voltages and the energies, as in results.json.
+
+        Voltages and energies are over the rows that have a flow, and None if none has.
+        """
+
+        def over_rows(how: Any, values: Array, factor: float = 1.0) -> float | None:
+            known = values[self.converged & np.isfinite(values)]
+            return factor * float(how(known)) if len(known) else None
+
+        return {
+            "violating_steps": float(self.violating.mean()),
+            "limits": self.limits,
+            "voltage_min_pu": over_rows(np.min, self.band[:, 0]),
+            "voltage_max_pu": over_rows(np.max, self.band[:, 1]),
+            "losses_mwh": over_rows(np.sum, self.losses, self.hours),
+            "curtailed_mwh": over_rows(np.sum, self.curtailed, self.hours),
+            "import_mwh": over_rows(np.sum, self.imported, self.hours),
+        }
+
 
 def evaluate(task: Task, policy: Policy, data: Dataset, *, label: str | None = None) -> Evaluation:
     """Run a policy on every row, compiled where it can be.
@@ -80,13 +121,30 @@ def evaluate(task: Task, policy: Policy, data: Dataset, *, label: str | None = N
     data = as_dataset(task, policy, data)
     if policy.foresight and not data.timed:
         raise InputError(f"{data.origin}: has no times, so {type(policy).__name__} cannot plan")
-    memory = None
-    if in_sequence(task, policy, data):
-        steps, memory = _in_time(task, policy, data, label)
-    else:
-        steps = _each_alone(task, policy, data, HOLD if policy.feedback else 1, label)
+    steps, memory = close_loop(task, policy, data, label)
     scored = assess(task, data, steps.dispatch, steps.devices)
     return dataclasses.replace(scored, records=steps.record, memory=memory)
+
+
+def close_loop(
+    task: Task, policy: Policy, data: Dataset, label: str | None = None
+) -> tuple[Step, Any]:
+    """What a policy does on every row, unscored, and its memory at the end."""
+    if in_sequence(task, policy, data):
+        return _in_time(task, policy, data, label)
+    return _each_alone(task, policy, data, HOLD if policy.feedback else 1, label), None
+
+
+def one_batch(task: Task, policy: Policy, data: Dataset) -> Dataset:
+    """The fewest rows on which `close_loop` runs the programs that it compiles for them all."""
+    if not in_sequence(task, policy, data):
+        return data.take(np.arange(BATCH) % len(data))
+    if data.episodic or policy.foresight or parallel.shards() > 1:
+        return data
+    lengths = np.bincount(data.episode)
+    together = (lengths == lengths[0]).all() | (data.episode == lengths.argmax())
+    step = np.arange(len(data)) - np.searchsorted(data.episode, data.episode)
+    return data.take(together & (step < BATCH))
 
 
 def in_sequence(task: Task, policy: Policy, data: Dataset) -> bool:
@@ -96,20 +154,49 @@ def in_sequence(task: Task, policy: Policy, data: Dataset) -> bool:
 
 def assess(task: Task, data: Dataset, dispatch: Dispatch, devices: Any = None) -> Evaluation:
     """Score one given dispatch per row."""
-    network = task.network
-    watched = network.watched
-    parts, low, high = [], np.full(network.size, np.nan), np.full(network.size, np.nan)
+    network, peaks = task.network, renewable_peaks(task.devices, data)
+    watched, parts, nearest = network.watched, [], []
+    low = high = np.full(network.size, np.nan)
+    terminal_loading = np.full(len(task.rated), np.nan)
     for rows in batches(len(data)):
-        outcome = jax.device_get(score(task, take(dispatch, rows), data[rows], take(devices, rows)))
-        vm = np.where(outcome.flow.converged[:, None], outcome.flow.vm, np.nan)
+        applied, conditions = take(dispatch, rows), data[rows]
+        outcome = jax.device_get(score(task, applied, conditions, take(devices, rows)))
+        flow, solved = outcome.flow, outcome.flow.converged
+        # Added to a result, this marks the rows whose flow failed.
+        unknown = np.where(solved, 0, np.nan).astype(flow.vm.dtype)
+        vm, loading = flow.vm + unknown[:, None], 1 + outcome.overload + unknown[:, None]
         low, high = np.fmin(low, np.fmin.reduce(vm)), np.fmax(high, np.fmax.reduce(vm))
-        band = np.stack([vm[:, watched].min(axis=1), vm[:, watched].max(axis=1)], axis=1)
-        cost = np.where(outcome.flow.converged, outcome.cost, np.nan)
-        measures = cost, outcome.violation, outcome.max_violation, outcome.flow.converged
-        parts.append((*measures, band))
-    episodes = len(data.episodes) if data.episodic else None
-    node_band = np.stack([low, high], axis=1)
-    return Evaluation(dispatch, *join(parts, len(data)), node_band, episodes, devices)  # type: ignore[call-arg]
+        terminal_loading = np.fmax(terminal_loading, np.fmax.reduce(loading))
+        available, curtailed = curtailment(peaks, applied, conditions)
+        nearest.append(nearest_limits(task.residuals(outcome).values(), solved))
+        beyond = [each.excess > TOLERANCE for each in nearest[-1].values()]
+        measures = {
+            "cost": outcome.cost + unknown,
+            "violation": outcome.violation,
+            "max_violation": outcome.max_violation,
+            "converged": solved,
+            "band": np.stack([vm[:, watched].min(axis=1), vm[:, watched].max(axis=1)], axis=1),
+            "violating": np.any([~solved, *beyond], axis=0),
+            "supply": np.stack([flow.source_p, flow.source_q], axis=1) + unknown[:, None, None],
+            "losses": losses(network, flow) + (np.nan if task.uses_simulator else unknown),
+            "available": available,
+            "curtailed": curtailed,
+            "loading": np.fmax.reduce(loading, axis=1, initial=np.nan),
+            "penalty": task.penalty(outcome),
+            "reward": task.reward(outcome),
+        }
+        parts.append(measures)
+    per_row = join(parts, len(data))
+    return Evaluation(
+        dispatch,
+        **per_row,
+        node_band=np.stack([low, high], axis=1),
+        episodes=len(data.episodes) if data.episodic else None,
+        devices=devices,
+        hours=step_hours(data),
+        limits=worst_cases(join(nearest, len(data)), per_row["converged"], data),
+        terminal_loading=terminal_loading,
+    )
 
 
 def _in_time(task: Task, policy: Policy, data: Dataset, label: str | None) -> tuple[Step, Any]:

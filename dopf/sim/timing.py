@@ -1,4 +1,4 @@
-"""How long one decision takes."""
+"""How long a decision takes, alone and in a batch."""
 
 import time
 from collections.abc import Callable
@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from dopf.pytree import Index
-from dopf.sim.batches import score_all, take
+from dopf.pytree import Array, Index
+from dopf.sim.batches import BATCH, score_all, take
 from dopf.sim.compiled import compiled_reset
 from dopf.sim.dataset import Dataset
-from dopf.sim.evaluation import Evaluation
+from dopf.sim.evaluation import Evaluation, close_loop, one_batch
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 
@@ -21,11 +21,16 @@ _limits = jax.jit(lambda task, conditions, state: task.devices.limits(conditions
 
 def decision_timer(
     task: Task, policy: Policy, data: Dataset, evaluation: Evaluation
-) -> Callable[[], float]:
-    """Compile one decision. The function returned gives its median time in milliseconds.
+) -> Callable[[], dict[str, float]]:
+    """Compile one decision. The function returned measures two times, while nothing else runs.
 
-    The decisions are spread through the data or, if that is in whole episodes, through the first,
-    in order and with the memory carried along. Planning with foresight counts towards each.
+    ``decision_ms`` is the median of single decisions. They are spread through the data or, if that
+    is in whole episodes, through the first, in order and with the memory carried along. Planning
+    with foresight counts towards each.
+
+    ``batch_ms`` is the processor time per row of the closed loop and of the flow that checks it,
+    in the batches that the evaluation compiled. A policy that solves on the host has no such
+    batch, so the mean of those single decisions and a row's share of the planning stand in.
     """
     first = data.take(np.flatnonzero(data.episode == 0))
     rows = (first if data.episodic or policy.foresight else data).spread(_DECISIONS)
@@ -35,18 +40,34 @@ def decision_timer(
     act = compiled(lambda observation, memory: policy.act(task, observation, memory))
     foresee = compiled(lambda conditions: policy.foresee(task, conditions))
 
-    def median(observations: list[Observation]) -> float:
-        memory, planning = _timed(foresee, first[:]) if policy.foresight else (start, 0.0)
+    def decide(observations: list[Observation]) -> tuple[Array, Array]:
+        memory, planning = _timed(foresee, first[:]) if policy.foresight else (start, np.zeros(2))
         times = []
         for observation in observations:
             (_, after), taken = _timed(act, observation, memory)
             memory = after if data.episodic else memory
             times.append(taken)
-        return planning + float(np.median(times))
+        return planning, np.array(times)
+
+    def measure() -> dict[str, float]:
+        planning, times = decide(observations)
+        if policy.traceable:
+            batch = one_batch(task, policy, data)
+            loop = _least_time(close_loop, task, policy, batch) / len(batch)
+        else:
+            # The first decision may compile a flow.
+            loop = planning[1] / len(first) + times[len(times) > 1 :, 1].mean()
+        some = slice(BATCH)
+        dispatch, devices = take((evaluation.dispatch, evaluation.devices), some)
+        check = _least_time(score_all, task, dispatch, data[some], devices) / BATCH
+        return {
+            "decision_ms": float(planning[0] + np.median(times[:, 0])),
+            "batch_ms": float(loop + check),
+        }
 
     if policy.traceable:
-        median(observations[:2])
-    return lambda: median(observations)
+        decide(observations[:2])
+    return measure
 
 
 def _observations(
@@ -60,7 +81,16 @@ def _observations(
     return [Observation(now, _limits(task, now, rest[-1]), *rest) for now, *rest in seen]
 
 
-def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    began = time.perf_counter()
+def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Array]:
+    """The result, and the milliseconds that it took by the clock and of the processors."""
+    processor, clock = time.process_time(), time.perf_counter()
     result = jax.block_until_ready(function(*arguments))
-    return result, 1e3 * (time.perf_counter() - began)
+    return result, 1e3 * np.array([time.perf_counter() - clock, time.process_time() - processor])
+
+
+def _least_time(function: Callable[..., Any], *arguments: Any) -> float:
+    """Milliseconds of the processors. A call that is too short to time well is made thrice."""
+    times = [_timed(function, *arguments)[1][1]]
+    if times[0] < 50:
+        times += [_timed(function, *arguments)[1][1] for _ in range(2)]
+    return min(times)

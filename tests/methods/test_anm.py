@@ -10,7 +10,7 @@ from dopf.cases.testbed import read_bed
 from dopf.learn.management import train_management
 from dopf.policies.lookahead import Lookahead
 from dopf.policies.management import NeuralManagement
-from dopf.report.returns import ledger
+from dopf.report.returns import activations
 from dopf.runs.config import load_config
 from tests import bed, cuda, feeder
 
@@ -86,7 +86,7 @@ def test_training_learns_which_service_pays():
     data = dopf.Dataset.of_episodes(task.sample(nnx.Rngs(5)(), 8, (64,)), step=900)
     policy = NeuralManagement(task, data, rngs=nnx.Rngs(0), hidden=(8,))
     trained = train_management(task, policy, **TRAINING | {"steps": 400}).policy
-    activated = ledger(task, data, dopf.evaluate(task, trained, data))["activated"]
+    activated = activations(task, dopf.evaluate(task, trained, data))[data.episodes]
     dear = data[data.episodes].signals["curtailment_price"][..., 0] > 10
     assert set(np.unique(activated)) == {0, 1} and not activated[..., 1].any()
     assert activated[dear, 0].mean() > 0.3 and activated[~dear, 0].mean() < 0.02

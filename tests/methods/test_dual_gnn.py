@@ -70,7 +70,7 @@ def finished(settings, tmp_path_factory):
             pipeline, "compare_methods", lambda *given: kept.append(compare(*given)) or kept[0]
         )
         # Timing a single decision would compile every policy once more.
-        patch.setattr(trials, "decision_timer", lambda *_: lambda: 1.0)
+        patch.setattr(trials, "decision_timer", lambda *_: lambda: {"decision_ms": 1.0})
         patch.setattr(parallel, "over_batch", watched)
         with cuda.lowered() as seen:
             run = dopf.run("dual-gnn", settings, out=tmp_path_factory.mktemp("out") / "run")

@@ -63,7 +63,7 @@ def forget_the_programs():
 @pytest.mark.parametrize("name", EQUIPMENT)
 def test_every_method_runs_and_none_beats_hindsight(name, step, tmp_path, monkeypatch):
     # Timing a single decision would compile every policy once more.
-    monkeypatch.setattr("dopf.runs.trials.decision_timer", lambda *_: lambda: 1.0)
+    monkeypatch.setattr("dopf.runs.trials.decision_timer", lambda *_: lambda: {"decision_ms": 1.0})
     methods = [*RULES, *LEARNED, *PLANNED, "hindsight"]
     table = dopf.compare(network(name, tmp_path), methods, settings(name, step))
     assert table.attrs["skipped"] == {} and list(table.index) == methods

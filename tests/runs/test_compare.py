@@ -41,7 +41,7 @@ class Failing(dopf.Method):
 
 @pytest.fixture(autouse=True)
 def untimed(monkeypatch):
-    monkeypatch.setattr(trials, "decision_timer", lambda *_: lambda: 1.0)
+    monkeypatch.setattr(trials, "decision_timer", lambda *_: lambda: {"decision_ms": 1.0})
     monkeypatch.setattr(registry, "_registered", dict(registry._registered))
 
 
@@ -55,7 +55,8 @@ def test_what_does_not_apply_or_fails_is_listed_and_stops_nothing(config, tmp_pa
     assert skipped == table.attrs["skipped"]
     assert (skipped["Refusing"], skipped["Failing"]) == ("it needs a loop", "no luck")
     assert "days = true" in skipped["forecast-mpc"] and "no weights" in skipped["none-untrained"]
-    written = pd.read_csv(tmp_path / "run" / "results.csv", index_col="policy")
+    names = {"voltage_element": str}
+    written = pd.read_csv(tmp_path / "run" / "results.csv", index_col="policy", dtype=names)
     pd.testing.assert_frame_equal(written, table, check_dtype=False)
     assert "Refusing was skipped: it needs a loop." in str(dopf.open_run(tmp_path / "run"))
 

@@ -152,7 +152,7 @@ def test_several_seeds_give_confidence_intervals(home, run):
 
 def test_the_projected_proxy_holds_the_limits(home, monkeypatch):
     # Timing a single decision would compile the layer once more.
-    monkeypatch.setattr("dopf.runs.trials.decision_timer", lambda *_: lambda: 1.0)
+    monkeypatch.setattr("dopf.runs.trials.decision_timer", lambda *_: lambda: {"decision_ms": 1.0})
     files = {"network": "six.m", "data.train": "train.csv", "data.test": "test.csv"}
     settings = {key: home / name for key, name in files.items()}
     settings |= {

@@ -32,7 +32,7 @@ EDITED = r"code of policies\.fixed\.class has changed"
 
 @pytest.fixture
 def home(tmp_path, monkeypatch):
-    monkeypatch.setattr("dopf.runs.trials.decision_timer", lambda *_: lambda: 1.0)
+    monkeypatch.setattr("dopf.runs.trials.decision_timer", lambda *_: lambda: {"decision_ms": 1.0})
     monkeypatch.setattr(
         "dopf.runs.pipeline.render_report", lambda found, *_: "\n".join(found.notes)
     )

@@ -8,6 +8,7 @@ import pytest
 
 import dopf
 from dopf.report.statistics import regret_share
+from dopf.report.steps import step_table
 from dopf.sim.timing import decision_timer
 from tests import days, feeder
 
@@ -83,12 +84,27 @@ def test_a_days_cost_is_that_of_the_equations():
     assert wild().metrics()["cost"] == pytest.approx(expected.mean())
 
 
-def test_records_memory_and_timing_come_back():
+def test_records_memory_and_timing_come_back(caplog):
     np.testing.assert_array_equal(wild().records, np.tile(np.arange(1, 7), 5))
     np.testing.assert_allclose(
         wild().memory.details.ravel(), 4 * days.data().signals["price"][:, 0]
     )
-    assert decision_timer(days.task(), Wild(), days.data(), wild())() > 0
+    timer = decision_timer(days.task(), Wild(), days.data(), wild())
+    with jax.log_compiles():
+        times = timer()
+    assert times["decision_ms"] > 0 and times["batch_ms"] > 0 and "Compiling" not in caplog.text
+
+
+def test_the_steps_give_each_state_of_charge_after_the_step():
+    table = step_table(dopf.Case(None, days.task(), *[days.data()] * 3, ()), wild())
+    assert table["time"][7] == "2024-01-04T04:00:00" and tuple(table.iloc[7, :2]) == (1, 1)
+    battery, *chargers = (table[name] for name in table if name.startswith("soc_"))
+    store, p = days.task().devices.groups[1], wild().per_episode(wild().dispatch.p[:, 1])
+    gained = -days.HOURS * np.where(p < 0, p * store.charging, p / store.discharging)
+    np.testing.assert_allclose(battery, 100 * (store.initial + gained.cumsum(1)).ravel() / 1.5)
+    # The first vehicle of a day is there from 08:00 to 16:00.
+    assert len(chargers) == 2 and list(chargers[0].notna()[:6]) == [0, 0, 1, 1, 0, 0]
+    assert not table["curtailed_mw"].any(), "a generator's headroom is no curtailment"
 
 
 def test_a_host_policy_takes_the_same_steps():

@@ -6,7 +6,6 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import dopf
-from dopf.report.returns import ledger
 from dopf.sim.gym import gym_env, gym_vector_env
 from tests import bed, days, feeder
 
@@ -38,15 +37,15 @@ def test_gymnasiums_checker_passes(name):
 def test_a_vector_earns_what_evaluate_does_and_resets_itself():
     task, data = bed.case().task, bed.case().validation
     data = data.take(data.episodes[data[data.episodes].availability.mean(axis=(1, 2)).argmax()])
-    expected = ledger(task, data, dopf.evaluate(task, dopf.Uncontrolled(), data))
+    expected = dopf.evaluate(task, dopf.Uncontrolled(), data)
     env = gymnasium.wrappers.vector.RecordEpisodeStatistics(
         gym_vector_env(task.quick(), data, num_envs=2)
     )
     first, _ = env.reset(seed=0)
     actions = np.array([[1, 0, -1, -1], [-1, 0, 1, -1]])
     *_, truncated, info = [env.step(actions) for _ in range(8)][-1]
-    assert truncated.all() and expected["penalty"].sum() > 0
-    total = expected["cost"].sum() + expected["penalty"].sum()
+    assert truncated.all() and expected.penalty.sum() > 0
+    total = expected.cost.sum() + expected.penalty.sum()
     assert info["episode"]["r"][0] == pytest.approx(-total) and info["penalty"][1] == 0
     again, reward, *_ = env.step(actions)
     assert not reward.any() and np.array_equal(again, first) and again in env.observation_space

@@ -15,7 +15,7 @@ import pandas as pd
 from flax import nnx
 
 import dopf
-from dopf.report.returns import discounted, ledger
+from dopf.report.returns import discounted
 
 
 class OneStepProgram(dopf.Policy):
@@ -71,7 +71,7 @@ class OneStepProgram(dopf.Policy):
 
 def returns(task: dopf.ManagementTask, policy: dopf.Policy, data: dopf.Dataset) -> pd.DataFrame:
     """A row per run."""
-    cost, penalty = discounted(task, ledger(task, data, dopf.evaluate(task, policy, data)))
+    cost, penalty = discounted(task, dopf.evaluate(task, policy, data))
     return pd.DataFrame({"return": -cost - penalty, "cost": cost, "penalty": penalty})
 
 

@@ -1,0 +1,113 @@
+"""What an engineer reads from scored steps: the limits that bind, curtailment, and the time."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dopf.devices import Conditions, Devices, Dispatch, Inverters
+from dopf.devices.flexible import Curtailable
+from dopf.opf.coupled import groups_of
+from dopf.pytree import Array, Index
+from dopf.sim.constraints import TOLERANCE, Residual
+from dopf.sim.dataset import Dataset
+
+
+class Nearest(NamedTuple):
+    """Per row, the element that is nearest to a limit of one kind, or furthest beyond it."""
+
+    excess: Array  #: its residual; minus infinity where nothing has a limit, or the flow failed
+    value: Array  #: the quantity that is limited, such as the voltage in p.u.
+    limit: Array
+    element: Array  #: its name
+
+
+def nearest_limits(residuals: Iterable[Residual], converged: Array) -> dict[str, Nearest]:
+    """By kind, from the residuals of a batch of rows."""
+    found: dict[str, Nearest] = {}
+    for residual in residuals:
+        if not residual.elements:
+            continue
+        value = np.asarray(residual.value)
+        # A slack bus often sits exactly at its limits, where it would hide every other bus.
+        ignored = ~converged[:, None] | (residual.fixed & (value <= TOLERANCE))
+        value = np.where(ignored, -np.inf, value)
+        at, excess = value.argmax(axis=1), value.max(axis=1)
+        limit = np.broadcast_to(residual.limit, value.shape[1:])[at]
+        reading = limit + residual.side * np.where(np.isfinite(excess), excess, np.nan)
+        own = Nearest(excess, reading, limit, np.array(residual.elements, object)[at])
+        other = found.get(residual.kind, own)
+        pairs = zip(own, other, strict=True)
+        found[residual.kind] = Nearest(*(np.where(excess > other.excess, *x) for x in pairs))
+    return found
+
+
+def worst_cases(
+    nearest: dict[str, Nearest], converged: Array, data: Dataset
+) -> dict[str, dict[str, Any]]:
+    """The metric ``limits``. A kind is left out if the network has no such limit."""
+    found = {}
+    for kind, each in nearest.items():
+        row = int(each.excess.argmax())
+        share = float(np.mean((each.excess > TOLERANCE) | ~converged))
+        if np.isfinite(each.excess[row]):
+            found[kind] = {
+                "worst": max(float(each.excess[row]), 0.0),
+                "value": float(each.value[row]),
+                "limit": float(each.limit[row]),
+                "element": each.element[row],
+                **{key: column.tolist()[0] for key, column in moments(data, [row]).items()},
+                "share": share,
+            }
+        elif not converged.any():
+            found[kind] = dict.fromkeys(("worst", "element", "time")) | {"share": share}
+    return found
+
+
+def moments(data: Dataset, rows: Any = slice(None)) -> dict[str, Array]:
+    """The ``episode``, the ``step`` and the ``time`` of some rows, as a run's files give them.
+
+    The time is ISO 8601 text, or None for samples and for episodes that were drawn at random. A
+    sample's step is its position in the file.
+    """
+    step = np.arange(len(data)) - np.searchsorted(data.episode, data.episode)
+    dated = data.timed and bool(data.columns)
+    times = [time.isoformat() if dated else None for time in data.index[rows]]
+    return {
+        "episode": data.episode[rows],
+        "step": (step if data.timed else np.asarray(data.index))[rows],
+        "time": np.array(times, object),
+    }
+
+
+def step_hours(data: Dataset) -> float:
+    """How long a row lasts. A sample without a time counts as an hour, as it does for a price."""
+    if "hours" in data.signals:
+        return float(data.signals["hours"].mean())
+    return (data.step or 3600) / 3600
+
+
+def renewable_peaks(devices: Devices, data: Dataset) -> Array:
+    """(2, devices): ``p_max`` and ``s_max`` of the solar and wind plants, and 0 for the rest.
+
+    A generator is such a plant if the data sets its availability. Any other is dispatchable, and
+    what it does not deliver is headroom.
+    """
+    groups, availability = groups_of(devices), data.gathers[2]
+    varies = np.r_[(data.values != 1).any(axis=0), False][availability.column]
+    weather: Index = varies | np.array([name is not None for name in devices.profiles])
+    peaks, first = np.zeros((2, devices.size)), 0
+    for group in groups:
+        own, first = slice(first, first + group.size), first + group.size
+        if isinstance(group, Inverters | Curtailable):
+            rating = group.rating
+            plant = (weather[own] | isinstance(group, Curtailable)) & np.isfinite(rating.p_max)
+            peaks[0, own] = np.where(plant, rating.p_max, 0.0)
+            peaks[1, own] = np.where(plant, np.inf if rating.s_max is None else rating.s_max, 0.0)
+    return peaks
+
+
+def curtailment(peaks: Array, dispatch: Dispatch, conditions: Conditions) -> tuple[Array, Array]:
+    """The MW that sun and wind make available in each row, and those of them that are not used."""
+    available = np.minimum(peaks[0] * conditions.availability, peaks[1])
+    return available.sum(axis=-1), np.clip(available - dispatch.p, 0.0, available).sum(axis=-1)
