@@ -11,10 +11,10 @@ from dopf.devices import (
     Conditions,
     Consumers,
     Devices,
-    Fleet,
     Inverters,
     Ramping,
     Storage,
+    members_of,
 )
 from dopf.grid.topology import electrical_distance
 from dopf.layers.admm import ADMM
@@ -57,16 +57,10 @@ def _(devices: Consumers, now: Conditions, state: Any) -> dict[str, Array]:
     return {"backlog": state.unserved, "steady": -state.unserved / (devices.hours * state.left)}
 
 
-def _members(devices: Devices, conditions: Conditions, state: Any) -> list[tuple[Any, Any, Any]]:
-    if isinstance(devices, Fleet):
-        return devices.members(conditions, state)
-    return [(devices, conditions, state)]
-
-
 def device_features(admm: ADMM, now: Conditions, state: Any) -> Array:
     """(..., features, devices): `_STATES`, p_min, p_max and q_max, in ADMM's unit."""
     parts = []
-    for group, *given in _members(admm.devices, now, state):
+    for group, _, *given in members_of(admm.devices, now, state):
         described, limits = _described(group, *given), group.limits(*given)
         rows = [described.get(name, 0.0) for name in _STATES]
         rows += limits.p_min, limits.p_max, limits.q_max
@@ -92,7 +86,7 @@ def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
         jnp.where(np.array(group.profiles, bool), Inverters.limits(group, own).p_max, 0.0)
         if isinstance(group, Inverters)
         else 0 * own.availability
-        for group, own, _ in _members(devices, day, None)
+        for group, _, own, _ in members_of(devices, day)
     ]
     supply = per_node(jnp.concatenate(renewable, axis=-1), devices.node, size)
     price = admm.source_price(day)
