@@ -13,8 +13,6 @@ from dopf.report.figures import hour_edges, policy_line
 from dopf.report.style import new_figure
 from dopf.sim.evaluation import Evaluation
 
-#: An excess up to this, in p.u. or as a share of a rating, is no violation.
-_TOLERANCE = 1e-6
 _KINDS: dict[type, str] = {
     Storage: "storage",
     Chargers: "vehicles",
@@ -27,8 +25,7 @@ def day_metrics(case: Case, own: Evaluation) -> dict[str, float]:
     """The share of violating days, and the MWh by which storage and vehicles miss their goals."""
     if not case.test.episodic:
         return {}
-    worst = own.per_episode(own.max_violation).max(axis=1)
-    found = {"violating_days": float(np.mean(worst > _TOLERANCE))}
+    found = {"violating_days": float(own.per_episode(own.violating).any(axis=1).mean())}
     for group, rows, *given in members_of(case.task.devices, case.test[:], own.devices):
         p = own.dispatch.p[..., rows]
         if isinstance(group, Storage):
@@ -86,7 +83,7 @@ def dispatch(comparison: Comparison) -> Figure:
             names,
             key=lambda n: (
                 n in (comparison.reference, comparison.featured),
-                evaluations[n].max_violation.max() > _TOLERANCE,
+                evaluations[n].violating.any(),
                 np.nansum(evaluations[n].cost),
             ),
         )

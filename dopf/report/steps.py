@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dopf.cases.case import Case
-from dopf.devices import Chargers, Storage
-from dopf.policies.uncontrolled import groups_of
+from dopf.devices import Chargers, Storage, members_of
 from dopf.pytree import Array
 from dopf.sim.evaluation import Evaluation
 from dopf.sim.measures import moments
@@ -51,9 +50,8 @@ def state_of_charge(case: Case, own: Evaluation) -> dict[str, Array]:
     if own.devices is None:
         return {}
     found: dict[str, Array] = {}
-    for group, columns, conditions, state in groups_of(
-        case.task.devices, case.test[:], own.devices
-    ):
+    members = members_of(case.task.devices, case.test[:], own.devices)
+    for group, columns, conditions, state in members:
         if isinstance(group, Storage):
             energy, capacity = state.energy, group.capacity
         elif isinstance(group, Chargers):

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Dispatch, Inverters
+from dopf.devices import Conditions, Devices, Dispatch, Inverters, groups_of
 from dopf.devices.flexible import Curtailable
-from dopf.opf.coupled import groups_of
 from dopf.pytree import Array, Index
 from dopf.sim.constraints import TOLERANCE, Residual
 from dopf.sim.dataset import Dataset

@@ -80,6 +80,7 @@ def test_a_limit_that_holds_names_the_nearest_element_that_is_not_the_slack():
     assert voltage["element"] == task().network.node_names[2] and 1 < voltage["value"] < 1.05
 
 
+@pytest.mark.filterwarnings("ignore:.*is an outlier")
 def test_a_failed_flow_is_beyond_every_limit_and_in_no_energy():
     held, mixed, failed = (scored(rows, False).grid_metrics() for rows in ([1], [1, 3], [3]))
     assert mixed["violating_steps"] == mixed["limits"]["rating"]["share"] == 0.5
