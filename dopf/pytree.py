@@ -20,6 +20,21 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def aside(**options: Any) -> Any:
+    """Mark a field as a remark, which is no part of a fingerprint and causes no compilation.
+
+    Read it outside ``jit``: a compiled function keeps the value that it was first traced with.
+    """
+    return dataclasses.field(metadata={"static": True, "aside": True}, repr=False, **options)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Aside:
+    """Equal to every other, whatever it holds."""
+
+    value: Any = dataclasses.field(compare=False, repr=False)
+
+
 class Structure:
     """A tuple of static values that may hold NumPy arrays, hashed and compared by content."""
 
@@ -56,12 +71,15 @@ class PyTree:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
+        remarks = {field.name for field in fields if field.metadata.get("aside")}
 
         def flatten(tree: Any) -> tuple[list[Any], Structure]:
             # An object that an earlier release pickled takes its newer fields from the class.
             held = vars(tree)
-            if "_structure" not in held:
-                held["_structure"] = Structure(*(getattr(tree, name) for name in fixed))
+            if "_structure" not in held or len(held["_structure"].values) != len(fixed):
+                values = {name: getattr(tree, name) for name in fixed}
+                values |= {name: _Aside(values[name]) for name in remarks}
+                held["_structure"] = Structure(*values.values())
             return [getattr(tree, name) for name in leaves], held["_structure"]
 
         def flatten_with_keys(tree: Any) -> tuple[list[Any], Structure]:
@@ -74,6 +92,7 @@ class PyTree:
             # Fresh views: JAX remembers how it converted an array, even once the precision changes.
             values = (x.view() if isinstance(x, np.ndarray) else x for x in structure.values)
             vars(tree).update(zip(fixed, values, strict=True), _structure=structure)
+            vars(tree).update({name: vars(tree)[name].value for name in remarks})
             vars(tree).update(zip(leaves, children, strict=True))
             return tree
 

@@ -5,9 +5,10 @@ import numpy as np
 from dopf.errors import InputError
 from dopf.grid.branches import Branches
 from dopf.grid.cost import Cost
+from dopf.grid.equipment import Equipment
 from dopf.grid.limits import Limits
 from dopf.grid.loads import LoadModels
-from dopf.pytree import Array, Index, PyTree, static
+from dopf.pytree import Array, Index, PyTree, aside, static
 
 
 class Source(PyTree):
@@ -93,6 +94,10 @@ class Network(PyTree):
     #: The voltage-regulating generators that have become devices. They tell the flow which of its
     #: solutions the network is operated at; see `dopf.flow.operable`.
     _released: Generators | None = None
+    #: (nodes, 2): x and y in the file's units, NaN where unknown. None if the file has none.
+    coordinates: Index | None = aside(default=None)
+    #: The file's plants, batteries and profiles, of which `load_case` makes devices and data.
+    equipment: Equipment = aside(default=Equipment())
 
     def __repr__(self) -> str:
         return f"Network({self.name!r}, {self.size} nodes, {len(self.branches.names)} branches)"
