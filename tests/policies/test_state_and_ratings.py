@@ -107,12 +107,13 @@ def test_fine_tuning_relieves_an_overload(tmp_path):
     np.testing.assert_array_equal(resumed.p[...], policy.p[...])
 
 
-def test_priced_policies_stored_without_their_price_act_as_if_built_without_it():
-    task, data = feeder.task(), feeder.data()
-    priced = data.with_signals(price=50.0)
-    old, new = (dopf.LocalFeedback(task, x, rngs=nnx.Rngs(0), hidden=(4,)) for x in (data, priced))
-    np.testing.assert_array_equal(as_first_built(new).gains().gain, old.gains().gain)
-    assert not np.allclose(new.gains().gain, old.gains().gain)
+def test_a_policy_from_before_prices_counted_keeps_its_gains():
+    data = feeder.data().with_signals(price=50.0)
+    policy = dopf.LocalFeedback(feeder.task(), data, rngs=nnx.Rngs(0), hidden=(4,))
+    earlier = as_first_built(policy).gains().gain
+    assert not np.allclose(policy.gains().gain, earlier)
+    policy.priced = None
+    np.testing.assert_allclose(earlier, policy.gains().gain, rtol=1e-12)
 
 
 def test_primal_dual_holds_a_rating_at_the_cost_that_ipopt_finds():
