@@ -110,6 +110,16 @@ class Sampler:
         return self.order[np.minimum(rank, 2 * size - 1 - rank)], weights
 
 
+def in_stretches(task: Task, data: Dataset, longer_than: int = 0) -> Dataset:
+    """Whole episodes of more than so many steps as a plain series, unless a device has a memory.
+
+    Trajectories are then short stretches of them, most of which start where a limit is at risk.
+    """
+    free = task.devices.initial_state() is None and not task.acts_ahead
+    long = data.episodic and data.episodes.shape[1] > longer_than
+    return dataclasses.replace(data, episodic=False) if free and long else data
+
+
 def _without_price(data: Dataset) -> Array:
     """The values with zeros for a price, whose large numbers would be the main direction."""
     values = data.values.copy()

@@ -33,8 +33,8 @@ from dopf.sim.dataset import Dataset
 from dopf.sim.policy import P, Policy
 from dopf.sim.task import Task
 
-#: The trajectories that validate a policy, unless the data is in whole episodes.
-_VALIDATED = 256
+#: The steps that validate a policy, unless the data is in whole episodes.
+_VALIDATED = 1536
 #: `fine_tune`'s price, in days' costs. So an excess of 0.01 p.u. at one node, or of 1% of a rating
 #: at one end of a branch, for one step counts as much as a tenth of the day's cost.
 _DAYS = 10.0
@@ -182,7 +182,7 @@ def train(
     if validation is not None:
         validation = as_dataset(task, policy, validation)
         settings.append(f"validated on {validation.digest()}")
-        rows, weights = Sampler.of(task, validation).fixed(_VALIDATED, length)
+        rows, weights = Sampler.of(task, validation).fixed(1 + _VALIDATED // length, length)
         priced = at_price(task, PRICE * scale)
         held = Validation(priced, (validation[rows], weights), Priced(settled=True))
 

@@ -60,7 +60,8 @@ class Method:
     stored: bool = True
     #: Whether it runs code that may not be safe beside another thread, such as a host callback.
     alone: bool = True
-
+    #: Whether it may be given the case on a Kron reduction of the network, which has fewer nodes.
+    reducible: bool = False
     #: Whether it minimises the devices' and the source's cost alone, whatever the task's objective.
     cost_only: bool = False
 

@@ -31,7 +31,7 @@ class LearnedFeedback(Method):
 
     fitting_keys = ("controller", "training")
     keys = (*fitting_keys, "feedback")
-    learned, alone = True, False
+    learned, alone, reducible = True, False, True
 
     def supports(self, case: Case) -> str | None:
         training_task(case)  # A simulator that cannot be used is refused before any work.

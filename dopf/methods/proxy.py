@@ -20,7 +20,7 @@ class PenalisedProxy(Method):
 
     keys: tuple[str, ...] = ("proxy", "training")
     fitting_keys = keys
-    learned, alone = True, False
+    learned, alone, reducible = True, False, True
 
     def build(self, case: Case, seed: int) -> Policy:
         return Proxy(case.task, case.train, rngs=nnx.Rngs(seed), hidden=case.config.proxy.hidden)

@@ -5,6 +5,7 @@ from typing import Any
 from flax import nnx
 
 from dopf.cases.case import Case
+from dopf.learn.sampling import in_stretches
 from dopf.methods.base import Job, Method, on_test_bed
 from dopf.methods.registry import register
 from dopf.methods.training import fit
@@ -18,7 +19,7 @@ class RecurrentNetwork(Method):
 
     needs = "continuous set-points"
     keys = fitting_keys = ("recurrent", "training")
-    learned, alone = True, False
+    learned, alone, reducible = True, False, True
 
     def supports(self, case: Case) -> str | None:
         if on_test_bed(case):
@@ -34,4 +35,5 @@ class RecurrentNetwork(Method):
 
     def fit(self, case: Case, policy: Any, job: Job) -> Policy:
         own = case.config.recurrent.model_dump(exclude={"hidden"})
-        return fit(case, policy, job, validation=case.validation, **own)
+        data, held = (in_stretches(case.task, x) for x in (case.train, case.validation))
+        return fit(case, policy, job, data=data, validation=held, **own)

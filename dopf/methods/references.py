@@ -8,6 +8,7 @@ import numpy as np
 from dopf.cases.case import Case
 from dopf.errors import listing, warn_of
 from dopf.learn.hindsight import WIDENED
+from dopf.learn.sampling import in_stretches
 from dopf.methods.base import (
     Findings,
     Method,
@@ -19,7 +20,7 @@ from dopf.methods.registry import register
 from dopf.policies.hindsight import Hindsight, Optimal, horizon_solver
 from dopf.policies.optimum import Optimum
 from dopf.pytree import Array
-from dopf.sim.evaluation import Evaluation
+from dopf.sim.evaluation import Evaluation, evaluate
 from dopf.sim.policy import Policy
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ def _has_memory(case: Case) -> bool:
 class StepOptimum(Method):
     """The AC optimum of each step: the reference where no device has a memory."""
 
-    stored = alone = False
+    stored, alone, reducible = False, False, True
 
     def supports(self, case: Case) -> str | None:
         return needs_the_present(case)
@@ -57,6 +58,12 @@ class StepOptimum(Method):
 
     def build(self, case: Case, seed: int) -> Policy:
         return Optimum()
+
+    def evaluate(self, case: Case, policy: Any, label: str) -> Evaluation:
+        """Steps that do not depend on each other are solved in batches, and not day by day."""
+        found = evaluate(case.task, policy, in_stretches(case.task, case.test), label=label)
+        days = len(case.test.episodes) if case.test.episodic else None
+        return dataclasses.replace(found, episodes=days)
 
     def explore(self, case: Case, comparison: "Comparison") -> Findings:
         """Warns of the rows on which even the optimum breaks a limit."""
@@ -76,7 +83,7 @@ class HindsightOptimum(Method):
     """The optimum of each day with all of it known: the reference where devices have a memory."""
 
     needs = "whole days"
-    stored = alone = False
+    stored, alone, reducible = False, False, True
 
     def supports(self, case: Case) -> str | None:
         return needs_continuous_devices(case) or needs_days(case)

@@ -5,6 +5,7 @@ from typing import Any
 from dopf.cases.case import Case
 from dopf.devices import Inverters, Storage
 from dopf.errors import listing
+from dopf.learn.sampling import in_stretches
 from dopf.learn.tuning import tune
 from dopf.methods.base import Job, Method, needs_the_present
 from dopf.methods.registry import register
@@ -17,6 +18,8 @@ from dopf.sim.policy import Policy
 
 #: In a step of this many seconds or more, a feedback controller has time to settle.
 _SETTLING = 300
+#: Tuning takes short cuts on more nodes than this, and in days of more steps than this.
+_LARGE, _LONG = 200, 96
 _ACTIVE = "the active power of "
 
 
@@ -42,7 +45,7 @@ def _names(case: Case, mask: Index) -> str:
 class Tuned(Method):
     """A policy whose settings are chosen among its `candidates`, on the validation data."""
 
-    stored, alone = True, False
+    stored, alone, reducible = True, False, True
 
     def quick(self, case: Case) -> bool:
         return True
@@ -51,15 +54,17 @@ class Tuned(Method):
         return policy.candidates(case.task)
 
     def fit(self, case: Case, policy: Any, job: Job) -> Policy:
-        candidates = self.candidates(case, policy)
-        return tune(case.task, candidates, case.validation, label=f"tuning {job.label}")
+        candidates, data = self.candidates(case, policy), case.validation
+        large = case.config.study == "compare" and case.task.network.size > _LARGE
+        data = in_stretches(case.task, data, longer_than=_LONG)
+        return tune(case.task, candidates, data, halving=large, label=f"tuning {job.label}")
 
 
 @register("none")
 class NoControl(Method):
     """Every device follows its own rule, whatever that does to the grid."""
 
-    stored = alone = False
+    stored, alone, reducible = False, False, True
 
     def quick(self, case: Case) -> bool:
         return True

@@ -236,6 +236,8 @@ class Config(CaseConfig):
     policies: dict[PolicyName, OwnPolicy] = Field(default_factory=dict)
     #: Per method, changes to the tables below that hold for it alone.
     settings: dict[PolicyName, dict[str, pydantic.JsonValue]] = Field(default_factory=dict)
+    #: Whether methods work on a far smaller equivalent of the network, where there is one.
+    kron_reduction: bool = True
     parallel: Parallel = Field(default=Parallel(), exclude=True)
 
     training: Training = Training()

@@ -58,8 +58,8 @@ def fit(case: Case, policy: Policy, job: Job, **options: Any) -> Policy:
     def trainer(task: Any, policy: Policy) -> Policy:
         if on_test_bed(case):
             return train_management(task, policy, case.validation, **given).policy
-        usual = {"constraint": constraint, "jitter": settings.jitter}
-        return train(task, policy, case.train, **given | usual | options).policy
+        usual = {"data": case.train, "constraint": constraint, "jitter": settings.jitter}
+        return train(task, policy, **given | usual | options).policy
 
     return in_precision(settings.precision, trainer, task, policy)
 

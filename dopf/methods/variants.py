@@ -13,6 +13,7 @@ class Variant(Method):
     def __init__(self, name: str, inner: Method) -> None:
         self.name, self.inner = name, inner
         self.keys, self.fitting_keys = inner.keys, inner.fitting_keys
+        self.reducible = inner.reducible
 
     def supports(self, case: Case) -> str | None:
         return self.inner.supports(case)
@@ -43,9 +44,6 @@ class Untrained(Variant):
 
 class Guarded(Variant):
     """A method as it was fitted, behind the safety layer."""
-
-    def __init__(self, name: str, inner: Method) -> None:
-        super().__init__(name, inner)
 
     def stores(self, case: Case) -> bool:
         return self.inner.stores(case)

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+from dopf.errors import listing
 from dopf.methods.base import Findings, Method, on_test_bed
 from dopf.methods.references import references
 from dopf.report.comparison import Comparison
@@ -77,6 +78,7 @@ def compare_methods(
         if chosen.methods[name].cost_only and not case.task.objective.plain:
             note = "it plans for the operating cost alone, and is scored on the weighted objective."
             comparison.notes.append(f"{name}: {note}")
+    comparison.notes.extend(_reduction_notes(chosen, list(trials)))
     comparison.notes.extend(slack_notes(case, fresh) if fresh else ())
     findings = [
         method.explore(chosen.case_for(method.name), comparison)
@@ -92,6 +94,17 @@ def compare_methods(
     metrics.update(_finite(metrics))
     comparison.notes[:] = dict.fromkeys(comparison.notes)
     return comparison
+
+
+def _reduction_notes(chosen: Selection, names: list[str]) -> list[str]:
+    sizes = {name: chosen.case_for(name).task.network.size for name in names}
+    whole = chosen.case.task.network.size
+    if not (reduced := [name for name in names if sizes[name] < whole]):
+        return []
+    return [
+        f"{listing(reduced, most=12)}: fitted, run and timed on a Kron reduction to "
+        f"{sizes[reduced[0]]:,} nodes, and scored on all {whole:,} (key kron_reduction)."
+    ]
 
 
 def _featured(chosen: Selection, names: list[str], reference: str | None) -> str:

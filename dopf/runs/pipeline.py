@@ -158,8 +158,8 @@ def evaluate_run(
                 del chosen.methods[name]
                 chosen.skipped[name] = f"it was not fitted in {source.path}"
             elif method.stores(case):
-                like = method.build(chosen.case_for(name), config.seed)
-                read_policy(source.policy(name), like, case.task)
+                own = chosen.case_for(name)
+                read_policy(source.policy(name), method.build(own, config.seed), own.task)
         chosen = chosen.noting(edit_notes(source.code(), code_of(config), source.path, OLD_WEIGHTS))
         return _finish(chosen, RunFolder(Path(parallel.once(prepare))), source, began)
 

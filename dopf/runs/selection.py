@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 
 from dopf.cases.case import Case
+from dopf.cases.equivalent import equivalent
 from dopf.cases.placement import check_agents
 from dopf.errors import InputError, listing, warn_of
 from dopf.methods.base import Method
@@ -33,11 +34,17 @@ class Selection:
         return method
 
     def case_for(self, name: str) -> Case:
-        """The case with the method's own `settings`. A variant has those of its method."""
-        config = self.case.config
+        """The case with the method's own `settings`. A variant has those of its method.
+
+        It is on the network's Kron reduction where the method allows that. A paper's preset keeps
+        its network, and a simulator has all the nodes.
+        """
+        config, reducible = self.case.config, self.find(name).reducible
         while name not in config.settings and hasattr(method := self.find(name), "inner"):
             name = method.inner.name
-        return self.case.with_config(config_for(config, name))
+        case = self.case.with_config(config := config_for(config, name))
+        allowed = config.kron_reduction and config.study == "compare"
+        return equivalent(case) if reducible and allowed and not config.training.simulator else case
 
     def noting(self, notes: list[str]) -> "Selection":
         return dataclasses.replace(self, case=self.case.noting(notes))

@@ -44,6 +44,7 @@ class Run:
     ) -> tuple[Task, Policy]:
         """The run's task, and one of its policies as it was fitted; by default the first seed's.
 
+        The task is on the network's Kron reduction if the policy was fitted on that.
         With ``jax_enable_x64`` on, its outputs are exactly those of the run.
         """
         folder = RunFolder(self.folder)
@@ -64,7 +65,8 @@ class Run:
         method, repeat = chosen.methods[name], 0 if seed is None else seed - config.seed
         if not 0 <= repeat < (config.seeds if method.seeded else 1):
             raise InputError(f"{self.folder}: '{name}' was not fitted with the seed {seed}")
-        policy = method.build(chosen.case_for(name), config.seed + repeat)
+        case = chosen.case_for(name)
+        policy = method.build(case, config.seed + repeat)
         if method.stores(case):
             policy = read_policy(folder.policy(name, repeat), policy, case.task)[0]
         if (then := folder.code()) and (own or method.learned):

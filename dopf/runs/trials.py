@@ -17,7 +17,7 @@ from dopf.progress import side_by_side
 from dopf.runs.folder import RunFolder
 from dopf.runs.selection import Selection
 from dopf.runs.upgrade import stops_at_failure
-from dopf.sim.evaluation import Evaluation
+from dopf.sim.evaluation import Evaluation, assess
 from dopf.sim.policy import Policy
 from dopf.sim.timing import decision_timer
 
@@ -88,7 +88,11 @@ class Trials:
         case, policy = self.chosen.case_for(name), self._fitted(name, repeat)
         label = f"evaluating {self._label(name, repeat)}"
         own = self.chosen.find(name).evaluate(case, policy, label)
-        parallel.once(lambda: self.folder.write_evaluation(name, repeat, case, own))
+        if (whole := self.chosen.case).task is not case.task:
+            # What was decided on the Kron reduction is checked at every node of the network.
+            scored = assess(whole.task, whole.test, own.dispatch, own.devices)
+            own = dataclasses.replace(scored, cost=own.cost, records=own.records, memory=own.memory)
+        parallel.once(lambda: self.folder.write_evaluation(name, repeat, whole, own))
         return Trial(policy, own, decision_timer(case.task, policy, case.test, own))
 
     def _seeds(self, name: str) -> int:
