@@ -14,8 +14,9 @@ import numpy as np
 
 from dopf.devices.arrays import as_array, check_share, common_axes
 from dopf.devices.dynamics import Dynamics
+from dopf.devices.wiring import Legs, Wiring
 from dopf.errors import InputError, listing, warn_of
-from dopf.grid import Limits, Network
+from dopf.grid import GROUND, Limits, Network
 from dopf.pytree import Array, Index, PyTree, static
 
 
@@ -125,7 +126,7 @@ class Dispatch(PyTree):
 
 
 class Devices(PyTree, abc.ABC):
-    """A group of controllable devices, each at one node: limits, cost and transition.
+    """A group of controllable devices: limits, cost and transition.
 
     ``state`` is whatever the group carries from step to step, and None where it carries nothing.
     In `limits`, `cost` and `describe`, None also stands for the initial state. A subclass is a
@@ -136,6 +137,9 @@ class Devices(PyTree, abc.ABC):
 
     names: tuple[str, ...] = static()  #: one per device
     node: Index = static()  #: the position of each device's node, as `Network.nodes_of` gives it
+    #: For units on several phases or in delta: per device, the legs that share its set-point
+    #: equally, as `Network.terminals_of` gives them. ``node`` is then that of its first leg.
+    terminals: tuple[Legs, ...] | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _make_arrays(self)
@@ -146,11 +150,23 @@ class Devices(PyTree, abc.ABC):
             vars(self)["node"] = np.hstack(self.node) if self.node else np.zeros(0, int)
         if isinstance(self.node, np.ndarray) and self.node.size != self.size:
             raise InputError(f"there are {self.size} names, but node has {self.node.size} entries")
+        if self.terminals is not None:
+            vars(self)["terminals"] = _as_legs(self.terminals, self.node)
 
     @property
     def size(self) -> int:
         """The number of devices."""
         return len(self.names)
+
+    @property
+    def legs(self) -> tuple[Legs, ...]:
+        """The ``terminals``; without any, one leg from each device's node to the ground."""
+        return self.terminals or tuple(((int(node), GROUND),) for node in self.node)
+
+    @functools.cached_property
+    def wiring(self) -> Wiring:
+        """Maps the devices' powers to the network, and its voltages to the devices."""
+        return Wiring.of(self.legs)
 
     @property
     def profiles(self) -> tuple[str | None, ...]:
@@ -199,6 +215,21 @@ class Devices(PyTree, abc.ABC):
     def transition(self, dispatch: Dispatch, conditions: Conditions, state: Any) -> Any:
         """The state after a step."""
         return state
+
+
+def _as_legs(terminals: Any, nodes: Index) -> tuple[Legs, ...] | None:
+    """As nested tuples, or None if each device lies between its node and the ground."""
+    try:
+        legs = tuple(tuple((int(near), int(far)) for near, far in own) for own in terminals)
+        fits = [own[0][0] for own in legs] == list(nodes)
+    except (TypeError, ValueError, IndexError):
+        fits = False
+    if not fits or any(near == far for own in legs for near, far in own):
+        raise InputError(
+            "terminals must give each device's legs as Network.terminals_of does, with the first "
+            f"leg at the device's node; they are {terminals}"
+        )
+    return None if Wiring.of(legs).plain else legs
 
 
 def _check_described(kind: type) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dopf.devices.base import Conditions, Devices, Dispatch
 from dopf.devices.dynamics import PER_DEVICE, PER_STEP, Dynamics
+from dopf.devices.wiring import Legs
 from dopf.errors import InputError, listing
 from dopf.grid import Cost, Limits
 from dopf.pytree import Array
@@ -36,6 +37,10 @@ class Fleet(Devices):
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise InputError(f"more than one device is named {listing(twice)}")
         return cls(names, np.concatenate([group.node for group in groups]), groups)
+
+    @property
+    def legs(self) -> tuple[Legs, ...]:
+        return tuple(own for group in self.groups for own in group.legs)
 
     @property
     def profiles(self) -> tuple[str | None, ...]:

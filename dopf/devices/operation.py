@@ -7,26 +7,33 @@ import numpy as np
 
 from dopf.devices.arrays import common_axes
 from dopf.devices.base import Conditions, Devices, Dispatch
+from dopf.devices.wiring import connect
 from dopf.errors import InputError
 from dopf.flow import Flow, FlowModel
 from dopf.grid import Network
 from dopf.pytree import Array
 
 
-def check_nodes(network: Network, devices: Devices) -> None:
-    """Refuse devices that are not at nodes of the network, which JAX would drop or wrap round."""
+def connected(network: Network, devices: Devices) -> Network:
+    """The network, with ports for any devices in delta.
+
+    Refuses devices that are not at its nodes, which JAX would drop or wrap round.
+    """
     nodes = np.asarray(devices.node)
     if nodes.shape != (devices.size,):
         raise InputError(f"the devices have {devices.size} names, but node has shape {nodes.shape}")
     hint = "Network.nodes_of gives the position of a bus"
     if nodes.size and not np.issubdtype(nodes.dtype, np.integer):
         raise InputError(f"the devices' node must hold integers, not {nodes.tolist()}; {hint}")
-    for name, node in zip(devices.names, nodes, strict=True):
+    wiring = devices.wiring
+    owners = np.r_[wiring.owner, wiring.owner[wiring.across]]
+    for owner, node in zip(owners, np.r_[wiring.node, wiring.other[wiring.across]], strict=True):
         if not 0 <= node < network.size:
             raise InputError(
-                f"device {name} is at node {node}, but {network.name} has {network.size} nodes, "
-                f"counted from 0; {hint}"
+                f"device {devices.names[owner]} is at node {node}, but {network.name} has "
+                f"{network.size} nodes, counted from 0; {hint}"
             )
+    return connect(network, wiring)
 
 
 def check_shapes(
@@ -66,12 +73,12 @@ def check_shapes(
 
 def at_nodes(network: Network, devices: Devices, power: Array) -> Array:
     """Per-device powers (..., devices) summed per node, (..., nodes)."""
-    return jnp.zeros((*jnp.shape(power)[:-1], network.size)).at[..., devices.node].add(power)
+    return devices.wiring.at_nodes(network.size, power)
 
 
 def operate(model: FlowModel, devices: Devices, dispatch: Dispatch, conditions: Conditions) -> Flow:
     """The flow with the devices at their set-points."""
-    p, q = (at_nodes(model.network, devices, power) for power in (dispatch.p, dispatch.q))
+    p, q = (devices.wiring.at_ports(model.network, power) for power in (dispatch.p, dispatch.q))
     return model(p, q, load_p=conditions.load_p, load_q=conditions.load_q)
 
 

@@ -30,9 +30,15 @@ class Injection(PyTree):
 
     @classmethod
     def of(cls, network: Network, added: Array, load: Array) -> "Injection":
-        """From complex MVA per node: ``added`` to the network's own generation, and the load."""
-        units, models = network.generators, network.load_models
-        net, own = Planar.of(added) - load, np.flatnonzero(~units.slack)
+        """From complex MVA per node: ``added`` to the network's own generation, and the load.
+
+        ``added`` may also be per port, with the power between pairs of nodes in its last rows.
+        """
+        units, models, size = network.generators, network.load_models, network.size
+        added, across = Planar.of(added), None
+        if jnp.ndim(added.real) and len(added.real) > size:
+            added, across = added[:size], added[size:]
+        net, own = added - load, np.flatnonzero(~units.slack)
         if len(own):
             net += _summed(network.size, units.node[own], Planar(units.p, units.q)[own, None])
         if models is None:
@@ -42,6 +48,9 @@ class Injection(PyTree):
             jnp.multiply, _summed(network.size, models.node, shares), Planar.of(load)
         )
         claimed = jax.tree.map(jnp.multiply, shares, Planar.of(load)[models.node])
+        if across is not None:
+            before = (len(models.node) - models.ports, 0), (0, 0)
+            claimed -= jax.tree.map(lambda x: jnp.pad(x, before), across)
         power, claimed = (part.scaled(1 / network.base_mva).joined() for part in (net, claimed))
         return cls(power, jnp.broadcast_to(claimed, (len(claimed), power.shape[1])))
 

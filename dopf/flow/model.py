@@ -204,9 +204,9 @@ def _run(model: FlowModel, *powers: Array) -> Flow:
 
     def rows(power: Array) -> Array:
         """One row per sample, or one for them all."""
-        if power.size == nodes:
-            return power.reshape(1, nodes).astype(float)
-        return jnp.broadcast_to(power, (*batch, nodes)).reshape(count, nodes).astype(float)
+        if power.size == (width := power.shape[-1]):
+            return power.reshape(1, width).astype(float)
+        return jnp.broadcast_to(power, (*batch, width)).reshape(count, width).astype(float)
 
     # A gradient works everything else out again, which is faster than storing it.
     policy = jax.checkpoint_policies.save_only_these_names(SOLUTION)
@@ -225,7 +225,7 @@ def _in_chunks(solve: Callable[..., Flow], rows: list[Array], count: int, nodes:
     spare = chunks * size - count
 
     def stack(x: Array) -> Array:
-        return jnp.concatenate([x, x[:spare]]).reshape(chunks, size, nodes)
+        return jnp.concatenate([x, x[:spare]]).reshape(chunks, size, -1)
 
     stacked = {at: stack(x) for at, x in enumerate(rows) if len(x) == count}
     flow = jax.lax.map(lambda chunk: solve(*(chunk.get(*x) for x in enumerate(rows))), stacked)

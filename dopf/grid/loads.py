@@ -38,6 +38,14 @@ class LoadModels(PyTree):
     outside_q: Array | None = None
     #: (elements,), only with a band: the level below which the load drops out, down to ``low``.
     cutoff: Array | None = None
+    #: How many of the last elements carry the power of devices; see `dopf.devices.wiring`.
+    ports: int = static(default=0)
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The two nodes of each of the ``ports``."""
+        first = len(self.node) - self.ports
+        return list(zip(self.node[first:].tolist(), self.return_node[first:].tolist(), strict=True))
 
     def response(self, level: Array, xp: Any = jnp) -> tuple[Array, Array]:
         """Active and reactive power drawn, as multiples of the nominal ones.

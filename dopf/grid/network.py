@@ -6,7 +6,7 @@ from dopf.errors import InputError
 from dopf.grid.branches import Branches
 from dopf.grid.cost import Cost
 from dopf.grid.limits import Limits
-from dopf.grid.loads import LoadModels
+from dopf.grid.loads import GROUND, LoadModels
 from dopf.pytree import Array, Index, PyTree, static
 
 
@@ -103,6 +103,11 @@ class Network(PyTree):
         return len(self.node_names)
 
     @property
+    def ports(self) -> int:
+        """The number of nodes, plus that of the pairs of nodes between which devices inject."""
+        return self.size + (0 if self.load_models is None else self.load_models.ports)
+
+    @property
     def balanced(self) -> bool:
         """Whether a node is a whole bus, and not one phase of it."""
         return not self.phase.any()
@@ -138,3 +143,23 @@ class Network(PyTree):
                 if found:
                     return np.array(found)
         raise InputError(f"{self.name} has no bus or node '{name}'")
+
+    def terminals_of(self, name: str | int, delta: bool = False) -> tuple[tuple[int, int], ...]:
+        """The legs of one unit, for a device's ``terminals``: in grounded wye, or in delta.
+
+        ``name`` is a bus for all its phases, or lists some of them, as ``"671.1.3"`` does.
+        """
+        bus, *phases = str(name).split(".")
+        if self.balanced:
+            nodes = self.nodes_of(name)[:1].tolist()
+        elif len(phases) > 1 and all(map(str.isdigit, phases)):
+            nodes = [int(self.nodes_of(f"{bus}.{phase}")[0]) for phase in dict.fromkeys(phases)]
+        else:
+            nodes = self.nodes_of(name).tolist()
+            nodes = [node for node in nodes if self.phase[node] <= 3] or nodes
+        if self.balanced or not delta:
+            return tuple((node, GROUND) for node in nodes)
+        if len(nodes) < 2:
+            raise InputError(f"a delta connection needs two or three phases, and '{name}' has one")
+        legs = tuple(zip(nodes, [*nodes[1:], nodes[0]], strict=True))
+        return legs[:1] if len(nodes) == 2 else legs

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch
-from dopf.devices.operation import check_nodes
+from dopf.devices.operation import connected
 from dopf.errors import InputError, listing
 from dopf.grid import Network, radial_tree
 from dopf.opf.formulations.branch_flow import BranchFlow
@@ -64,7 +64,7 @@ class HorizonSolver:
         model: HorizonModel = "auto",
         weights: CostWeights = UNWEIGHTED,
     ) -> None:
-        check_nodes(network, devices)
+        network = connected(network, devices)
         network, devices = jax.device_get((network, devices))
         self.relaxed = is_relaxed(network, model, weights)
         if self.relaxed:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch, at_nodes
-from dopf.devices.operation import check_nodes
+from dopf.devices.operation import connected
 from dopf.flow import FlowModel
 from dopf.grid import Network
 from dopf.opf import problems
@@ -40,7 +40,7 @@ class IpoptSolver:
     """
 
     def __init__(self, network: Network, devices: Devices) -> None:
-        check_nodes(network, devices)
+        network = connected(network, devices)
         self.network, self.devices = jax.tree.map(np.asarray, (network, devices))
         self._flow = FlowModel.of(self.network)
         self._around = operating_point(self._flow.without_fallback())
@@ -130,9 +130,9 @@ class IpoptSolver:
 def _applied(
     network: Network, devices: Devices, found: Dispatch, conditions: Conditions, state: Any
 ) -> tuple[Dispatch, list[Array]]:
-    """A dispatch put exactly within the devices' limits, and its powers per node."""
+    """A dispatch put exactly within the devices' limits, and its powers per port."""
     powers = devices.limits(conditions, state).project(found.p, found.q)
-    return Dispatch(*powers), [at_nodes(network, devices, power) for power in powers]
+    return Dispatch(*powers), [devices.wiring.at_ports(network, power) for power in powers]
 
 
 _judge = jax.jit(judge)

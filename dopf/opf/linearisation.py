@@ -4,7 +4,7 @@ The Jacobian is that of the power flow itself, by automatic differentiation. It 
 any network: three-phase or meshed, with PV buses and with voltage-dependent loads.
 
     quantities = Quantities.of(network, loading="polygon")
-    linear = linearise(model, quantities, devices.node, dispatch, conditions)
+    linear = linearise(model, quantities, devices.wiring, dispatch, conditions)
     holds = (quantities.lower <= linear(other)) & (linear(other) <= quantities.upper)
 """
 
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
+from dopf.devices.wiring import Wiring
 from dopf.flow import Flow, FlowModel, admittance, branch_flows
 from dopf.grid import Network
 from dopf.pytree import Array, Index, PyTree, static, traced
@@ -164,7 +165,7 @@ class Linearisation(PyTree):
 def linearise(
     model: FlowModel,
     quantities: Callable[[Network, Flow], Array],
-    node: Array,
+    wiring: Wiring,
     around: Dispatch,
     conditions: Conditions,
     loads: Array | None = None,
@@ -174,32 +175,28 @@ def linearise(
     Args:
         model: The power flow to differentiate: AC, or a linear model.
         quantities: `Quantities`, or any pytree that is called likewise (`jax.tree_util.Partial`).
-        node: The node of each injection, such as ``devices.node``. For the slopes at further
-            nodes, append those with set-points of zero.
+        wiring: That of the injections: ``devices.wiring``, or `Wiring.at` some nodes.
         around: The set-points to expand at, (..., injections).
         conditions: The loads to expand at. Their leading axes broadcast with the set-points'.
         loads: The nodes for ``load_slopes``. These differ from the negative of an injection's
             where a load depends on the voltage or is connected in delta.
     """
-    network, count = model.network, len(node)
-    loads = node[:0] if loads is None else loads
+    network, count = model.network, wiring.size
+    loads = np.zeros(0, int) if loads is None else loads
 
     def plus(power: Array, at: Array, more: Array) -> Array:
         return jnp.asarray(power, float).at[..., at].add(more)
 
     def rows(change: Array) -> tuple[Array, tuple[Array, Array]]:
         # Samples are independent, so one change of them all gives the slopes of each.
-        p, q = plus(own_p, node, change[0, :count]), plus(own_q, node, change[1, :count])
+        p, q = (own + wiring.at_ports(network, x) for own, x in zip(given, change[:, :count], strict=True))
         load_p = plus(conditions.load_p, loads, change[0, count:])
         load_q = plus(conditions.load_q, loads, change[1, count:])
         flow = model(p, q, load_p=load_p, load_q=load_q)
         values = quantities(network, flow)
         return values, (values, flow.converged)
 
-    own_p, own_q = (
-        plus(jnp.zeros((*power.shape[:-1], network.size)), node, power)
-        for power in (around.p, around.q)
-    )
+    given = [wiring.at_ports(network, power) for power in (around.p, around.q)]
     slopes, (values, converged) = jax.jacfwd(rows, has_aux=True)(jnp.zeros((2, count + len(loads))))
     linear = Linearisation(0 * values, slopes[..., :count], slopes[..., count:], converged)
     return linear.through(around, values)

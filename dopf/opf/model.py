@@ -8,6 +8,7 @@ import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch
 from dopf.flow import FlowModel
+from dopf.devices.operation import connected
 from dopf.grid import Network
 from dopf.opf.checks import host_flow
 from dopf.opf.program import Expression, Inputs, Program
@@ -37,13 +38,15 @@ class Model:
         parts: Iterable[Part] = (),
         around: Array | None = None,
     ) -> None:
+        network = connected(network, devices)
         self.network, self.devices, self.program = network, devices, program
         self._around = around
         #: The MVA that the solver sees as 1. A file's base can be far from the powers in play.
         self.unit, sizes = _typical_powers(network, devices, program.nominal)
         #: The MVA that each node may typically draw or inject.
         self.node_power = np.hypot(network.load_p, network.load_q)
-        np.add.at(self.node_power, devices.node, sizes)
+        owner, node, share = devices.wiring.ends
+        np.add.at(self.node_power, node, sizes[owner] * share)
         self.p_per_unit = program.variable("p_per_unit", devices.size)
         self.q_per_unit = program.variable("q_per_unit", devices.size)
         self.p: Expression = self.unit * self.p_per_unit

@@ -331,7 +331,8 @@ def _quantities(
     ``drawn`` is further power that is taken at each node, whatever its voltage.
     """
     network, weights = grid.model.network, grid.weights
-    p, q = (at_nodes(network, grid.devices, powers) - drawn).swapaxes(0, 1)
+    added = grid.devices.wiring.at_ports(network, powers)
+    p, q = added.at[..., : network.size].add(-drawn).swapaxes(0, 1)
     flow = grid.model(p, q, load_p=loads[:, 0], load_q=loads[:, 1])
     deviation = jnp.sum((flow.vm[:, grid.quantities.nodes] - weights.reference) ** 2, axis=1)
     losses = flow.losses + network.base_mva * jnp.sum(network.shunt_g * flow.vm**2, axis=1)

@@ -85,11 +85,11 @@ def coupled_problem(
     rows = Quantities.of(network, "magnitude" if fits else "components")
     if fits:
         flow = ac_flow(task, around, conditions)
-        coupling = fixed_point_model(network, rows, devices.node, around, flow)
+        coupling = fixed_point_model(network, rows, devices.wiring, around, flow)
     else:
-        coupling = linearise(task.quick().model, rows, devices.node, around, conditions)
+        coupling = linearise(task.quick().model, rows, devices.wiring, around, conditions)
         if not coupling.converged.all():
-            coupling = linearise(task.model, rows, devices.node, around, conditions)
+            coupling = linearise(task.model, rows, devices.wiring, around, conditions)
     if not coupling.converged.all():
         step = int(np.argmin(coupling.converged))
         raise NoSolutionError(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch, operate, take_over_generators
-from dopf.devices.operation import check_nodes, check_shapes
+from dopf.devices.operation import connected, check_shapes
 from dopf.errors import InputError
 from dopf.flow import Flow, FlowModel, Method
 from dopf.flow.model import AC_METHODS
@@ -70,7 +70,7 @@ class Task(PyTree):
         check_is_network(network)
         if devices is None:
             network, devices = take_over_generators(network)
-        check_nodes(network, devices)
+        network = connected(network, devices)
         return cls(FlowModel.of(network, method), devices, Ratings.of(network))
 
     @property

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch, Dynamics, Fleet, as_fleet
-from dopf.devices.operation import check_nodes
+from dopf.devices.operation import connected
 from dopf.errors import InputError, listing
 from dopf.grid import Network
 from dopf.layers.admm.feeder import Feeder
@@ -77,7 +77,7 @@ class ADMM:
             raise InputError("rho, tolerance, iterations and feasibility must be positive")
         if subproblems not in ("native", "layers"):
             raise InputError(f"subproblems must be 'native' or 'layers', not '{subproblems}'")
-        check_nodes(network, devices)
+        network = connected(network, devices)
         # Copies: JAX remembers the precision in which it first saw an array.
         self.network, self.devices = network, devices = jax.tree.map(np.array, (network, devices))
         self.rule = Rule(rho, adaptive, tolerance, iterations)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch
-from dopf.devices.operation import check_nodes
+from dopf.devices.operation import connected
 from dopf.errors import InputError, listing
 from dopf.grid import Network
 from dopf.layers.convex.guarantee import conclude
@@ -58,7 +58,7 @@ class ConvexLayer:
         if not 0 < tolerance <= 1e-7:
             raise InputError(f"tolerance must be positive and at most 1e-7, not {tolerance}")
         _require_float64()
-        check_nodes(network, devices)
+        network = connected(network, devices)
         CONVEX[model].check(network)
         self.network, self.devices = jax.tree.map(np.asarray, (network, devices))
         self.model, self.periods, self.repair = model, periods, repair

@@ -52,7 +52,8 @@ class Assembly:
         if not network.source.stiff:
             self.source = _Taps(np.tile(sources, 2), np.concatenate([meters, network.source.node]))
         self.ratings, self.reads_voltage, self.reads_current = self._rating_taps()
-        taps = [self.source, self.ratings]
+        self.units = _Taps(*problem.units.wiring.ends[:2])
+        taps = [self.source, self.ratings] + ([] if problem.units.wiring.plain else [self.units])
         if models is not None:
             delta = np.flatnonzero(models.return_node != GROUND)
             owner = np.concatenate([np.arange(len(models.node)), delta])
@@ -141,13 +142,24 @@ class Assembly:
         return blocks
 
     def coupling(self, point: Point) -> Array:
-        """The derivative of each unit's slot's residual in its power, (units, 4, 2, samples)."""
-        node, problem = self.problem.units.node, self.problem
-        voltage = problem.voltage(point)[node]
+        """The derivative of the residual at each of the ``units``' taps in that unit's power,
+        (taps, 4, 2, samples).
+        """
+        problem, wiring, taps = self.problem, self.problem.units.wiring, self.units
+        voltage, multiplier = problem.voltage(point), point.multiplier
+        voltage, multiplier = (
+            x[wiring.node] if wiring.plain else _across(x, wiring.node, wiring.other)
+            for x in (voltage, multiplier)
+        )
         inverse = voltage.conj() / (squared(voltage) + 1e-18)
-        turning = self.free[node] * point.multiplier[node] * inverse**2
-        parts = [plane.reflection(x / problem.network.base_mva) for x in (turning, -inverse)]
-        return jnp.concatenate(parts, axis=1)
+        turning = multiplier * inverse**2
+        if not wiring.plain:
+            sign = 1.0 * (taps.slot[:, None] == wiring.node) - (taps.slot[:, None] == wiring.other)
+            tap, leg = np.nonzero(sign * (taps.owner[:, None] == wiring.owner))
+            weight, empty = (sign[tap, leg] * wiring.share[leg])[:, None], 0 * inverse[taps.owner]
+            turning, inverse = (empty.at[tap].add(weight * x[leg]) for x in (turning, inverse))
+        parts = self.free[taps.slot] * turning, -inverse
+        return jnp.concatenate([plane.reflection(x / problem.network.base_mva) for x in parts], 1)
 
     def _nodes(
         self, point: Point, voltage: Array, injection: Injection, dual: Rows, weight: Rows
@@ -203,11 +215,10 @@ class Assembly:
         self, blocks: Array, models: LoadModels, point: Point, voltage: Array, injection: Injection
     ) -> Array:
         """Add the loads that depend on the voltage across them, differentiating their law."""
-        load, grounded = injection.element_load, (models.return_node == GROUND)[:, None]
+        load = injection.element_load
         assert load is not None
         across, multiplier = (
-            x[models.node] - jnp.where(grounded, 0, x[models.return_node])
-            for x in (voltage, point.multiplier)
+            _across(x, models.node, models.return_node) for x in (voltage, point.multiplier)
         )
 
         def gradient(across: Array) -> tuple[Array, Array]:
@@ -230,6 +241,11 @@ class Assembly:
         reads = sign * np.where(np.arange(4) < 2, self.free[taps.slot], True)
         signs = reads[one, :, None, None] * reads[other, None, :, None]
         return blocks.at[position].add(signs * element[taps.owner[one]])
+
+
+def _across(values: Array, node: Index, other: Index) -> Array:
+    """The difference between two nodes, of which the other may be the ground."""
+    return values[node] - jnp.where((other == GROUND)[:, None], 0, values[other])
 
 
 def _symmetric(hessian: Array, jacobian: Array) -> Array:

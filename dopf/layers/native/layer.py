@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch
-from dopf.devices.operation import check_nodes
+from dopf.devices.operation import connected
 from dopf.errors import InputError, InputWarning
 from dopf.flow import FlowModel
 from dopf.flow.refinement import single_precision
@@ -52,7 +52,7 @@ class ACLayer(PyTree):
         """
         if not isinstance(smoothing, jax.core.Tracer) and not 0 <= smoothing < math.inf:
             raise InputError(f"smoothing must be zero or a positive number, not {smoothing}")
-        check_nodes(network, devices)
+        network = connected(network, devices)
         return cls(
             FlowModel.of(network), devices, jnp.asarray(smoothing, float), Ratings.of(network)
         )

@@ -28,7 +28,7 @@ class NewtonSystem:
             point.power, problem.supply(point), dual.segments, weight.segments
         )
         blocks = assembly.blocks(point, dual, weight, slope, bend)
-        if len(units.node):
+        if units.count:
             hessian += units.hessian(point.power, dual.units, weight.units)
         damping = damping + problem.tie_break(point.excess)
         a, d = (hessian[:, k, k] + damping / units.size**2 for k in (0, 1))
@@ -38,9 +38,15 @@ class NewtonSystem:
         rest = d - unfused(self.shear * b * (1 - 8 * jnp.finfo(b.dtype).eps))
         self.inverse = 1 / jnp.stack([a, rest], axis=1)
         by_p, by_q = jnp.unstack(assembly.coupling(point), axis=2)
-        coupling = jnp.stack([by_p, by_q - self.shear[:, None] * by_p], axis=2)
-        self.response = coupling * self.inverse[:, None]
-        blocks = blocks.at[units.node].add(-times(self.response, transpose(coupling)))
+        self.taps = taps = assembly.units
+        coupling = jnp.stack([by_p, by_q - self._per_tap(self.shear)[:, None] * by_p], axis=2)
+        self.response = coupling * self._per_tap(self.inverse)[:, None]
+        if units.wiring.plain:
+            blocks = blocks.at[taps.slot].add(-times(self.response, transpose(coupling)))
+        else:
+            # Eliminating a unit on several phases couples their slots.
+            one, other, position = taps.stored(assembly.plan)
+            blocks = blocks.at[position].add(-times(self.response[one], transpose(coupling[other])))
         self.factors = Factors.of(assembly.plan, blocks)
 
         self._limits = jax.linearize(problem.limits, point)[1]
@@ -88,17 +94,23 @@ class NewtonSystem:
 
     def _fixed(self, right: Point) -> Point:
         """Solve with the excess held, and its equation left out."""
-        node = self.problem.units.node
+        owner, node = self.taps
         (pushed,) = self._pull(self._level(-self.weight * right.dual, right.height)[0])
         p, q = right.power - pushed.power
         power = jnp.stack([p, q - self.shear * p], axis=1)
-        nodal = (right.nodal - pushed.nodal).at[node].add(-apply(self.response, power))
+        nodal = (right.nodal - pushed.nodal).at[node].add(-apply(self.response, self._per_tap(power)))
         nodal = self.factors.solve(nodal)
-        power = self.inverse * power - apply(transpose(self.response), nodal[node])
+        pulled = apply(transpose(self.response), nodal[node])
+        if not self.problem.units.wiring.plain:
+            pulled = jnp.zeros_like(power).at[owner].add(pulled)
+        power = self.inverse * power - pulled
         p, q = jnp.unstack(power, axis=1)
         step = right.replace(nodal=nodal, power=jnp.stack([p - self.shear * q, q]))
         dual, height = self._level(self.weight * (self._limits(step) - right.dual), right.height)
         return step.replace(dual=dual, height=height)
+
+    def _per_tap(self, values: Array) -> Array:
+        return values if self.problem.units.wiring.plain else values[self.taps.owner]
 
     def _level(self, dual: Array, right: Array) -> tuple[Array, Array]:
         """The change of the multipliers once the heights have moved to meet their equations."""

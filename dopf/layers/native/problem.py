@@ -150,7 +150,7 @@ class Problem(PyTree):
         if self.objective.target is not None:
             return jnp.zeros_like(excess)
         excess = VOLTAGE_UNIT * jnp.where(self.elastic & (excess > 0), excess, 0.0)
-        mean = self.objective.spread / max(len(self.units.node), 1)
+        mean = self.objective.spread / max(self.units.count, 1)
         return _TIE_BREAK * mean * excess / (excess + _ONSET)
 
     def rounded(self, excess: Array) -> "Problem":
@@ -162,8 +162,10 @@ class Problem(PyTree):
         return admittance.with_slack(self.network, point.unknown[: self.network.size])
 
     def injection(self, point: Point) -> Injection:
-        power = jnp.zeros((self.network.size, 2, self.load.shape[1]))
-        power = power.at[self.units.node].add(point.power.swapaxes(0, 1))
+        wiring, legs = self.units.wiring, point.power.swapaxes(0, 1)
+        legs = legs if wiring.plain else legs[wiring.owner] * wiring.share[:, None, None]
+        power = jnp.zeros((self.network.ports, 2, self.load.shape[1]))
+        power = power.at[wiring.ports(self.network)].add(legs)
         return Injection.of(self.network, jax.lax.complex(power[:, 0], power[:, 1]), self.load)
 
     def supply(self, point: Point) -> Array:

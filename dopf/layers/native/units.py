@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Conditions, Devices
+from dopf.devices.wiring import Wiring
 from dopf.flow.injection import squared
-from dopf.grid import Network
+from dopf.grid import GROUND, Network
 from dopf.layers.native import plane
 from dopf.opf.checks import feasibility_tolerance
 from dopf.pytree import Array, Index, PyTree, static
@@ -20,7 +21,7 @@ from dopf.pytree import Array, Index, PyTree, static
 class Units(PyTree):
     """The devices come first. Powers are (2, units, samples), in MW and Mvar."""
 
-    node: Index = static()
+    wiring: Wiring
     low: Array
     high: Array
     span: Array  #: (units, samples): a typical change of power
@@ -59,9 +60,12 @@ class Units(PyTree):
             given = jnp.broadcast_to(limits.cuts, (*shape, *limits.cuts.shape[-2:])).T
             given = jnp.pad(given, ((0, 0), (0, 0), (0, len(held)), (0, 0)))
             cuts = _normalised(given, jax.lax.stop_gradient(span))
-        return cls(
-            np.concatenate([devices.node, held]).astype(int), low, high, span, curvature, cuts
-        )
+        wiring = Wiring.of([*devices.legs, *(((node, GROUND),) for node in held)])
+        return cls(wiring, low, high, span, curvature, cuts)
+
+    @property
+    def count(self) -> int:
+        return self.wiring.size
 
     @property
     def size(self) -> Array:
@@ -71,7 +75,7 @@ class Units(PyTree):
     @property
     def row_count(self) -> int:
         cuts = 0 if self.cuts is None else self.cuts.shape[1]
-        return len(self.node) * (4 + (self.curvature is not None) + cuts)
+        return self.count * (4 + (self.curvature is not None) + cuts)
 
     @property
     def _fixed(self) -> Array:
@@ -92,19 +96,19 @@ class Units(PyTree):
 
     def hold(self, power: Array) -> Array:
         """Whether the devices' projected ``power`` is within their sets, which may be empty."""
-        power = jnp.pad(power, ((0, 0), (0, len(self.node) - power.shape[1]), (0, 0)))
+        power = jnp.pad(power, ((0, 0), (0, self.count - power.shape[1]), (0, 0)))
         crossed = ((self.low - self.high) / self.size).reshape(-1, power.shape[-1])
         rows = jnp.concatenate([self.rows(power), crossed])
         return jnp.all(rows <= feasibility_tolerance(), axis=0)
 
     def equalities(self) -> Array:
         """A fixed power has no lower bound, and equals its upper one."""
-        fixed = self._fixed.reshape(2 * len(self.node), self.size.shape[-1])
+        fixed = self._fixed.reshape(2 * self.count, self.size.shape[-1])
         return jnp.pad(fixed, ((0, self.row_count - len(fixed)), (0, 0)))
 
     def hessian(self, power: Array, dual: Array, weight: Array) -> Array:
         """The rows' curvature plus their weighted squared gradients, (units, 2, 2, samples)."""
-        kinds = self.row_count // len(self.node)
+        kinds = self.row_count // self.count
         dual, weight = (x.reshape(kinds, *self.size.shape) for x in (dual, weight))
         box = jnp.where(self.high < jnp.inf, weight[:2], 0.0)
         box += jnp.where((self.low > -jnp.inf) & ~self._fixed, weight[2:4], 0.0)

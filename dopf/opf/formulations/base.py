@@ -40,9 +40,10 @@ class Injections:
 
         units, regulated = network.generators, network.regulated_nodes
         fixed = np.where(units.slack, 0, [units.p, units.q]) / model.unit
+        ports = model.devices.wiring.port_matrix(network)
         #: What the devices and the generators other than the slack ones inject, per node.
         self.generation_p, self.generation_q = (
-            program.spread(power, model.devices.node, size)
+            program.linear(ports[:size], power)
             + program.constant(np.bincount(units.node, own, size).astype(float))
             for power, own in zip((model.p_per_unit, model.q_per_unit), fixed, strict=True)
         )

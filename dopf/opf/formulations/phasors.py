@@ -116,7 +116,13 @@ class Circuit(Formulation):
             program.times(np.asarray(models.share_p), program.take(self.load_p, models.node)),
             program.times(np.asarray(models.share_q), program.take(self.load_q, models.node)),
         )
-        return net + claimed.mapped(selection(models.node, size).T), claimed
+        net += claimed.mapped(selection(models.node, size).T)
+        if models.ports:
+            ports = self.model.devices.wiring.port_matrix(self.network)[size:]
+            into = sparse.eye_array(len(models.node), models.ports, k=models.ports - len(models.node))
+            devices = Phasor(program, self.model.p_per_unit, self.model.q_per_unit)
+            claimed -= devices.mapped(sparse.csr_array(into @ ports, dtype=complex))
+        return net, claimed
 
 
 def _split_admittance(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Devices
-from dopf.devices.operation import check_nodes
+from dopf.devices.operation import connected
 from dopf.devices.wind import wind_farms
 from dopf.errors import InputError, InputWarning
 from dopf.grid import Network
@@ -76,7 +76,7 @@ class RobustOPF:
             raise InputError(f"memory counts the present period, so it is at least 1, not {memory}")
         if not jax.config.read("jax_enable_x64"):
             raise InputError('robust dispatch needs jax.config.update("jax_enable_x64", True)')
-        check_nodes(network, devices)
+        network = connected(network, devices)
         network, self.devices = jax.device_get((network, devices))
         self.farms = farms = wind_farms(self.devices)
         if farms is None and data is None:

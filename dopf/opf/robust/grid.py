@@ -11,6 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from dopf.devices import Conditions, Devices, Dispatch, at_nodes
+from dopf.devices.wiring import Wiring
 from dopf.errors import InputError
 from dopf.flow import Flow, FlowModel, linear
 from dopf.flow.injection import Injection
@@ -66,7 +67,7 @@ class LinearGrid:
 
     model: FlowModel
     quantities: Callable[[Network, Flow], Array]
-    node: Index  #: of each device
+    wiring: Wiring  #: of the devices
     picked: Index  #: the limited ones among the ``quantities``
     lower: Array
     upper: Array
@@ -90,7 +91,7 @@ class LinearGrid:
         named = tuple(labels[k] for k in picked)
         room = np.array([_ROOM[unit] if model == "ac" else 0.0 for _, unit in named])
         bounds = lower[picked] + room, upper[picked] - room
-        return cls(flows, quantities, devices.node, picked, *bounds, room, named)
+        return cls(flows, quantities, devices.wiring, picked, *bounds, room, named)
 
     def around(self, conditions: Conditions, devices: Devices, setpoints: Array) -> Self:
         """The model ``linear``, built on the AC flow of set-points (2, devices) if there is one."""
@@ -111,7 +112,7 @@ class LinearGrid:
         moving = moves.any(axis=(1, 2, 3))
         loads = np.vstack([loads, loads + moves[moving]])
         points = np.concatenate(
-            [np.broadcast_to(setpoints, (*loads.shape[:3], len(self.node))), loads], -1
+            [np.broadcast_to(setpoints, (*loads.shape[:3], self.wiring.size)), loads], -1
         )
         offset, slopes, converged = self._linearised(points)
         values = offset + (slopes * setpoints[:, None]).sum((-2, -1))
@@ -121,7 +122,7 @@ class LinearGrid:
 
     def _linearised(self, points: Array) -> list[Array]:
         """For (..., 2, devices + nodes) of set-points and loads. Each distinct one is done once."""
-        flat, size = points.reshape(-1, *points.shape[-2:]), len(self.node)
+        flat, size = points.reshape(-1, *points.shape[-2:]), self.wiring.size
         first: dict[bytes, int] = {}
         same = [first.setdefault(point.tobytes(), k) for k, point in enumerate(flat)]
         distinct, back = np.unique(same, return_inverse=True)
@@ -140,7 +141,7 @@ class LinearGrid:
 
     @functools.cached_property
     def _on_device(self) -> tuple[Any, ...]:
-        return jax.device_put((self.model, self.quantities, self.node))
+        return jax.device_put((self.model, self.quantities, self.wiring))
 
     def demand(self, conditions: Conditions) -> Array:
         """The MW that the devices and the source must deliver, without losses."""
@@ -205,7 +206,7 @@ def _expanded(
     model: FlowModel, devices: Devices, setpoints: Array, conditions: Conditions
 ) -> tuple[FlowModel, Array]:
     assert model.expansion is not None
-    p, q = at_nodes(model.network, devices, setpoints)[..., None]
+    p, q = devices.wiring.at_ports(model.network, setpoints)[..., None]
     load = conditions.load_p + 1j * conditions.load_q
     injection = Injection.of(model.network, p + 1j * q, load[:, None])
     voltage, solved = model.solver(model.network, injection)
