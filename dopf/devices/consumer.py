@@ -52,7 +52,7 @@ class Consumers(Devices):
     def describe(self, conditions: Conditions, state: Any = None) -> Dynamics:
         """Demand response as a store without losses, whose energy is minus what is unserved."""
         state = self.initial_state() if state is None else state
-        p = self.flexibility * jnp.maximum(conditions.load_p[..., self.node], 0.0)
+        p = self.flexibility * jnp.maximum(self.wiring.total(conditions.load_p), 0.0)
         q, first = jnp.abs(self.reactive) * p, state.left == self.steps
         return Dynamics(
             limits=Limits(-p, p, -q, q),

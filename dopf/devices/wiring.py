@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from dopf.errors import InputError
 from dopf.grid import GROUND, LoadModels, Network
 from dopf.pytree import Array, Index, PyTree, static
 
@@ -61,8 +62,10 @@ class Wiring(PyTree):
         """The port of each leg."""
         port, models = self.node.copy(), network.load_models
         if self.across.any():
-            assert models is not None and models.ports, "the network is not connected to devices"
-            known = {pair: network.size + k for k, pair in enumerate(models.pairs)}
+            pairs = [] if models is None else models.pairs
+            known = {pair: network.size + k for k, pair in enumerate(pairs)}
+            if not known.keys() >= set(_pairs(self)):
+                raise InputError("devices in delta need a task of their own, from Task.of")
             port[self.across] = [known[pair] for pair in _pairs(self)]
         return port
 
@@ -134,8 +137,8 @@ def connect(network: Network, wiring: Wiring) -> Network:
 
 def _appended(models: LoadModels, ports: LoadModels) -> LoadModels:
     """The ports' band is so wide that their constant power holds at any voltage."""
-    optional = {"exponent": [0, 0], "band": [-2, -1, 1e3], "cutoff": -1}
-    optional |= dict.fromkeys(("outside_p", "outside_q"), [0, 0, 0, 0])
+    optional: dict[str, Any] = {"exponent": 0, "band": [-2, -1, 1e3], "cutoff": -1}
+    optional |= dict.fromkeys(("outside_p", "outside_q"), 0)
     fields = {}
     for name in ("node", "return_node", "share_p", "share_q", "v_nominal", "zip_p", "zip_q"):
         space: Any = np if isinstance(getattr(models, name), np.ndarray) else jnp

@@ -72,7 +72,8 @@ def check_size(nodes: int, origin: str) -> None:
 def check_powers(network: Network, powers: dict[str, Array]) -> None:
     """Refuse arrays, by name, that are not one batch of real numbers (..., nodes)."""
     for name, power in powers.items():
-        if power.shape[-1:] != (network.size,):
+        widths = {network.size} | ({network.ports} if name in ("p", "q") else set())
+        if not power.shape or power.shape[-1] not in widths:
             raise InputError(
                 f"{name} has shape {power.shape}, but its last axis must be the "
                 f"{network.size} nodes of {network.name}"
@@ -80,7 +81,7 @@ def check_powers(network: Network, powers: dict[str, Array]) -> None:
         if np.iscomplexobj(power):
             raise InputError(f"{name} is complex; give active and reactive power apart")
     try:
-        np.broadcast_shapes(*(power.shape for power in powers.values()))
+        np.broadcast_shapes(*(power.shape[:-1] for power in powers.values()))
     except ValueError:
         shapes = ", ".join(f"{name} {power.shape}" for name, power in powers.items())
         raise InputError(f"the shapes do not broadcast to one batch: {shapes}") from None

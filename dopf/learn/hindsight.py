@@ -80,7 +80,7 @@ def _cached(task: Task, days: Conditions, folder: Path | None) -> Optimal:
     if folder is None:
         return solve_hindsight(task, days, label="hindsight")
     branches, version = task.network.branches, metadata.version("dopf")
-    structure = task.devices.node, branches.terminal_node, task.network.source.node, branches.rated
+    structure = task.devices.legs, branches.terminal_node, task.network.source.node, branches.rated
     key = digest((version, task.network, task.devices, structure, days))
     path = folder / f"hindsight-{key[:16]}.npz"
     if not path.exists():

@@ -57,7 +57,7 @@ class LearnedFeedback(Method):
         test, gains = case.test, policy.gains()
         if case.train is test:
             # A stored controller keeps its gains, but the grid and the loads may be others now.
-            corners = corner_sensitivities(case.task, test)[:, case.task.devices.node]
+            corners = case.task.devices.wiring.mean(corner_sensitivities(case.task, test), axis=1)
             gains = gains.replace(factor=factor(gains.rate, gains.gain, gains.weight, corners))
         found = {"contraction": float(gains.factor)}
         # The bound is that of the discrete loop through time, of devices that all take part.

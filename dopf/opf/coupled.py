@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Chargers, Conditions, Devices, Dispatch, Dynamics, Inverters, groups_of
+from dopf.devices.wiring import Wiring
 from dopf.errors import InputError, NoSolutionError, listing
-from dopf.flow.impedance import factorise
+from dopf.flow.impedance import factorise, no_load_voltage
 from dopf.grid import Cost, Network
 from dopf.grid.limits import wedge
 from dopf.opf.linearisation import Linearisation, Quantities
@@ -95,7 +96,7 @@ class CoupledProblem(PyTree):
         )
         own = np.abs(_marginal(dynamics.cost_p, size)) + dynamics.weight * size
         typical = weights.energy * tariff.mean() or np.median(own) or 1.0
-        losses = np.zeros(devices.size) if paper else _loss_curvature(network, devices.node, size)
+        losses = np.zeros(devices.size) if paper else _loss_curvature(network, devices.wiring, size)
         return cls(
             agents=(OPERATOR, *devices.names),
             paper=paper,
@@ -261,7 +262,13 @@ def _bounded(dynamics: Dynamics, far: float) -> Dynamics:
 
 
 @jax.jit
-def _loss_curvature(network: Network, node: Array, size: Array) -> Array:
+def _loss_curvature(network: Network, wiring: Wiring, size: Array) -> Array:
     """MW lost per squared MVA of each device: a diagonal that dominates the real part of Z-bus."""
-    impedance = factorise(network)(jax.nn.one_hot(node, network.size, axis=0) + 0j)[node]
+    # Each leg's current, turned as at no load where a device has several.
+    factors, nodes = factorise(network), np.arange(network.size)[:, None]
+    legs = (nodes == wiring.node) - 1.0 * (nodes == wiring.other) + 0j
+    if not wiring.plain:
+        across = legs.T @ no_load_voltage(network, factors)[:, 0]
+        legs = (legs * wiring.share / across.conj()) @ np.eye(wiring.size)[wiring.owner]
+    impedance = legs.conj().T @ factors(legs)
     return jnp.abs(impedance.real) @ size / (size * network.base_mva)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Dispatch, at_nodes
+from dopf.devices import Conditions, Devices, Dispatch
 from dopf.devices.operation import connected
 from dopf.flow import FlowModel
 from dopf.grid import Network

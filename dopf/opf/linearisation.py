@@ -189,7 +189,10 @@ def linearise(
 
     def rows(change: Array) -> tuple[Array, tuple[Array, Array]]:
         # Samples are independent, so one change of them all gives the slopes of each.
-        p, q = (own + wiring.at_ports(network, x) for own, x in zip(given, change[:, :count], strict=True))
+        p, q = (
+            own + wiring.at_ports(network, x)
+            for own, x in zip(given, change[:, :count], strict=True)
+        )
         load_p = plus(conditions.load_p, loads, change[0, count:])
         load_q = plus(conditions.load_q, loads, change[1, count:])
         flow = model(p, q, load_p=load_p, load_q=load_q)

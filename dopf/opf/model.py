@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch
-from dopf.flow import FlowModel
 from dopf.devices.operation import connected
+from dopf.flow import FlowModel
 from dopf.grid import Network
 from dopf.opf.checks import host_flow
 from dopf.opf.program import Expression, Inputs, Program

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from dopf.devices import Conditions, Devices, at_nodes
+from dopf.devices import Conditions, Devices
 from dopf.flow import FlowModel
 from dopf.grid import Network
 from dopf.opf.checks import feasibility_tolerance

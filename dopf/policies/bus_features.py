@@ -14,11 +14,11 @@ from dopf.devices import (
     Inverters,
     Ramping,
     Storage,
+    at_nodes,
     members_of,
 )
 from dopf.grid.topology import electrical_distance
 from dopf.layers.admm import ADMM
-from dopf.layers.admm.iteration import per_node
 from dopf.pytree import Array
 from dopf.uncertainty.forecast import position
 
@@ -88,7 +88,7 @@ def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
         else 0 * own.availability
         for group, _, own, _ in members_of(devices, day)
     ]
-    supply = per_node(jnp.concatenate(renewable, axis=-1), devices.node, size)
+    supply = at_nodes(network, devices, jnp.concatenate(renewable, axis=-1))
     price = admm.source_price(day)
     shape = (price - price.mean(axis=-2, keepdims=True)) / level
     known = jnp.broadcast_to(now.signals.get("calendar", 0.0), (*now.shape, 3))
@@ -97,7 +97,7 @@ def bus_features(admm: ADMM, day: Conditions, state: Any) -> Array:
         known[..., None] / 2,
         3 * shape,
         3 * (day.load_p - supply) / admm.unit,
-        3 * per_node(device_features(admm, now, state), devices.node, size),
+        3 * at_nodes(network, devices, device_features(admm, now, state)),
         20 * admm.unit / network.base_mva * electrical_distance(network)[None],
     ]
     rows = [jnp.broadcast_to(x, (*now.shape, x.shape[-2], size)) for x in rows]

@@ -40,7 +40,7 @@ class Direct(Policy):
         now, admm = day[..., 0, :], self.admm
         own = device_features(admm, now, state).mT
         span = own[..., -2:-1] - own[..., -3:-2]
-        local = bus_features(admm, day, state)[..., admm.devices.node, :]
+        local = admm.devices.wiring.mean(bus_features(admm, day, state), axis=-2)
         return jnp.concatenate([local, jnp.arcsinh(own / (span + 1e-2)), own], axis=-1)
 
     def set_points(self, inputs: Array) -> Array:

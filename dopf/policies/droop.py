@@ -74,14 +74,14 @@ class Droop(Policy):
             return steady_state(self, task, observation)
         assert observation.vm is not None
         own = own_rule(task, observation)
-        goal = self.curve(task, observation, own, observation.vm[..., task.devices.node])
+        goal = self.curve(task, observation, own, task.devices.wiring.mean(observation.vm))
         before = observation.setpoint.q
         return Dispatch(goal.p, before + self.rate * (goal.q - before))
 
 
 def voltage_band(task: Task) -> tuple[float, float]:
     """The narrowest limits at the devices' nodes, in p.u., and finite."""
-    network, nodes = task.network, task.devices.node
+    network, nodes = task.network, task.devices.wiring.ends[1]
     return network.v_min[nodes].max(initial=0.8), network.v_max[nodes].min(initial=1.2)
 
 
@@ -100,5 +100,5 @@ def steady_state(policy: Any, task: Task, observation: Observation) -> Dispatch:
 def _respond(x: Array, given: Any) -> Array:
     policy, task, observation, own = given
     flow = task.flow(Dispatch.of(x.reshape(own.stacked.shape)), observation.conditions)
-    goal = policy.curve(task, observation, own, flow.vm[..., task.devices.node])
+    goal = policy.curve(task, observation, own, task.devices.wiring.mean(flow.vm))
     return project(observation.limits, goal.stacked).reshape(x.shape)

@@ -58,7 +58,7 @@ class LocalFeedback(Policy):
             raise InputError(f"max_contraction must be between 0.5 and 1, not {max_contraction}")
         if not task.devices.size:
             raise InputError(f"{task.network.name} has no device to control")
-        nodes, sizes = task.devices.node, jax.device_get(scales(task))
+        wiring, sizes = task.devices.wiring, jax.device_get(scales(task))
         inputs = np.asarray(_local(task, data[data.spread(4096)]))
         self.standardise = Standardise(inputs)
         self.span, self.curvature = sizes.span, sizes.curvature
@@ -68,8 +68,9 @@ class LocalFeedback(Policy):
         controlled, usual = ~storing(task.devices, conditions), usual_sensitivity(task, data)
         # The loop leaves out the devices that do not respond to their voltage.
         loop = controlled[:, None, None] * controlled
-        self.usual_voltage, self.slope = usual.squared[nodes], loop * usual.voltage[nodes]
-        self.corners = loop * corner_sensitivities(task, data)[:, nodes]
+        self.usual_voltage = wiring.mean(usual.squared)
+        self.slope = loop * wiring.mean(usual.voltage, axis=0)
+        self.corners = loop * wiring.mean(corner_sensitivities(task, data), axis=1)
         # Start on the edge of the box at worst: beyond it the projection passes no gradient.
         self.offset = x - np.asarray(_model_minimum(task, conditions, self.curvature))
         # A price moves that minimum far beyond the box, so the own rule takes its place.
@@ -78,14 +79,14 @@ class LocalFeedback(Policy):
 
         dearer = np.array([[1.0], [0.0]]) * np.asarray(price_curvature(task, np.array([tariff])))
         self.gain_unit = contraction.unit_gain(self.slope, self.curvature + dearer)
-        self.log_gain = _parameter(np.zeros((2, len(nodes))))
-        self.rate_logit = _parameter(np.zeros(len(nodes)))
+        self.log_gain = _parameter(np.zeros((2, wiring.size)))
+        self.rate_logit = _parameter(np.zeros(wiring.size))
         rng = generator(rngs)
         widths = (inputs.shape[-1], *hidden)
         self.layers = nnx.List(
-            [_layers(len(nodes), *pair, rng) for pair in itertools.pairwise(widths)]
+            [_layers(wiring.size, *pair, rng) for pair in itertools.pairwise(widths)]
         )
-        self.output = _layers(len(nodes), widths[-1] + widths[0], 2, None)
+        self.output = _layers(wiring.size, widths[-1] + widths[0], 2, None)
 
     @property
     def feedback(self) -> bool:  # type: ignore[override]
@@ -111,7 +112,7 @@ class LocalFeedback(Policy):
             return self.equilibrium(task, conditions, state=state, gains=memory)[0], memory
         assert observation.vm is not None
         aim = self._aim(task, conditions, memory, state)
-        squared = observation.vm[..., task.devices.node] ** 2
+        squared = task.devices.wiring.mean(observation.vm**2)
         x = _step(observation.setpoint.stacked, squared, aim, memory)
         return Dispatch.of(or_own_choice(task, x, conditions, state)), memory
 
@@ -189,8 +190,7 @@ def _model_minimum(
 @jax.jit
 def _local(task: Task, conditions: Conditions) -> Array:
     """What each device knows besides its voltage, (..., devices, 3)."""
-    nodes = task.devices.node
-    loads = conditions.load_p[..., nodes], conditions.load_q[..., nodes]
+    loads = map(task.devices.wiring.total, (conditions.load_p, conditions.load_q))
     return jnp.stack(jnp.broadcast_arrays(*loads, conditions.availability), axis=-1)
 
 
@@ -217,7 +217,7 @@ class _Loop(PyTree):
 
 def _on_grid(free: Array, loop: _Loop) -> Array:
     x, task = loop.limited(free), loop.task
-    squared = task.flow(Dispatch.of(x), loop.conditions).vm[..., task.devices.node] ** 2
+    squared = task.devices.wiring.mean(task.flow(Dispatch.of(x), loop.conditions).vm ** 2)
     return _step(x, squared, loop.aim, loop.gains).reshape(free.shape)
 
 

@@ -35,14 +35,15 @@ class ExportLimit(Policy):
         return [cls(share) for share in np.linspace(1, 0, 21)]
 
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
-        conditions, node = observation.conditions, task.devices.node
+        conditions, wiring = observation.conditions, task.devices.wiring
         own = own_rule(task, observation)
         limited, rating = nameplate(task, Inverters)
 
         def at_node(power: Array) -> Array:
-            return at_nodes(task.network, task.devices, power)[..., node]
+            return wiring.total(at_nodes(task.network, task.devices, power))
 
-        excess = at_node(own.p) - conditions.load_p[..., node] - self.share * at_node(rating.p_max)
+        load = wiring.total(conditions.load_p)
+        excess = at_node(own.p) - load - self.share * at_node(rating.p_max)
         output = limited * jnp.maximum(own.p, 0)
         kept = 1 - (output > 0) * jnp.clip(_ratio(excess, at_node(output)), 0, 1)
         return Dispatch(kept * own.p, kept * own.q)

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from dopf.errors import InputError, InputWarning
 from dopf.flow import Flow
 from dopf.grid import Network
 from dopf.host import on_host
-from dopf.pytree import Array, Index, PyTree, static
+from dopf.pytree import Array, PyTree, static
 from dopf.sim.task import Task, check_inherits
 
 #: ``simulator(load_p, load_q, p, q) -> vm``: NumPy arrays (samples, nodes), in MW, Mvar and p.u.
@@ -34,7 +35,7 @@ class BlackBox(PyTree):
         shape = jnp.broadcast_shapes(x.shape[:-2], conditions.shape)
         load = jax.lax.stop_gradient(jnp.stack([conditions.load_p, conditions.load_q], axis=-2))
         x, load = (jnp.broadcast_to(y, shape + y.shape[-2:]) for y in (x, load))
-        ask = functools.partial(_ask, self.simulator, devices.node)
+        ask = functools.partial(_ask, self.simulator, devices.wiring.port_matrix(network))
         vm = _voltages(ask, self.probe, x, load)
         converged = jnp.isfinite(vm).all(-1)
         # The simulator reports no losses, so the source supplies the balance without them.
@@ -55,6 +56,8 @@ def with_simulator(task: Task, simulator: Simulator, *, probe: float | None = No
     subclass with a `flow` of its own.
     """
     check_inherits(task, "flow", "with_simulator")
+    if task.devices.wiring.across.any():
+        raise InputError("a simulator takes powers per node, so no device can be in delta")
     if probe is None:
         probe = 0.01 * (float(np.abs(task.network.load_p).max()) or task.network.base_mva)
     if not probe > 0:
@@ -72,14 +75,13 @@ def with_simulator(task: Task, simulator: Simulator, *, probe: float | None = No
     return simulated
 
 
-def _ask(simulator: Simulator, nodes: Index, x: Array, load: Array) -> Array:
+def _ask(simulator: Simulator, wiring: Any, x: Array, load: Array) -> Array:
     """Voltages (..., nodes) at set-points (..., 2, devices) and loads (..., 2, nodes)."""
 
     def answer(x: Array, load: Array) -> Array:
         size = load.shape[-1]
         loads = np.array(load, float).reshape(-1, 2, size)
-        added = np.zeros_like(loads)
-        np.add.at(added.T, nodes, x.reshape(len(loads), 2, len(nodes)).T)
+        added = (wiring @ np.reshape(x, (2 * len(loads), -1)).T).T.reshape(loads.shape)
         vm = np.asarray(simulator(loads[:, 0], loads[:, 1], added[:, 0], added[:, 1]), x.dtype)
         return vm.reshape(*load.shape[:-2], size)
 

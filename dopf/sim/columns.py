@@ -109,7 +109,7 @@ def assign_columns(names: Sequence[str], task: Task, origin: str) -> tuple[Gathe
         except InputError as error:
             raise InputError(f"{origin}: column '{name}': {error}") from None
         if kind == "available":
-            places = np.flatnonzero(np.isin(devices.node, places))
+            places = np.unique(devices.wiring.ends[0][np.isin(devices.wiring.ends[1], places)])
             if not len(places):
                 raise InputError(f"{origin}: column '{name}': there is no device at {match[2]}")
         for place in places:

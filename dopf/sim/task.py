@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch, operate, take_over_generators
-from dopf.devices.operation import connected, check_shapes
+from dopf.devices.operation import check_shapes, connected
 from dopf.errors import InputError
 from dopf.flow import Flow, FlowModel, Method
 from dopf.flow.model import AC_METHODS

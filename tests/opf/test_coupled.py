@@ -47,7 +47,7 @@ def test_on_three_phases_the_central_problem_is_that_of_the_linear_multiphase_fo
     own = linear(np.zeros((1, network.size)))
     flow = own.replace(vm=np.abs(around)[None], va=np.angle(around, deg=True)[None])
     rows, weights = Quantities.of(network), Weights(voltage=100.0)
-    coupling = fixed_point_model(network, rows, devices.node, idle, flow)
+    coupling = fixed_point_model(network, rows, devices.wiring, idle, flow)
     given = inputs.conditions, weights, rows, coupling, idle
     problem = CoupledProblem.of(network, devices, *given, paper=True)
     offset = np.array(problem.coupling.offset)

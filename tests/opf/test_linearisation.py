@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import dopf
+from dopf.devices.wiring import Wiring
 from dopf.opf.linearisation import Quantities, linearise
 
 
@@ -23,7 +24,9 @@ def test_slopes_are_those_of_finite_differences_and_the_polygon_is_inscribed(nam
     more_p, more_q = more @ np.eye(network.size)[loads]
     load = network.load_p + step * more_p, network.load_q + step * more_q
     conditions = dopf.Conditions(*load, np.ones(4))
-    linear = jax.device_get(linearise(model, quantities, node, dispatch, conditions, loads))
+    linear = jax.device_get(
+        linearise(model, quantities, Wiring.at(node), dispatch, conditions, loads)
+    )
 
     here, above, below = linear(dispatch)
     slope = (linear.slopes[0] * push).sum((1, 2)) + (linear.load_slopes[0] * more).sum((1, 2))

@@ -13,7 +13,7 @@ from dopf.errors import InputError, listing
 from dopf.grid import Network
 from dopf.layers.admm.feeder import Feeder
 from dopf.layers.admm.iteration import Iterate, Progress, Rule
-from dopf.layers.admm.linearised import LinearisedOperator
+from dopf.layers.admm.linearised import LinearisedOperator, connections
 from dopf.layers.admm.radial import RadialOperator
 from dopf.layers.admm.sources import Sources, active_range, in_unit, sources_of
 from dopf.layers.admm.stage import Operator, Stage, solve_stage
@@ -90,6 +90,7 @@ class ADMM:
         self._reach = np.hstack([_checked_range(*pair) for pair in models])
         stores = [np.full(group.size, model.gives("energy")) for group, model in models]
         self._stores = np.flatnonzero(np.hstack(stores))
+        self._site, self._several = connections(network, devices)
         self._layers: Callable[..., Any] | None = None
         self._operator: Operator
         self._exact: Operator
@@ -106,7 +107,9 @@ class ADMM:
                 "balanced radial feeder with constant-power loads and no PV bus"
             )
         else:
-            self._operator = self._exact = LinearisedOperator.of(network, devices.node, self.unit)
+            self._operator = self._exact = LinearisedOperator.of(
+                network, self._site, self._several, self.unit
+            )
         # Traced once, whatever the batches they are used on.
         self._relaxed, nearest = jax.jit(self._relax), jax.jit(self._project)
 
@@ -155,7 +158,7 @@ class ADMM:
         checked = self._repair(relaxed, now, state)
         optimal = progress.converged & ~checked.repaired & (gap < 1e2 * self.rule.tolerance)
         status = jnp.where(optimal & checked.feasible, Status.OPTIMAL, checked.status)
-        prices = scale[..., None, None] * found.prices
+        prices = scale[..., None, None] * found.prices[..., : self.network.size]
         dispatch, objective, prices = choose(usable, (checked.dispatch, checked.objective, prices))
         converged = progress.converged & usable
         return Clearing(
@@ -189,7 +192,7 @@ class ADMM:
             stage, scale = self._stage(day, prices, state)
             # A trace of a penalty settles ties, in favour of doing nothing.
             weight = jnp.full((2, self.devices.size), 1e2 * jnp.finfo(scale.dtype).eps ** 0.5)
-            target = prices[0][:, stage.node] / (scale * weight)
+            target = self.devices.wiring.mean(prices[0]) / (scale * weight)
             return stage.buses(0 * weight[0], target, weight)[0]
 
         return Dispatch.of(self.unit * mapped(alone, shape, *given))
@@ -244,22 +247,22 @@ class ADMM:
                 stores.append((group, held))
                 continue
             given = group.dynamics(own, held), group.limits(own[0], held), self._reach[:, rows]
-            parts.append((sources_of(*given, prices[:, :, group.node], unit, scale), rows))
+            parts.append((sources_of(*given, group.wiring.mean(prices), unit, scale), rows))
         if stores:
             (groups, held), own = zip(*stores, strict=True), day.availability[:, self._stores]
             group, own = Fleet.of(*groups), day.replace(availability=own)
             last = jnp.roll(day.signals.get("step", 1) + 0 * day.load_p[:, :1], -1, axis=0) == 0
             model, now = group.dynamics(own, held), group.limits(own[0], held)
             parts.append(
-                (stores_of(model, now, last, prices[:, :, group.node], unit, scale), self._stores)
+                (stores_of(model, now, last, group.wiring.mean(prices), unit, scale), self._stores)
             )
         kinds, places = zip(*((part, tuple(rows.tolist())) for part, rows in parts), strict=True)
         fixed, costs = self._operator.injected(day[0]), (slope / scale, curvature * unit / scale)
-        return Stage(kinds, places, fleet.node, fixed, *costs), scale
+        return Stage(kinds, places, self._site, fixed, *costs), scale
 
     def _cold(self, operator: Operator, price: float) -> Iterate:
-        node, zero = self.devices.node, jnp.zeros((2, self.devices.size))
-        prices = jnp.zeros((2, self.network.size)).at[0].set(price)
+        node, zero = self._site, jnp.zeros((2, self.devices.size))
+        prices = jnp.zeros((2, self.network.size + self._several.size)).at[0].set(price)
         inverse_rho = zero + 1 / (self.rule.rho * np.bincount(node)[node])
         return Iterate(zero, zero, zero, inverse_rho, prices, zero[0], operator.flat())
 
@@ -279,7 +282,7 @@ class ADMM:
 
     def _project(self, target: Array, now: Conditions, state: Any) -> Array:
         """The same iteration on the AC equations, in which each device wants its target."""
-        node, target, free = self.devices.node, target / self.unit, 0 * self._source_cost[0]
+        node, target, free = self._site, target / self.unit, 0 * self._source_cost[0]
         limits = in_unit(self.devices.limits(now, state), self._reach, self.unit)
         ends = jnp.stack([x + 0 * target[0] for x in (limits.p_min, limits.p_max)])
         part = Sources(limits, -target, jnp.ones_like(target), ends, 0 * ends)

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions
+from dopf.devices import Conditions, Devices
+from dopf.devices.wiring import Wiring
 from dopf.flow import FlowModel
 from dopf.grid import Network
 from dopf.layers.admm.iteration import Iterate, Progress, Rule, barrier_step, iterate, per_node
@@ -75,21 +76,33 @@ class _Round(PyTree):
     count: Array
 
 
+def connections(network: Network, devices: Devices) -> tuple[Index, Wiring]:
+    """The position of each device's price, and the connections that have prices of their own.
+
+    A device from one node to the ground has that node's price. Each other way in which devices are
+    connected, such as the three phases of a bus in delta, has a price after those of the nodes.
+    """
+    several = [legs for legs in dict.fromkeys(devices.legs) if not Wiring.of([legs]).plain]
+    place = {legs: network.size + k for k, legs in enumerate(several)}
+    return np.array([place.get(legs, legs[0][0]) for legs in devices.legs]), Wiring.of(several)
+
+
 class LinearisedOperator(NamedTuple):
     """An `Operator` on the power flow of a three-phase, meshed or any other network."""
 
     model: FlowModel
     quantities: Quantities
-    sites: Index  #: the nodes that have devices
+    sites: Index  #: the positions of those prices that devices answer to
+    wiring: Wiring  #: of the `connections` whose prices follow the nodes'
     unit: float  #: MVA
 
     @classmethod
-    def of(cls, network: Network, node: Index, unit: float) -> "LinearisedOperator":
+    def of(cls, network: Network, site: Index, wiring: Wiring, unit: float) -> "LinearisedOperator":
         model, quantities = (
             FlowModel.of(network, fallback=False),
             Quantities.of(network, "components"),
         )
-        return cls(model, quantities, np.unique(node), unit)
+        return cls(model, quantities, np.unique(site), wiring, unit)
 
     def flat(self) -> DenseIterate:
         ones = jnp.ones(jax.eval_shape(self._limits, self.quantities.lower).shape)
@@ -195,11 +208,15 @@ class LinearisedOperator(NamedTuple):
         return usable * everywhere.at[:, self.sites].set(local, unique_indices=True).T
 
     def _nodal(self, z: Array) -> Array:
-        return per_node(z.reshape(2, -1), self.sites, self.model.network.size)
+        return per_node(z.reshape(2, -1), self.sites, self.model.network.size + self.wiring.size)
 
     def _flow(self, stage: Stage, nodal: Array) -> tuple[Array, Array, Array]:
         """The source's cost, the rows and whether there is a flow, at injections (2, nodes)."""
         load_p, load_q = -self.unit * stage.fixed
+        network = self.model.network
+        if self.wiring.size:
+            own = self.wiring.at_ports(network, nodal[:, network.size :])
+            nodal = own.at[:, : network.size].add(nodal[:, : network.size])
         flow = self.model(*self.unit * nodal, load_p=load_p, load_q=load_q)
         supply = jnp.stack([flow.source_p, flow.source_q]) / self.unit
         cost = jnp.sum(supply * (stage.source_price + stage.source_curvature * supply / 2))

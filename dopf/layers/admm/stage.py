@@ -92,7 +92,7 @@ def _sensitivity(
     """How the offers and the prices move. Near the fixed point each device's offer is linear in
     its prices, and with those slopes one solve of the operator's system gives the prices' change.
     """
-    weight, node, size = 1 / found.inverse_rho, stage.node, stage.fixed.shape[1]
+    weight, node, size = 1 / found.inverse_rho, stage.node, found.prices.shape[1]
     target = found.offered + found.inverse_rho * found.prices[:, node]
     arguments = stage.buses(found.buses, target, weight)[1]
 

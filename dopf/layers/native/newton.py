@@ -98,7 +98,9 @@ class NewtonSystem:
         (pushed,) = self._pull(self._level(-self.weight * right.dual, right.height)[0])
         p, q = right.power - pushed.power
         power = jnp.stack([p, q - self.shear * p], axis=1)
-        nodal = (right.nodal - pushed.nodal).at[node].add(-apply(self.response, self._per_tap(power)))
+        nodal = (
+            (right.nodal - pushed.nodal).at[node].add(-apply(self.response, self._per_tap(power)))
+        )
         nodal = self.factors.solve(nodal)
         pulled = apply(transpose(self.response), nodal[node])
         if not self.problem.units.wiring.plain:

@@ -42,7 +42,7 @@ class Objective(PyTree):
         state: Any,
         target: Dispatch | None,
     ) -> "Objective":
-        count, sources = len(units.node), network.source.node
+        count, sources = units.count, network.source.node
         found: list[tuple[Index, Cost]] = []
         if target is None:
             generators = network.generators.take(np.flatnonzero(network.generators.slack))

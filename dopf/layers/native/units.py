@@ -15,7 +15,7 @@ from dopf.flow.injection import squared
 from dopf.grid import GROUND, Network
 from dopf.layers.native import plane
 from dopf.opf.checks import feasibility_tolerance
-from dopf.pytree import Array, Index, PyTree, static
+from dopf.pytree import Array, PyTree
 
 
 class Units(PyTree):

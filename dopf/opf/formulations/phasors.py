@@ -119,7 +119,9 @@ class Circuit(Formulation):
         net += claimed.mapped(selection(models.node, size).T)
         if models.ports:
             ports = self.model.devices.wiring.port_matrix(self.network)[size:]
-            into = sparse.eye_array(len(models.node), models.ports, k=models.ports - len(models.node))
+            into = sparse.eye_array(
+                len(models.node), models.ports, k=models.ports - len(models.node)
+            )
             devices = Phasor(program, self.model.p_per_unit, self.model.q_per_unit)
             claimed -= devices.mapped(sparse.csr_array(into @ ports, dtype=complex))
         return net, claimed

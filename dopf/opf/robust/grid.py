@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from dopf.devices import Conditions, Devices, Dispatch, at_nodes
+from dopf.devices import Conditions, Devices, Dispatch
 from dopf.devices.wiring import Wiring
 from dopf.errors import InputError
 from dopf.flow import Flow, FlowModel, linear
