@@ -28,7 +28,7 @@ def equivalent_task(task: Task, periods: list[Dataset]) -> tuple[Task, Index] | 
     if network.size < _FEWEST or foreign or per_node or task.uses_simulator:
         return None
     loaded = [np.flatnonzero(load.weight) for data in periods for load in data.gathers[:2]]
-    reduced, kept = kron_reduced(network, np.concatenate([task.devices.node, *loaded]))
+    reduced, kept = kron_reduced(network, np.concatenate([task.devices.wiring.ends[1], *loaded]))
     if network.size - len(kept) < _FEWEST:
         return None
     devices = _moved(task.devices, renumbering(kept, network.size))
@@ -36,7 +36,7 @@ def equivalent_task(task: Task, periods: list[Dataset]) -> tuple[Task, Index] | 
     return task.replace(model=own.model, devices=devices, ratings=own.ratings), kept
 
 
-def at_kept_nodes(data: Dataset, kept: Index) -> Dataset:
+def at_kept_nodes(data: Dataset, kept: Index | slice) -> Dataset:
     """The data for an `equivalent_task`."""
     p, q = (Gather(load.column[kept], load.weight[kept]) for load in data.gathers[:2])
     return dataclasses.replace(data, gathers=(p, q, data.gathers[2]))
@@ -61,4 +61,5 @@ def _moved(devices: Devices, position: Index) -> Devices:
     if isinstance(devices, Fleet):
         groups = tuple(_moved(group, position) for group in devices.groups)
         return devices.replace(node=position[devices.node], groups=groups)
-    return devices.replace(node=position[devices.node])
+    terminals = devices.terminals and tuple(position[np.array(legs)] for legs in devices.terminals)
+    return devices.replace(node=position[devices.node], terminals=terminals)

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 
 from dopf.cases.case import Case, compare_periods
+from dopf.cases.equivalent import at_kept_nodes, equivalent_task
 from dopf.cases.placement import place
 from dopf.cases.plausibility import check_sizes, doubtful_keys
 from dopf.cases.sampled import sampled_case
@@ -135,8 +136,9 @@ def _with_devices(
             placed.devices if network.generators.slack.all() else not has_costs(network.generators)
         )
         notes += missed_column(frames, "pv") if takes_sun else []
+    smaller, nodes = equivalent_task(task, [*periods.values()]) or (task, slice(None))
     for name, data in periods.items():
-        if (collapsed := collapsed_rows(task, data)).any():
+        if (collapsed := collapsed_rows(smaller, at_kept_nodes(data, nodes))).any():
             kept = name == "test" or data.episodic
             fate = "are scored as they turn out" if kept else "are left out"
             notes.append(

@@ -18,6 +18,9 @@ from dopf.pytree import Array, Index
 
 #: The share of a line's series admittance up to which a difference counts as none.
 _NEGLIGIBLE = 1e-7
+#: A network's arrays per node.
+_INJECTING = ("load_p", "load_q", "shunt_g", "shunt_b")
+_DESCRIBING = ("phase", "base_kv", "v_min", "v_max", "start_vm", "start_va", "coordinates")
 
 
 class _Element(NamedTuple):
@@ -100,7 +103,7 @@ def renumbering(kept: Index, size: int) -> Index:
 
 
 def _occupied(network: Network) -> Index:
-    values = [network.load_p, network.load_q, network.shunt_g, network.shunt_b]
+    values = [getattr(network, name) for name in _INJECTING]
     nodes = [np.flatnonzero(np.any(values, axis=0)), network.source.node, network.generators.node]
     if (models := network.load_models) is not None:
         nodes += [models.node, models.return_node[models.return_node != GROUND]]
@@ -175,10 +178,7 @@ def _with_nodes(network: Network, kept: Index, elements: list[_Element]) -> Netw
         models = models.replace(
             node=position[models.node], return_node=position[models.return_node]
         )
-    per_node = (
-        "phase base_kv load_p load_q shunt_g shunt_b v_min v_max start_vm start_va coordinates"
-    )
-    values = {name: getattr(network, name) for name in per_node.split()}
+    values = {name: getattr(network, name) for name in (*_INJECTING, *_DESCRIBING)}
     return network.replace(
         **{name: np.asarray(x)[kept] for name, x in values.items() if x is not None},
         node_names=tuple(network.node_names[node] for node in kept),
