@@ -5,6 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from dopf.cases.case import Case
+from dopf.report.units import Units
+from dopf.report.verdict import Verdict, choice, ranked, verdict_on
 from dopf.sim.evaluation import Evaluation
 
 #: Of a report: a title, a caption, and what draws the Matplotlib figure.
@@ -31,3 +33,21 @@ class Comparison:
     notes: list[str]
     sections: list[Section]  #: the methods' own
     train_seconds: float
+
+    @property
+    def units(self) -> Units:
+        return Units.of(self.case)
+
+    @property
+    def ranked(self) -> list[str]:
+        """The policies that held the limits, the cheapest first, and then the others."""
+        return ranked(self.metrics)
+
+    @property
+    def choice(self) -> str | None:
+        """The policy that the verdict names, if there is one."""
+        return choice(self.metrics, self.reference)
+
+    @property
+    def verdict(self) -> Verdict:
+        return verdict_on(self.metrics, self.reference, self.units)

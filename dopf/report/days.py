@@ -8,16 +8,20 @@ from matplotlib.figure import Figure
 from dopf.cases.case import Case
 from dopf.devices import Chargers, Consumers, Storage, groups_of, members_of
 from dopf.devices.wind import WindFarms
+from dopf.pytree import Array, Index
 from dopf.report.comparison import Comparison
 from dopf.report.figures import hour_edges, policy_line
-from dopf.report.style import new_figure
+from dopf.report.steps import state_of_charge
+from dopf.report.style import legend_above, new_figure
+from dopf.sim.constraints import TOLERANCE
 from dopf.sim.evaluation import Evaluation
+from dopf.sim.measures import renewable_peaks
 
 _KINDS: dict[type, str] = {
-    Storage: "storage",
-    Chargers: "vehicles",
-    Consumers: "load shed",
-    WindFarms: "wind farms",
+    Storage: "Storage",
+    Chargers: "Vehicles",
+    Consumers: "Load shed",
+    WindFarms: "Wind farms",
 }
 
 
@@ -49,60 +53,71 @@ def shown_day(comparison: Comparison) -> tuple[int, str]:
 
 
 def accumulated_costs(comparison: Comparison) -> Figure:
-    figure, base = new_figure(3.9), comparison.reference or next(iter(comparison.evaluations))
-    within, over = figure.subplots(1, 2)
-    for name, own in comparison.evaluations.items():
+    """Over the mean day and, if there is a difference to follow, over the test days."""
+    evaluations, figure = comparison.evaluations, new_figure(3.9)
+    base = comparison.reference or next(iter(evaluations))
+    several = len(evaluations) > 1 and len(evaluations[base].totals) > 1
+    within, *over = figure.subplots(1, 1 + several, squeeze=False)[0]
+    for name, own in evaluations.items():
         steps = np.ma.masked_invalid(own.per_episode(own.cost)).mean(axis=0).filled(np.nan)
-        style, more = (
-            policy_line(comparison, name),
-            own.totals - comparison.evaluations[base].totals,
-        )
-        within.plot(hour_edges(comparison), np.r_[0, steps.cumsum()], label=name, **style)
-        over.plot(np.r_[0, np.nancumsum(more)], **style)
+        style = policy_line(comparison, name)
+        within.plot(hour_edges(comparison), np.r_[0, steps.cumsum()].round(12), label=name, **style)
+        for panel in over:
+            more = np.nancumsum(own.totals - evaluations[base].totals)
+            panel.plot(np.r_[0, more].round(12), **style)
+            panel.set(title=f"Over the test days, less that of '{base}'", xlabel="day")
+            panel.locator_params(axis="x", integer=True)
     within.set(title="Over the mean day", xlabel="hour", xticks=range(0, 25, 6))
-    over.set(title=f"Over the test days, less that of '{base}'", xlabel="day")
-    figure.legend(loc="outside upper center", ncols=5)
+    legend_above(figure)
     return figure
 
 
 def dispatch(comparison: Comparison) -> Figure:
-    """The price, and the power of each kind of device under the policies that matter most."""
-    case, evaluations = comparison.case, comparison.evaluations
-    kinds = np.array(
-        [
-            _KINDS.get(type(group), "renewables" if profile else "generators")
-            for group in groups_of(case.task.devices)
-            for profile in group.profiles
-        ]
-    )
-    (day, date), hours = shown_day(comparison), hour_edges(comparison)
-    shown, price = list(dict.fromkeys(kinds)), case.test.signals.get("price")
+    """A day under the policies that matter most. What stays at zero, or flat, has no panel."""
+    test, evaluations, hours = comparison.case.test, comparison.evaluations, hour_edges(comparison)
     names = list(evaluations)
     if len(names) > 4:
-        rival = min(
-            names,
-            key=lambda n: (
-                n in (comparison.reference, comparison.featured),
-                evaluations[n].violating.any(),
-                np.nansum(evaluations[n].cost),
-            ),
-        )
-        names = list(
-            dict.fromkeys([names[0], rival, comparison.featured, comparison.reference or rival])
-        )
-    count = len(shown) + (price is not None)
-    rows = math.ceil(count / 3)
-    figure = new_figure(0.6 + 2.4 * rows)
-    panels = [figure.add_subplot(rows, math.ceil(count / rows), k + 1) for k in range(count)]
-    for kind, panel in zip(shown, panels, strict=False):
-        for name in names:
-            own = evaluations[name]
-            power = own.per_episode(own.dispatch.p)[day][:, kinds == kind].sum(axis=1)
-            panel.stairs(power, hours, baseline=None, label=name, **policy_line(comparison, name))
-        panel.set(title=kind.capitalize(), ylabel="MW", xticks=range(0, 25, 6))
-    if price is not None:
-        panels[-1].stairs(price[case.test.episodes[day], 0], hours, baseline=None, color="#222222")
-        panels[-1].set(title="Price", ylabel="per MWh", xticks=range(0, 25, 6))
-    figure.supxlabel(f"hour of {date}", fontsize="medium")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+        best = comparison.choice or comparison.ranked[0]
+        names = [names[0], best, comparison.featured, comparison.reference or best]
+    strain = sum(own.per_episode(own.violating).sum(axis=1) for own in evaluations.values())
+    rows = test.episodes[np.argmax(strain) if np.any(strain) else shown_day(comparison)[0]]
+    curves = {name: _curves(comparison, evaluations[name], rows) for name in names}
+    shown = [
+        key
+        for k, key in enumerate(curves[names[0]])
+        if k == 0 or any(np.abs(own[key]).max() > TOLERANCE for own in curves.values())
+    ]
+    price = test.signals.get("price", np.zeros((len(test), 1)))[rows, 0]
+    count = len(shown) + bool(np.ptp(price))
+    down = math.ceil(count / 3)
+    figure = new_figure(0.6 + 2.4 * down)
+    panels = [figure.add_subplot(down, math.ceil(count / down), k + 1) for k in range(count)]
+    for (title, unit), panel in zip(shown, panels, strict=False):
+        for name, own in curves.items():
+            style = policy_line(comparison, name)
+            panel.stairs(own[title, unit], hours, baseline=None, label=name, **style)
+        panel.set(title=title, ylabel=unit, xticks=range(0, 25, 6))
+    for panel in panels[len(shown) :]:
+        panel.stairs(price, hours, baseline=None, color="#222222")
+        panel.set(title="Price", ylabel="per MWh", xticks=range(0, 25, 6))
+    figure.supxlabel(f"hour of {test.index[rows[0]]:%Y-%m-%d}", fontsize="medium")
+    legend_above(figure)
     return figure
+
+
+def _curves(comparison: Comparison, own: Evaluation, rows: Index) -> dict[tuple[str, str], Array]:
+    """By title and unit: the import, each kind of device's power, and the batteries' charge."""
+    devices, units = comparison.case.task.devices, comparison.units
+    kinds = np.concatenate(
+        [[_KINDS.get(type(x), "Generators")] * x.size for x in groups_of(devices)]
+    )
+    kinds = np.where(renewable_peaks(devices, comparison.case.test)[0] > 0, "Solar and wind", kinds)
+    powers = {"Import": own.imported[rows]}
+    powers |= {x: own.dispatch.p[rows][:, kinds == x].sum(axis=1) for x in dict.fromkeys(kinds)}
+    found = {(title, units.power): units.per_mw * x for title, x in powers.items()}
+    if stores := [group for group in groups_of(devices) if isinstance(group, Storage)]:
+        charge = state_of_charge(comparison.case, own)
+        held = np.nan_to_num([charge[name][rows] for group in stores for name in group.names])
+        capacity = np.concatenate([group.capacity for group in stores])
+        found["State of charge of the storage", "%"] = 100 * capacity @ held / (capacity.sum() or 1)
+    return found

@@ -1,7 +1,10 @@
-"""The network drawn as a tree from its source, coloured by voltage."""
+"""The network at its coordinates, or else as a tree, with its voltages and overloads."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colors
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy import sparse
@@ -10,96 +13,193 @@ from scipy.sparse import csgraph
 from dopf.grid import Network
 from dopf.pytree import Array, Index
 from dopf.report.comparison import Comparison
-from dopf.report.style import LIMIT, literal, new_figure
+from dopf.report.style import LIMIT, WIDTH, literal, new_figure
+from dopf.report.units import apart
+from dopf.sim.constraints import TOLERANCE
+from dopf.sim.evaluation import Evaluation
+from dopf.sim.task import Task
+
+_OVERLOADED = "#f08c00"
+#: With more buses than this, the drawing is pixels, which keeps the page small.
+_MANY = 600
 
 
-def _layout(network: Network, bus: Index) -> tuple[Array, list[Array], list[Array]]:
-    """Each bus's position, the lines of a spanning tree, and the lines that close loops."""
-    size = bus.max() + 1
-    terminal, node = network.branches.pattern
-    one, other = bus[network.branches.terminal_node[terminal]], bus[node]
-    roots = np.unique(bus[network.source.node])
-    ends = np.r_[one, np.full(len(roots), size)], np.r_[other, roots]
-    graph = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(size + 1, size + 1))
-    order, parent = csgraph.breadth_first_order(graph, size, directed=False)
-    children: list[list[int]] = [[] for _ in range(size + 1)]
-    reach = np.zeros(size + 1, int)
+class _Drawing(NamedTuple):
+    names: Array  #: of the buses
+    bus: Index  #: per node
+    place: Array  #: (buses, 2)
+    branch: Index  #: per line
+    lines: list[Array]  #: each (points, 2)
+    to_scale: bool
+
+    @classmethod
+    def of(cls, network: Network) -> "_Drawing":
+        names, bus = np.unique(network.bus_names, return_inverse=True)
+        branches, size = network.branches, len(names)
+        terminal, node = branches.pattern
+        joined = (
+            branches.terminal_branch[terminal],
+            bus[branches.terminal_node[terminal]],
+            bus[node],
+        )
+        branch, one, other = np.unique(np.stack(joined)[:, joined[1] < joined[2]], axis=1)
+        # The search starts at a further bus, the last, which feeds all the sources.
+        roots = np.unique(bus[network.source.node])
+        ends = np.r_[one, np.full(len(roots), size)], np.r_[other, roots]
+        graph = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(size + 1, size + 1))
+        order, parent = csgraph.breadth_first_order(graph, size, directed=False)
+        place = np.full((size + 1, 2), np.nan)
+        if network.coordinates is not None:
+            np.fmax.at(place, bus, network.coordinates)
+        known = place[np.isfinite(place).all(axis=1)]
+        to_scale = 2 * len(known) >= size and len(np.unique(known, axis=0)) > 1
+        place = _completed(place, order, parent) if to_scale else _tree(order, parent)
+
+        def line(near: int, far: int) -> Array:
+            near, far = (far, near) if parent[near] == far else (near, far)
+            if to_scale or parent[far] != near:
+                return place[[near, far]]
+            return np.array([place[near], (place[near, 0], place[far, 1]), place[far]])
+
+        return cls(names, bus, place[:size], branch, list(map(line, one, other)), to_scale)
+
+    @property
+    def area(self) -> float:
+        """Of a bus's dot."""
+        return float(np.clip(4000 / len(self.names), 5, 100))
+
+
+def _completed(place: Array, order: Index, parent: Index) -> Array:
+    """A bus without coordinates goes where the one that feeds it is, or else one that it feeds."""
+    pairs = [(here, parent[here]) for here in order[1:] if parent[here] != order[0]]
+    for lacking, neighbour in [*pairs, *(pair[::-1] for pair in pairs[::-1]), *pairs]:
+        if np.isnan(place[lacking]).any():
+            place[lacking] = place[neighbour]
+    return place
+
+
+def _tree(order: Index, parent: Index) -> Array:
+    """The longest way on stays in its row, and each lateral takes the next row that is free."""
+    children: list[list[int]] = [[] for _ in parent]
+    reach, root = np.zeros(len(parent), int), order[0]
     for here in order[:0:-1]:
         children[parent[here]].append(here)
         reach[parent[here]] = max(reach[parent[here]], reach[here] + 1)
-    # The longest way on stays in its row, and each lateral takes the next row that is free.
-    place, row, stack = np.zeros((size + 1, 2)), 0, [size]
+    place, row, stack = np.zeros((len(parent), 2)), 0, [root]
     while stack:
         here = stack.pop()
-        place[here] = (place[parent[here], 0] + 1 if here != size else -1), -row
+        place[here] = (place[parent[here], 0] + 1 if here != root else -1), -row
         stack += sorted(children[here], key=lambda child: reach[child])
         row += not children[here]
-    tree = [
-        np.array([place[parent[b]], (place[parent[b], 0], place[b, 1]), place[b]])
-        for b in range(size)
-        if parent[b] != size
-    ]
-    pairs = {
-        (a, b)
-        for a, b in zip(one, other, strict=True)
-        if a < b and a != parent[b] and b != parent[a]
-    }
-    return place[:size], tree, [place[list(pair)] for pair in sorted(pairs)]
+    return place
 
 
 def feeder(comparison: Comparison) -> Figure:
-    """Each bus at its worst voltage of the test data, under the first and the featured policy."""
-    task = comparison.case.task
-    network = task.network
-    names, bus = np.unique(network.bus_names, return_inverse=True)
-    place, tree, loops = _layout(network, bus)
-    shown = list(dict.fromkeys([next(iter(comparison.evaluations)), comparison.featured]))
-    watched = network.watched
-    bands = [np.nan_to_num(comparison.evaluations[name].node_band, nan=1.0) for name in shown]
-    reach = max(max(np.abs(band[watched] - 1).max() for band in bands), 0.01)
-    scale = colors.Normalize(1 - reach, 1 + reach)
-    figure = new_figure(len(shown) * float(np.clip(0.9 + 0.3 * np.ptp(place[:, 1]), 1.9, 5.0)))
-    panels = figure.subplots(len(shown), squeeze=False)[:, 0]
-    area, many = float(np.clip(5000 / len(names), 3, 110)), len(names) > 600
-    for panel, name, band in zip(panels, shown, bands, strict=True):
-        over, under = band[:, 1] - np.minimum(network.v_max, 1.5), network.v_min - band[:, 0]
-        worst, excess = np.where(over >= under, band[:, 1], band[:, 0]), np.maximum(over, under)
-        ranked = np.lexsort((np.where(watched, excess, -np.inf), bus))
-        chosen = ranked[np.diff(bus[ranked], append=-1) != 0]
-        for lines, dashes in ((tree, "-"), (loops, ":")):
-            style = {"colors": "#9a9a9a", "linewidths": 0.4 if many else 1.0, "linestyles": dashes}
-            panel.add_collection(LineCollection(lines, zorder=1, rasterized=many, **style))
-        edges = np.where(excess[chosen] > 1e-6, LIMIT["color"], "#777777")
-        widths = np.where(excess[chosen] > 1e-6, 1.6, 0.4) * min(area / 60, 1)
-        dots = panel.scatter(
-            *place.T, area, worst[chosen], cmap="RdBu_r", norm=scale, edgecolors=edges,
-            linewidths=widths, rasterized=many,
-        )  # fmt: skip
-        marks = {"device": (task.devices.node, "D"), "source": (network.source.node, "s")}
-        for label, (nodes, marker) in marks.items():
-            at = place[np.unique(bus[nodes])].T
-            panel.scatter(
-                *at,
-                max(1.7 * area, 30),
-                marker=marker,
-                facecolors="none",
-                edgecolors="#222222",
-                linewidths=0.8,
-                label=label,
-            )
-        for i in range(len(names)) if len(names) <= 70 else ():
-            panel.annotate(
-                literal(names[i][:12]), place[i], (6, 8), textcoords="offset points", fontsize=6.5
-            )
-        panel.set_title(
-            f"{name}: {np.sum(excess[chosen] > 1e-6):,} of {len(names):,} buses leave their limits"
-        )
-        panel.margins(0.03, 0.16)
+    """Each bus and branch at its worst, without control or at its worst, and under the best."""
+    task, evaluations = comparison.case.task, comparison.evaluations
+    drawing, watched = _Drawing.of(task.network), task.network.watched
+    broke = [name for name in comparison.ranked[::-1] if evaluations[name].violating.any()]
+    first = "none" if "none" in broke else next(iter(broke or evaluations))
+    shown = list(dict.fromkeys([first, comparison.choice or comparison.ranked[0]]))
+    bands = np.nan_to_num([evaluations[name].node_band[watched] for name in shown], nan=1.0)
+    reach = max(np.abs(bands - 1).max(), 0.01)
+    wide, tall = np.nanmax(drawing.place, axis=0) - np.nanmin(drawing.place, axis=0)
+    across = len(shown) if drawing.to_scale and wide < 2 * tall else 1
+    height = (
+        0.8 * WIDTH / across * tall / (wide or tall) + 0.8 if drawing.to_scale else 0.9 + 0.3 * tall
+    )
+    figure = new_figure(0.4 + len(shown) // across * float(np.clip(height, 1.9, 5.5)))
+    panels = figure.subplots(len(shown) // across, across, squeeze=False).ravel()
+    for panel, name in zip(panels, shown, strict=True):
+        own = evaluations[name]
+        dots, beyond = _buses(panel, task, drawing, own, colors.Normalize(1 - reach, 1 + reach))
+        title = f"{name}: {beyond:,} of {len(drawing.names):,} buses beyond a limit"
+        overloaded = _branches(panel, task, drawing, own)
+        if len(task.rated):
+            title += f", {overloaded:,} branch{'es' * (overloaded != 1)} overloaded"
+        panel.set_title(title, wrap=True, fontsize=9 if across > 1 else None)
+        panel.margins(0.06, 0.08 if drawing.to_scale else 0.16)
+        panel.set_aspect("equal" if drawing.to_scale else "auto", "datalim")
         panel.set_axis_off()
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower left", ncols=2, markerscale=0.6
-    )
-    figure.colorbar(
-        dots, ax=panels, label="voltage nearest to a limit, or furthest beyond (p.u.)", aspect=35
-    )
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower left", ncols=4, markerscale=0.7)
+    figure.colorbar(dots, ax=panels, label="worst voltage (p.u.)", aspect=35)
     return figure
+
+
+def _buses(
+    panel: Axes, task: Task, drawing: _Drawing, own: Evaluation, scale: colors.Normalize
+) -> tuple[Any, int]:
+    """Returns the dots, and the number of buses beyond a limit. A bus shows its worst phase."""
+    network, (names, bus, place, *_), area = task.network, drawing, drawing.area
+    low, high = np.nan_to_num(own.node_band, nan=1.0).T
+    over, under = high - np.minimum(network.v_max, 1.5), network.v_min - low
+    excess = np.where(network.watched, np.maximum(over, under), -np.inf)
+    ranked = np.lexsort((excess, bus))
+    worst = ranked[np.diff(bus[ranked], append=-1) != 0]
+    voltage, beyond = np.where(over >= under, high, low)[worst], excess[worst] > TOLERANCE
+    many = len(names) > _MANY
+    if beyond.any():
+        ring = {"edgecolors": LIMIT["color"], "linewidths": 0.7 + area / 100, "rasterized": many}
+        label = "voltage beyond its limit"
+        panel.scatter(*place[beyond].T, 2.4 * area + 12, "white", zorder=3, label=label, **ring)
+    style = {"cmap": "RdBu_r", "norm": scale, "edgecolors": "#777777", "linewidths": area / 250}
+    dots = panel.scatter(*place.T, area, voltage, zorder=4, rasterized=many, **style)
+    marks = {"device": (task.devices.node, "D"), "source": (network.source.node, "s")}
+    style = {"facecolors": "none", "edgecolors": "#222222", "linewidths": 0.7, "zorder": 5}
+    for label, (nodes, marker) in marks.items():
+        at = place[np.unique(bus[nodes])].T
+        panel.scatter(*at, max(2 * area, 30), marker=marker, label=label, **style)
+    # Where buses lie as the file has them, their names would cover each other.
+    named = np.arange(len(names) if len(names) <= 70 and not drawing.to_scale else 0)
+    for i in named:
+        panel.annotate(
+            literal(names[i][-12:]), place[i], (7, 8), textcoords="offset points", fontsize=6.5
+        )
+    if beyond.any() and not len(named):
+        i = excess[worst].argmax()
+        _point_at(panel, place[i], f"{voltage[i]:.3f} p.u. at {network.node_names[worst[i]]}", 1)
+    return dots, int(beyond.sum())
+
+
+def _branches(panel: Axes, task: Task, drawing: _Drawing, own: Evaluation) -> int:
+    """Returns the number of those that are overloaded."""
+    branches, many = task.network.branches, len(drawing.names) > _MANY
+    loading = np.zeros(len(branches.names))
+    np.fmax.at(loading, branches.terminal_branch[task.rated], own.terminal_loading)
+    style: dict[str, Any] = {"colors": "#9a9a9a", "linewidths": 0.6 if many else 1.0}
+    panel.add_collection(LineCollection(drawing.lines, zorder=1, rasterized=many, **style))
+    over = np.flatnonzero(loading[drawing.branch] > 1 + TOLERANCE)
+    if len(over):
+        lines = [drawing.lines[k] for k in over]
+        # With round ends, a transformer shows even if both its buses are in one place.
+        style = {
+            "colors": _OVERLOADED,
+            "linewidths": 4 + drawing.area**0.5 / 2,
+            "capstyle": "round",
+        }
+        panel.add_collection(LineCollection(lines, zorder=2, label="overloaded", **style))
+        k = over[loading[drawing.branch[over]].argmax()]
+        at, branch = drawing.lines[k][-2:].mean(axis=0), drawing.branch[k]
+        panel.scatter(*at, 4 * drawing.area + 60, _OVERLOADED, zorder=2)
+        _point_at(
+            panel, at, f"{apart(100 * loading[branch], 100, 0)}%: {branches.names[branch]}", -1
+        )
+    return int(np.sum(loading > 1 + TOLERANCE))
+
+
+def _point_at(panel: Axes, at: Any, text: str, upwards: int) -> None:
+    """A label above or below a point, on the side that is towards the middle."""
+    left = at[0] > np.mean(panel.dataLim.intervalx)
+    panel.annotate(
+        literal(text),
+        at,
+        (-14 if left else 14, 24 * upwards),
+        textcoords="offset points",
+        ha="right" if left else "left",
+        va="center",
+        color=LIMIT["color"],
+        bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5},
+        arrowprops={"arrowstyle": "-", "color": LIMIT["color"], "linewidth": 0.8},
+        zorder=6,
+    )

@@ -1,4 +1,4 @@
-"""Voltages, costs and training curves."""
+"""Costs, voltages, loading and training curves."""
 
 from typing import Any
 
@@ -9,10 +9,18 @@ from matplotlib.figure import Figure
 from dopf.grid import Network
 from dopf.pytree import Array, Index
 from dopf.report.comparison import Comparison
-from dopf.report.style import LIMIT, colours, new_figure
+from dopf.report.style import LIMIT, colours, decade_above, legend_above, new_figure
+from dopf.report.units import NOISE, percent
+from dopf.sim.constraints import TOLERANCE
+from dopf.sim.measures import dated
 
 #: Longer series are drawn as the extremes or means of this many stretches.
 _POINTS = 900
+#: Per kind of limit, the label of its worst excess, and the factor that gives the label's unit.
+_EXCESSES = {
+    "voltage": ("worst voltage beyond its limit (p.u.)", 1),
+    "rating": ("worst overload (% above the rating)", 100),
+}
 
 
 class _Axis:
@@ -28,7 +36,7 @@ class _Axis:
             name = comparison.reference or comparison.featured
             self.order = np.argsort(comparison.evaluations[name].cost)
             self.label = f"test samples, in the order of the cost of '{name}'"
-        elif test.episode[-1] == 0:
+        elif dated(test) and test.index.diff().nunique() == 1:
             self.x = test.index.tz_localize(None)[self.starts]
             self.label = "" if test.index.tz is None else str(test.index.tz)
 
@@ -60,64 +68,106 @@ def mark_voltage_limits(panel: Axes, network: Network, nodes: Index) -> None:
             panel.axhline(np.median(real), **LIMIT)
 
 
-def voltage_bands(comparison: Comparison) -> Figure:
-    """The lowest to the highest voltage over the nodes, for each policy."""
-    network, axis, colour = (
-        comparison.case.task.network,
-        _Axis(comparison),
-        policy_colours(comparison),
-    )
-    figure = new_figure(0.6 + 1.35 * len(comparison.evaluations))
-    panels = figure.subplots(len(comparison.evaluations), sharex=True, sharey=True, squeeze=False)
-    free = np.setdiff1d(np.arange(network.size), network.source.node)
-    for panel, (name, evaluation) in zip(panels[:, 0], comparison.evaluations.items(), strict=True):
-        low, high = (
-            axis.reduce(evaluation.band[:, 0], np.fmin),
-            axis.reduce(evaluation.band[:, 1], np.fmax),
+def cost_against_violation(comparison: Comparison) -> Figure:
+    """How often the limits were broken and, for each kind that was, how far."""
+    metrics, colour = comparison.metrics, policy_colours(comparison)
+    names = [name for name in comparison.ranked if metrics[name]["cost"] is not None]
+    names.sort(key=lambda name: metrics[name]["cost"])
+    cost = np.round([metrics[name]["cost"] for name in names], 12)
+    often = np.array([100 * metrics[name]["violating_steps"] for name in names])
+    measures = {"steps beyond a limit (%)": often}
+    for kind in dict.fromkeys(kind for name in names for kind in metrics[name]["limits"]):
+        worst = np.array([metrics[x]["limits"].get(kind, {}).get("worst") or 0.0 for x in names])
+        label, factor = _EXCESSES.get(kind, (f"worst excess: {kind}", 1))
+        measures |= {label: factor * worst} if worst.max() > TOLERANCE else {}
+    figure = new_figure(max(3.2, 0.9 + 0.22 * len(names)))
+    panels = figure.subplots(1, len(measures), sharey=True, squeeze=False)[0]
+    for panel, (label, values) in zip(panels, measures.items(), strict=True):
+        for name, x, y, broke in zip(names, values, cost, often > 0, strict=True):
+            panel.axhline(y, color=colour[name], linewidth=0.5, alpha=0.5)
+            marker = "X" if broke else "o"
+            panel.plot(x, y, marker, color=colour[name], markersize=8, markeredgecolor="white")
+        panel.set(xlabel=label, xlim=np.array([-0.06, 1.08]) * values.max())
+        panel.grid(False, axis="y")
+    panels[0].set_ylabel(f"cost per {comparison.units.period}")
+    for k, name in enumerate(names):
+        panels[-1].annotate(
+            name,
+            (1, cost[k]),
+            (1 + 0.05 * len(panels), (k + 0.5) / len(names)),
+            xycoords=("axes fraction", "data"),
+            textcoords="axes fraction",
+            va="center",
+            fontweight="bold" if name == comparison.choice else None,
+            arrowprops={"arrowstyle": "-", "color": colour[name], "relpos": (0, 0.5), "shrinkB": 0},
         )
-        panel.fill_between(axis.x, low, high, color=colour[name], alpha=0.55, linewidth=0.6)
-        mark_voltage_limits(panel, network, free)
-        if (failed := axis.reduce(~evaluation.converged, np.logical_or)).any():
-            panel.plot(axis.x[failed], np.ones(failed.sum()), "x", color=LIMIT["color"])
-        share = np.mean(evaluation.violation > 1e-6)
-        panel.set(title=f"{name}: outside the limits on {share:.1%} of the steps", ylabel="p.u.")
-        panel.margins(x=0, y=0.1)
-    panels[-1, 0].set_xlabel(axis.label)
+    return figure
+
+
+def voltage_and_loading(comparison: Comparison) -> Figure:
+    """Per policy, the lowest to the highest voltage, and beside it the highest loading."""
+    task, axis, colour = comparison.case.task, _Axis(comparison), policy_colours(comparison)
+    names, rated = comparison.ranked, bool(len(task.rated))
+    figure = new_figure(0.5 + len(names) * (1.3 if len(names) < 8 else 1.0))
+    panels = figure.subplots(len(names), 1 + rated, sharex=True, sharey="col", squeeze=False)
+    free = np.setdiff1d(np.flatnonzero(task.network.watched), task.network.source.node)
+    for row, name in zip(panels, names, strict=True):
+        own = comparison.evaluations[name]
+        fill: dict[str, Any] = {"color": colour[name], "alpha": 0.6, "linewidth": 0.6}
+        low, high = axis.reduce(own.band[:, 0], np.fmin), axis.reduce(own.band[:, 1], np.fmax)
+        row[0].fill_between(axis.x, low, high, **fill)
+        mark_voltage_limits(row[0], task.network, free)
+        if (failed := axis.reduce(~own.converged, np.logical_or)).any():
+            row[0].plot(axis.x[failed], np.ones(failed.sum()), "x", color=LIMIT["color"])
+        if rated:
+            row[1].fill_between(axis.x, 100 * axis.reduce(own.loading, np.fmax), **fill)
+            row[1].axhline(100, **LIMIT)
+        kinds = ("voltage", "voltage", "p.u."), ("rating", "loading", "% of rating")
+        for panel, (kind, quantity, unit) in zip(row, kinds, strict=False):
+            share = own.limits.get(kind, {}).get("share")
+            state = f" beyond its limit on {percent(share)} of the steps" if share else ""
+            panel.set_title(f"{name}: {quantity}{state}", fontsize=9)
+            panel.set_ylabel(unit)
+            panel.margins(x=0, y=0.1)
+    if rated:
+        panels[0, 1].set_ylim(bottom=0)
+    for panel in panels[-1]:
+        panel.set_xlabel(axis.label)
     return figure
 
 
 def costs(comparison: Comparison) -> Figure:
-    """Each policy's cost, its difference from the reference's, and its violation."""
-    axis, colour, reference = (
-        _Axis(comparison),
-        policy_colours(comparison),
-        comparison.reference,
-    )
-    reference = reference or next(iter(comparison.evaluations))
-    figure = new_figure(6.4)
-    total, excess, violation = figure.subplots(3, sharex=True)
-    best = comparison.evaluations[reference].cost
-    for name, evaluation in comparison.evaluations.items():
-        style = policy_line(comparison, name) | {"linewidth": 1.0}
-        total.plot(axis.x, axis.reduce(evaluation.cost), label=name, **style)
-        if name != reference:
-            excess.plot(axis.x, axis.reduce(evaluation.cost - best), **style)
-        worst = axis.reduce(evaluation.violation, np.maximum)
-        violation.plot(
-            axis.x, np.where(worst > 1e-7, worst, np.nan), ".", color=colour[name], markersize=2.5
-        )
-    featured = comparison.evaluations[comparison.featured]
-    near = np.abs(np.nan_to_num(axis.reduce(featured.cost - best))).max()
-    excess.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(near, 1e-9))), linscale=1.5)
-    total.set_title("Cost per step")
-    excess.set_title(f"Cost less that of '{reference}'. Below zero, a limit is being broken")
-    largest = max(evaluation.violation.max() for evaluation in comparison.evaluations.values())
-    violation.set_ylim(1e-7, 3 * max(largest, 1e-5))
-    violation.set(
-        title="Violation, summed over the nodes", ylabel="p.u.", xlabel=axis.label, yscale="log"
-    )
-    total.margins(x=0)
-    figure.legend(loc="outside upper right", ncols=6)
+    """Each policy's cost, any difference from the reference's, and any voltage violation."""
+    axis, evaluations = _Axis(comparison), comparison.evaluations
+    base = comparison.reference or next(iter(evaluations))
+    total = {name: axis.reduce(own.cost).round(12) for name, own in evaluations.items()}
+    excess = {name: x - total[base] for name, x in total.items() if name != base}
+    beyond = {name: axis.reduce(own.violation, np.maximum) for name, own in evaluations.items()}
+    beyond = {name: np.where(x > TOLERANCE, x, np.nan) for name, x in beyond.items()}
+    curves = {
+        f"Cost per {comparison.units.period}": total,
+        f"Cost less that of '{base}'": excess,
+        "Voltage beyond the limits, summed over the nodes (p.u.)": beyond,
+    }
+    curves = {
+        title: each
+        for title, each in curves.items()
+        if each is total or any((np.abs(x) > NOISE).any() for x in each.values())
+    }
+    figure = new_figure(0.7 + 1.9 * len(curves))
+    panels = figure.subplots(len(curves), sharex=True, squeeze=False)[:, 0]
+    for panel, (title, each) in zip(panels, curves.items(), strict=True):
+        dots = {"linestyle": "", "marker": ".", "markersize": 2.5} if each is beyond else {}
+        for name, values in each.items():
+            style = policy_line(comparison, name) | {"linewidth": 1.0} | dots
+            panel.plot(axis.x, values, label=name, **style)
+        panel.set(title=title, yscale="log" if each is beyond else "linear")
+        panel.margins(x=0)
+        if each is excess:
+            near = np.abs(np.nan_to_num(each.get(comparison.featured, list(each.values())))).max()
+            panel.set_yscale("symlog", linthresh=decade_above(near), linscale=1.5)
+    panels[-1].set_xlabel(axis.label)
+    legend_above(figure)
     return figure
 
 
@@ -135,9 +185,11 @@ def training_curves(comparison: Comparison) -> Figure:
     rows = figure.subfigures(len(histories), squeeze=False)[:, 0]
     for row, (name, history) in zip(rows, histories.items(), strict=True):
         keys = [key for key in titles if any(key in record for record in history)]
+        if not any(record.get("violation", 0) > NOISE for record in history):
+            keys = [key for key in keys if key != "violation"]
         for panel, key in zip(row.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
             steps, values = np.transpose([(x["step"], x[key]) for x in history if key in x])
-            values = np.maximum(values, 1e-9) if key == "violation" else values
+            values = np.maximum(values, NOISE) if key == "violation" else values
             panel.plot(steps, values, ".-" if key == "validation" else "-", color=colour[name])
             panel.set(title=f"{name}: {titles[key]}", xlabel="training step")
             if key == "violation":

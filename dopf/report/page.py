@@ -7,16 +7,20 @@ from typing import Any
 
 import jinja2
 import matplotlib
+import numpy as np
 import tomli_w
 
 from dopf.report import table
 from dopf.report.comparison import Comparison
-from dopf.report.sections import closing_sections, leading_sections
+from dopf.report.sections import GENERAL, closing_sections, leading_sections
 from dopf.report.style import RC, data_url
+from dopf.report.verdict import held
 from dopf.sim.dataset import Dataset
+from dopf.sim.measures import dated
+from dopf.sim.task import Task
 
 #: A section of the page: its title, its caption and its figure.
-_SECTION = re.compile(r'<h2>(.*)</h2>\n<p class="quiet">(.*)</p>\n<img alt=".*" src="(.*)">')
+_SECTION = re.compile(r'<h2>(.*)</h2>\n<p class="quiet">(.*)</p>\n.*<img alt=".*" src="(.*?)">')
 
 
 def render_report(
@@ -33,18 +37,21 @@ def render_report(
             for title, caption, draw in [*first, *comparison.sections, *last]
         ]
     kept: list[Any] = [tuple(map(html.unescape, section)) for section in _SECTION.findall(earlier)]
-    drawn[len(first) : len(first)] = [x for x in kept if x[0] not in [y[0] for y in drawn]]
+    renewed = {*GENERAL, *(title for title, *_ in drawn)}
+    drawn[len(first) : len(first)] = [section for section in kept if section[0] not in renewed]
     periods = {} if case.train is case.test else {"Training": case.train}
     periods |= {} if case.validation is case.train else {"Validation": case.validation}
     periods["Test"] = case.test
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
     return template.render(
-        featured=comparison.featured,
+        verdict=comparison.verdict,
+        choice=comparison.choice,
+        policies=[(name, held(comparison.metrics[name])) for name in comparison.ranked],
+        limits=_limits(case.task),
         network=case.task.network,
         devices=case.task.devices.size,
-        table=table.rows(comparison.metrics),
-        columns=table.legend(comparison.metrics, case.test.episodic),
+        tables=table.tables(comparison.metrics, comparison.units),
         remarks=table.remarks(comparison.metrics, comparison.skipped),
         sections=drawn,
         periods={k: _describe(v) for k, v in periods.items()},
@@ -55,10 +62,24 @@ def render_report(
 
 
 def _describe(data: Dataset) -> str:
-    if data.episodic:
-        count, steps = data.episodes.shape
-        return f"{count:,} episodes of {steps} steps of {data.step or 0:g} s, of {data.origin}"
     if not data.timed:
         return f"{len(data):,} independent samples of {data.origin}"
+    seconds = data.step or 0
+    steps = f"steps of {seconds:g} s" if seconds % 60 else f"steps of {seconds / 60:g} min"
+    if not dated(data) and data.episodic:
+        return "{:,} episodes of {} {}, of {}".format(*data.episodes.shape, steps, data.origin)
     first, last = (f"{data.index[i]:%Y-%m-%d %H:%M}" for i in (0, -1))
-    return f"{len(data):,} steps of {data.step or 0:g} s, {first} to {last}, of {data.origin}"
+    return f"{len(data):,} {steps}, {first} to {last}, of {data.origin}"
+
+
+def _limits(task: Task) -> str:
+    """The limits that were checked."""
+    network, found = task.network, []
+    free = ~np.isin(np.arange(network.size), network.source.node)
+    for side, limits in ("at least", network.v_min[free]), ("at most", network.v_max[free]):
+        if len(real := np.unique(limits[(limits > 0) & np.isfinite(limits)])):
+            varying = f" to {real[-1]:g}" * (len(real) > 1)
+            found.append(f"voltage {side} {real[0]:g}{varying} p.u.")
+    if rated := len(np.unique(network.branches.terminal_branch[task.rated])):
+        found.append(f"the ratings of {rated:,} of {len(network.branches.names):,} branches")
+    return ", ".join(found).removesuffix(".") or "none"

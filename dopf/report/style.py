@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -47,6 +48,16 @@ def colours(names: Iterable[str], featured: str, reference: str | None) -> dict[
 
 def new_figure(height: float) -> Figure:
     return Figure(figsize=(WIDTH, height), layout="constrained")
+
+
+def legend_above(figure: Figure) -> None:
+    """That of the first panel, for the whole figure."""
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+
+
+def decade_above(value: float) -> float:
+    """Where the linear part of a symmetric logarithmic axis ends, if it is to hold a value."""
+    return 10.0 ** math.ceil(math.log10(max(value, 1e-6)))
 
 
 def literal(name: str) -> str:

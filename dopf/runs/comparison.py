@@ -56,6 +56,8 @@ def compare_methods(
         )
         rows = [row | relative(own) for own, row in zip(each, rows, strict=True)]
         metrics[name] = before | over_seeds(_finite(rows))
+        if name in trials:
+            metrics[name]["foresight"] = bool(trials[name][0].policy.foresight)
 
     comparison = Comparison(
         case,

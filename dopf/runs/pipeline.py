@@ -203,6 +203,8 @@ def _finish(
         "seconds": {key: value + before[key] for key, value in seconds.items()},
         "policies": comparison.metrics,
         "skipped": comparison.skipped,
+        "verdict": comparison.verdict._asdict(),
+        "shown_in": comparison.units._asdict(),
         "notes": comparison.notes,
     }
     finished, text = (

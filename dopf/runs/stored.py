@@ -22,14 +22,13 @@ from dopf.sim.task import Task
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Run:
-    """A finished run. Printing it gives the comparison table."""
+    """A finished run. Printing it gives the comparison table and the verdict."""
 
     folder: Path
     results: dict[str, Any]  #: the content of results.json
 
     def __repr__(self) -> str:
-        table = as_text(self.results["policies"], self.results.get("skipped", {}))
-        return f"{table}\n\nReport: {RunFolder(self.folder).report}"
+        return f"{as_text(self.results)}\n\nReport: {RunFolder(self.folder).report}"
 
     @property
     def table(self) -> pd.DataFrame:

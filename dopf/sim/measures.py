@@ -63,15 +63,19 @@ def worst_cases(
     return found
 
 
+def dated(data: Dataset) -> bool:
+    """Whether the rows have times of their own, which samples and random episodes have not."""
+    return data.timed and bool(data.columns)
+
+
 def moments(data: Dataset, rows: Any = slice(None)) -> dict[str, Array]:
     """The ``episode``, the ``step`` and the ``time`` of some rows, as a run's files give them.
 
-    The time is ISO 8601 text, or None for samples and for episodes that were drawn at random. A
-    sample's step is its position in the file.
+    The time is ISO 8601 text, or None unless they are `dated`. A sample's step is its position in
+    the file.
     """
     step = np.arange(len(data)) - np.searchsorted(data.episode, data.episode)
-    dated = data.timed and bool(data.columns)
-    times = [time.isoformat() if dated else None for time in data.index[rows]]
+    times = [time.isoformat() if dated(data) else None for time in data.index[rows]]
     return {
         "episode": data.episode[rows],
         "step": (step if data.timed else np.asarray(data.index))[rows],
