@@ -1,3 +1,5 @@
+import functools
+
 import cvxpy as cp
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ from dopf.cases.units import Device
 from dopf.errors import InputError, NoSolutionError
 from dopf.opf import problems
 from dopf.opf.central import solve_central
+from dopf.opf.clarabel import solve_matrices
 from dopf.opf.coupled import CoupledProblem, Weights
 from dopf.opf.fixed_point import fixed_point_model
 from dopf.opf.formulations.linear import LinearMultiphase
@@ -114,8 +117,8 @@ def test_a_limit_out_of_reach_is_named():
 
 
 def test_a_stopped_solver_is_not_called_infeasible(monkeypatch):
-    problem, solve = agents.problem(), cp.Problem.solve
-    monkeypatch.setattr(cp.Problem, "solve", lambda *x, **given: solve(*x, **given, max_iter=1))
+    problem, stopped = agents.problem(), functools.partial(solve_matrices, max_iter=1)
+    monkeypatch.setattr("dopf.opf.sparse.solve_matrices", stopped)
     with pytest.raises(NoSolutionError, match="may exist, but Clarabel stopped"):
         solve_central(problem)
 

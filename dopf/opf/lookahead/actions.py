@@ -7,7 +7,7 @@ import numpy as np
 from dopf.devices import Conditions
 from dopf.devices.flexible import HOURS, PRICE, Curtailable, FlexibleLoads
 from dopf.grid import Network
-from dopf.opf.lookahead.program import MixedProgram
+from dopf.opf.sparse import SparseProgram
 from dopf.pytree import Array, Index
 from dopf.uncertainty.tree import ScenarioTree
 
@@ -35,6 +35,7 @@ class Outlook:
     weight: Array  #: probability times discount
     price: Array  #: of a MW for a step, times the weight
     wait: Array  #: (loads,): the decisions that must pass before each can be activated
+    penalty: float | None = None  #: per p.u. beyond a limit; None if limits must hold
 
     @classmethod
     def of(
@@ -56,6 +57,13 @@ class Outlook:
         price = HOURS * future.signals[PRICE][..., 0] * weight
         return cls(power, potential, weight, price, wait)
 
+    def limits(self, program: SparseProgram, high: Array, weight: Array) -> Index:
+        """Rows for the grid's limits. ``weight`` turns an excess into expected, discounted p.u."""
+        rows = program.rows(weight.shape, high=high)
+        if self.penalty is not None:
+            program.add(rows, (program.variables(rows.shape, 0.0, cost=self.penalty * weight), -1))
+        return rows
+
 
 @dataclasses.dataclass(frozen=True)
 class Actions:
@@ -70,7 +78,7 @@ class Actions:
     @classmethod
     def of(
         cls,
-        program: MixedProgram,
+        program: SparseProgram,
         outlook: Outlook,
         decision: Index,
         plants: Curtailable,
@@ -85,9 +93,8 @@ class Actions:
         if rating.cuts is not None:
             plant, cut = np.nonzero(np.isfinite(rating.cuts[..., 2]))
             a, b, c = rating.cuts[plant, cut].T
-            rows = program.rows((len(weight), len(plant)), high=c)
-            for variables, factor in (limit, a), (given, b), (taken, -b):
-                program.add(rows, variables[:, plant], factor)
+            terms = (limit[:, plant], a), (given[:, plant], b), (taken[:, plant], -b)
+            program.rows((len(weight), len(plant)), *terms, high=c)
         activation, modulation, down, up = _activations(program, outlook, decision, loads, weight)
 
         def joined(*parts: Array) -> Array:
@@ -103,7 +110,7 @@ class Actions:
         )
 
 
-def _curtailment(program: MixedProgram, outlook: Outlook, decision: Index) -> tuple[Index, Index]:
+def _curtailment(program: SparseProgram, outlook: Outlook, decision: Index) -> tuple[Index, Index]:
     """``curtailed = max(potential - limit, 0)`` exactly, by (60) to (63).
 
     A limit above the highest potential that it faces changes nothing, so that bounds it. Only the
@@ -116,20 +123,17 @@ def _curtailment(program: MixedProgram, outlook: Outlook, decision: Index) -> tu
     curtailed = program.variables(potential.shape, 0.0, potential, cost=outlook.price[..., None])
     room = highest[decision] - potential
     lower = room > 1e-7
-    rows = program.rows(potential.shape, potential, np.where(lower, np.inf, potential))
-    program.add(rows, curtailed)
-    program.add(rows, limit[decision])
+    terms = (curtailed, 1), (limit[decision], 1)
+    program.rows(potential.shape, *terms, low=potential, high=np.where(lower, np.inf, potential))
     spared = program.variables((lower.sum(),), 0.0, 1.0, integer=True, start=1.0)
-    binding, free = program.rows((2, lower.sum()), high=potential[lower])
-    program.add(np.stack([binding, free]), curtailed[lower])
-    program.add(binding, limit[decision][lower])
-    program.add(binding, spared, -room[lower])
-    program.add(free, spared, potential[lower])
+    binding, free = program.rows((2, lower.sum()), (curtailed[lower], 1), high=potential[lower])
+    program.add(binding, (limit[decision][lower], 1), (spared, -room[lower]))
+    program.add(free, (spared, potential[lower]))
     return limit, curtailed
 
 
 def _activations(
-    program: MixedProgram, outlook: Outlook, decision: Index, loads: FlexibleLoads, weight: Array
+    program: SparseProgram, outlook: Outlook, decision: Index, loads: FlexibleLoads, weight: Array
 ) -> tuple[Index, Index, Array, Array]:
     """Activations, the modulation (70) that they bring, and its range per step.
 
@@ -147,11 +151,9 @@ def _activations(
     effect = signal * (age >= 0)[..., None] * allowed  # (step, step of activation, load)
     down, up = np.minimum(effect.min(axis=1), 0.0), np.maximum(effect.max(axis=1), 0.0)
     modulation = program.variables(taken.shape, down, up)
-    rows = program.rows(taken.shape, 0.0, 0.0)
-    program.add(rows, modulation, -1.0)
-    program.add(rows[:, :, None], taken[:, None], effect)
+    rows = program.equations(taken.shape, (modulation, -1))
+    program.add(rows[:, :, None], (taken[:, None], effect))
     last, load = np.nonzero(np.arange(steps)[:, None] >= np.minimum(loads.duration, steps - 1))
     window = (age[last] >= 0) & (age[last] <= loads.duration[load, None])
-    rows = program.rows((scenarios, len(load)), high=1.0)
-    program.add(rows[..., None], taken[:, :, load].swapaxes(1, 2), window.astype(float))
+    program.rows((scenarios, len(load), 1), (taken[:, :, load].swapaxes(1, 2), window), high=1.0)
     return activation, modulation, down, up

@@ -6,7 +6,7 @@ import numpy as np
 
 from dopf.grid import Network, PiBranches
 from dopf.opf.lookahead.actions import Actions, Outlook
-from dopf.opf.lookahead.program import MixedProgram
+from dopf.opf.sparse import SparseProgram
 from dopf.pytree import Array
 
 #: The sides of the polygons for currents and for voltages, whose limits are much tighter.
@@ -76,15 +76,15 @@ class LinearGrid:
             *power.shape[:-1], -1
         )
 
-    def state(self, program: MixedProgram, outlook: Outlook, actions: Actions) -> None:
+    def state(self, program: SparseProgram, outlook: Outlook, actions: Actions) -> None:
         """Add the limits that some action could break. Most cannot be reached."""
         slack = self.slack(outlook.power)
         reach = actions.high @ np.maximum(self.effect, 0).T
         reach += actions.low @ np.minimum(self.effect, 0).T
         scenario, step, limit = np.nonzero(reach > slack)
         weight = outlook.weight[scenario, step] * self.unit[limit]
-        rows = program.limits(limit.shape, slack[scenario, step, limit], weight)
-        program.add(rows[:, None], actions.controls[scenario, step], self.effect[limit])
+        rows = outlook.limits(program, slack[scenario, step, limit], weight)
+        program.add(rows[:, None], (actions.controls[scenario, step], self.effect[limit]))
 
 
 def _polygon(

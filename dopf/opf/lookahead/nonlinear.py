@@ -9,7 +9,7 @@ import numpy as np
 
 from dopf.grid import Network, PiBranches
 from dopf.opf.lookahead.actions import Actions, Outlook
-from dopf.opf.lookahead.program import MixedProgram
+from dopf.opf.sparse import SparseProgram
 from dopf.pytree import Array, Index
 
 
@@ -19,26 +19,25 @@ class _Grid:
     controls: Array  #: see `control_effect`
     loss_scale: float
 
-    def _balance(self, program: MixedProgram, outlook: Outlook, actions: Actions) -> Index:
+    def _balance(self, program: SparseProgram, outlook: Outlook, actions: Actions) -> Index:
         """Rows (2, scenarios, steps, nodes) that still need the P and Q that leave each node.
 
         The losses, which are the sum of all injections, join the cost.
         """
         source, power = self.network.source.node, np.stack([outlook.power.real, outlook.power.imag])
         effect = np.stack([self.controls.real, self.controls.imag])
-        rows = program.rows(power.shape, power, power)
+        rows = program.equations(power.shape, value=power)
         supplied = program.variables((*power.shape[:-1], len(source)))
-        program.add(rows[..., source], supplied, -1.0)
-        program.add(rows[..., None, :], actions.controls[..., None], -effect[:, None, None])
+        program.add(rows[..., source], (supplied, -1))
+        program.add(rows[..., None, :], (actions.controls[..., None], -effect[:, None, None]))
         total = power[0].sum(axis=-1)
-        lost = program.rows(total.shape, total, total)
-        program.add(lost, program.variables(total.shape, cost=self.loss_scale * outlook.price))
-        program.add(lost[..., None], supplied[0], -1.0)
-        program.add(lost[..., None], actions.controls, -effect[0].sum(axis=1))
+        losses = program.variables(total.shape, cost=self.loss_scale * outlook.price)
+        lost = program.equations(total.shape, (losses, 1), value=total)
+        program.add(lost[..., None], (supplied[0], -1), (actions.controls, -effect[0].sum(axis=1)))
         return rows
 
     def _limits(
-        self, program: MixedProgram, outlook: Outlook
+        self, program: SparseProgram, outlook: Outlook
     ) -> tuple[list[tuple[Index, Index, float]], Index, Index]:
         """Rows that still need squared voltages, as (rows, nodes, sign); then rows that still need
         squared currents, and their terminals.
@@ -47,8 +46,7 @@ class _Grid:
         free = ~np.isin(np.arange(network.size), network.source.node)
 
         def rows(bound: Array, sign: float, unit: float) -> Index:
-            shape = (*outlook.weight.shape, len(bound))
-            return program.limits(shape, sign * bound**2, weight * unit / (2 * bound))
+            return outlook.limits(program, sign * bound**2, weight * unit / (2 * bound))
 
         voltages = []
         for bound, sign in (network.v_min, -1.0), (network.v_max, 1.0):
@@ -65,7 +63,7 @@ class ACGrid(_Grid):
 
     no_load: Array  #: the complex voltages that the search starts from
 
-    def state(self, program: MixedProgram, outlook: Outlook, actions: Actions) -> None:
+    def state(self, program: SparseProgram, outlook: Outlook, actions: Actions) -> None:
         network, branches, base = self.network, self.network.branches, self.network.base_mva
         shape, fixed = outlook.weight.shape, np.isin(range(network.size), network.source.node)
         e, f = (
@@ -74,22 +72,20 @@ class ACGrid(_Grid):
         )
         real, imag = current = program.variables((2, *shape, len(branches.terminal_node)))
         (terminal, node), y = branches.pattern, base * np.asarray(branches.admittance())
-        ohm = program.rows(current.shape, 0.0, 0.0)
-        program.add(ohm, current, -1.0)
-        for part, by_e, by_f in (0, y.real, -y.imag), (1, y.imag, y.real):
-            program.add(ohm[part][..., terminal], e[..., node], by_e)
-            program.add(ohm[part][..., terminal], f[..., node], by_f)
+        ohm = program.equations(current.shape, (current, -1))[..., terminal]
+        program.add(ohm[0], (e[..., node], y.real), (f[..., node], -y.imag))
+        program.add(ohm[1], (e[..., node], y.imag), (f[..., node], y.real))
 
         (p, q), at = self._balance(program, outlook, actions), branches.terminal_node
-        for rows, x, i, sign in (p, e, real, 1), (p, f, imag, 1), (q, f, real, 1), (q, e, imag, -1):
-            program.add_product(rows[..., at], x[..., at], i, float(sign))
+        program.add(p[..., at], (e[..., at], real, 1), (f[..., at], imag, 1))
+        program.add(q[..., at], (f[..., at], real, 1), (e[..., at], imag, -1))
         voltages, heating, rated = self._limits(program, outlook)
         for x, i in (e, real), (f, imag):
-            program.add_product(p, x, x, base * network.shunt_g)
-            program.add_product(q, x, x, -base * network.shunt_b)
-            program.add_product(heating, i[..., rated], i[..., rated])
+            program.add(p, (x, x, base * network.shunt_g))
+            program.add(q, (x, x, -base * network.shunt_b))
+            program.add(heating, (i[..., rated], i[..., rated], 1))
             for rows, nodes, side in voltages:
-                program.add_product(rows, x[..., nodes], x[..., nodes], side)
+                program.add(rows, (x[..., nodes], x[..., nodes], side))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +97,7 @@ class ConeGrid(_Grid):
     ``T`` a current is a difference of numbers near one, which a solver's tolerance would swamp.
     """
 
-    def state(self, program: MixedProgram, outlook: Outlook, actions: Actions) -> None:
+    def state(self, program: SparseProgram, outlook: Outlook, actions: Actions) -> None:
         network, line, base = self.network, self.network.branches, self.network.base_mva
         assert isinstance(line, PiBranches)
         shape, level = outlook.weight.shape, np.zeros(network.size)
@@ -111,29 +107,22 @@ class ConeGrid(_Grid):
         p, q = program.variables((2, *near.shape))
         current_sq = program.variables(near.shape, 0.0)
         r, x = line.r / base, line.x / base
-
-        def add(rows: Index, *terms: tuple[Index, Array]) -> None:
-            for variables, factor in terms:
-                program.add(rows, variables, factor)
-
-        drop = program.rows(near.shape, 0.0, 0.0)
-        add(drop, (far, 1.0), (near, -step), (p, 2 * r), (q, 2 * x), (current_sq, -(r**2) - x**2))
-        cone = program.rows(near.shape, high=0.0)
-        for one, other, factor in (p, p, 1.0), (q, q, 1.0), (near, current_sq, -step):
-            program.add_product(cone, one, other, factor)
+        drop = (p, 2 * r), (q, 2 * x), (current_sq, -(r**2) - x**2)
+        program.equations(near.shape, (far, 1), (near, -step), *drop)
+        program.rows(near.shape, (p, p, 1), (q, q, 1), (near, current_sq, -step), high=0.0)
 
         active, reactive = self._balance(program, outlook, actions)
         g, b, g_to, b_to = (base * y for y in (line.g_from, line.b_from, line.g_to, line.b_to))
-        add(active, (w, base * network.shunt_g))
-        add(reactive, (w, -base * network.shunt_b))
-        add(active[..., line.from_node], (p, 1.0), (near, g * step))
-        add(reactive[..., line.from_node], (q, 1.0), (near, -b * step))
-        add(active[..., line.to_node], (p, -1.0), (current_sq, r), (far, g_to))
-        add(reactive[..., line.to_node], (q, -1.0), (current_sq, x), (far, -b_to))
+        program.add(active, (w, base * network.shunt_g))
+        program.add(reactive, (w, -base * network.shunt_b))
+        program.add(active[..., line.from_node], (p, 1.0), (near, g * step))
+        program.add(reactive[..., line.from_node], (q, 1.0), (near, -b * step))
+        program.add(active[..., line.to_node], (p, -1.0), (current_sq, r), (far, g_to))
+        program.add(reactive[..., line.to_node], (q, -1.0), (current_sq, x), (far, -b_to))
 
         voltages, heating, rated = self._limits(program, outlook)
         for rows, nodes, side in voltages:
-            add(rows, (w[..., nodes], side))
+            program.add(rows, (w[..., nodes], side))
         # A terminal's current is the series current plus that of the shunt at its end.
         for at_near, at_far, by_near, by_far in (
             (current_sq, current_sq, step, 1 + 2 * (g_to * r - b_to * x)),
@@ -142,7 +131,7 @@ class ConeGrid(_Grid):
             (q, q, -2 * b * step, 2 * b_to),
         ):
             variables = np.concatenate([at_near, at_far], axis=-1)
-            add(heating, (variables[..., rated], np.r_[by_near, by_far][rated]))
+            program.add(heating, (variables[..., rated], np.r_[by_near, by_far][rated]))
 
 
 def _held(fixed: Index, value: Array, low: float, high: float) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Solving the lookahead problem (48) to (53) for its first action."""
 
+import dataclasses
 import time
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -13,8 +14,8 @@ from dopf.opf.lookahead import solvers
 from dopf.opf.lookahead.actions import Actions, Outlook, control_effect
 from dopf.opf.lookahead.linear import LinearGrid
 from dopf.opf.lookahead.nonlinear import ACGrid, ConeGrid
-from dopf.opf.lookahead.program import MixedProgram
 from dopf.opf.solution import Status
+from dopf.opf.sparse import SparseProgram
 from dopf.pytree import Array
 from dopf.uncertainty.tree import ScenarioTree
 
@@ -83,7 +84,7 @@ class Planner:
             return Plan(passive[0] + np.inf, *passive, Status.OPTIMAL, 0.0, solved=False)
         decision, deadline = tree.decisions(), time.perf_counter() + self.time_limit
         for penalty in None, self.penalty:
-            program = MixedProgram(penalty)
+            program, outlook = SparseProgram(), dataclasses.replace(outlook, penalty=penalty)
             actions = Actions.of(program, outlook, decision, self.plants, self.loads)
             self._grid.state(program, outlook, actions)
             problem = program.matrices()

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from dopf.errors import require
-from dopf.opf.lookahead.program import Matrices
 from dopf.opf.solution import Status
+from dopf.opf.sparse import Matrices
 from dopf.pytree import Array
 
 
@@ -71,7 +71,7 @@ def scip(problem: Matrices, gap: float, seconds: float) -> Result:
         model.addVar(vtype="I" if whole else "C", lb=finite(low), ub=finite(high), obj=cost)
         for low, high, cost, whole in columns
     ]
-    terms = x + [x[one] * x[other] for one, other in zip(*problem.factors, strict=True)]
+    terms = x + [x[one] * x[other] for one, other in zip(*problem.products[1:3], strict=True)]
     matrix = sparse.hstack([problem.linear, problem.bilinear], format="csr")
     for row, (low, high) in enumerate(zip(problem.row_low, problem.row_high, strict=True)):
         span = slice(*matrix.indptr[row : row + 2])
@@ -92,7 +92,7 @@ def bonmin(problem: Matrices, gap: float, seconds: float) -> Result:
 
     x = casadi.MX.sym("x", len(problem.low))
     linear, bilinear = (casadi.DM(sparse.csc_matrix(m)) for m in (problem.linear, problem.bilinear))
-    one, other = (x[columns.tolist()] for columns in problem.factors)
+    one, other = (x[columns.tolist()] for columns in problem.products[1:3])
     rows = casadi.mtimes(linear, x) + casadi.mtimes(bilinear, one * other)
     settings: dict[str, Any] = {
         "allowable_fraction_gap": gap,

@@ -5,20 +5,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from dopf.devices import Conditions, Devices, Dynamics
 from dopf.devices.dynamics import PER_STEP
 from dopf.flow.model import AC_METHODS
+from dopf.opf.device_rows import DeviceRows
 from dopf.opf.robust.grid import LinearGrid
-from dopf.opf.robust.problem import RobustProblem
-from dopf.opf.robust.statement import Statement, Values
+from dopf.opf.robust.problem import Affine, RobustProblem
+from dopf.opf.sparse import entries
+from dopf.opf.statement import Statement, Values
 from dopf.pytree import Array, Index
 
 #: A circle becomes the 16-gon within it: every ``|a p + b q|`` is at most the radius.
 _ANGLES = np.arange(1, 16, 2) * np.pi / 16
 _POLYGON = np.stack([np.cos(_ANGLES), np.sin(_ANGLES)], axis=1) / np.cos(_ANGLES[0])
-#: MW. A narrower range is a fixed set-point.
-_NARROW = 1e-9
 
 
 class Future(NamedTuple):
@@ -38,21 +39,23 @@ def assemble(
     setpoints: Array,
     shifts: Conditions | None = None,
     future: Future | None = None,
+    memory: int | None = None,
 ) -> RobustProblem:
     """The problem of as many periods as ``setpoints`` has rows, with the grid linearised at those.
 
     ``shifts``, (sources, periods), are how the conditions move per unit of each error.
     """
     periods, sources = len(setpoints), 0 if shifts is None else shifts.shape[0]
-    dynamics, moves = jax.device_get(_described(devices, conditions, state, shifts))
+    dynamics, moves = jax.tree.map(np.asarray, _described(devices, conditions, state, shifts))
     steps = {name: getattr(dynamics, name) for name in ("limits", *PER_STEP)}
     dynamics = dynamics.replace(**jax.tree.map(lambda x: x[:periods], steps))
     if future is None:  # deferred load is charged at the end of the plan, if not before
         due = dynamics.due.copy()
         due[-1] += (dynamics.surplus > 0) & ~due.any(axis=0)
         dynamics = dynamics.replace(due=due)
-    stated = _Devices(Statement(periods, sources), devices.names, dynamics, moves[:, :, :periods])
-    statement, (p, q) = stated.statement, stated.setpoints(grid.model.method != "dc")
+    statement, reactive = Statement(periods, sources), grid.model.method != "dc"
+    stated = DeviceRows(statement, devices.names, dynamics, moves[:, :, :periods], reactive)
+    p, q = stated.p, stated.q
 
     tangent = grid.tangent(conditions, setpoints, shifts)
     rows = statement.uncertain(tangent.offset, tangent.effects)
@@ -63,17 +66,67 @@ def assemble(
     demand = statement.uncertain(grid.demand(conditions)[:periods, None], more[..., None])
     supply = p.mixed(np.ones((periods, 1, devices.size))) + source
     balance = statement.limit(supply - demand, 0.0, 0.0, [("the balance", "MW")])
-    links = stated.limits_and_costs(p, q, future)
+    floors, links = stated.ranges(), _further_limits_and_costs(stated, future)
     supplied = _source(statement, source, grid, conditions)
     widths = dynamics.limits.p_max - dynamics.limits.p_min
-    return statement.problem(
-        (p, q),
+    matrices, (first, last) = statement.matrices(), np.hstack(statement.spans)
+    lower, upper, direct, period = map(np.concatenate, zip(*statement.limits, strict=True))
+    one, other, factor = matrices.squares
+    return RobustProblem(
+        periods=periods,
+        sources=sources,
+        input_since=first,
+        input_period=last,
+        curvature=sparse.csr_array((2.0 * factor, (one, other)), (statement.size,) * 2),
+        slope=matrices.cost,
+        constant=float(statement.constant),
+        setpoints=_setpoints(p, q, statement.size),
+        quantities=Affine(matrices.linear, direct),
+        lower=lower,
+        upper=upper,
+        period=period,
+        labels=statement.labels,
         grid_rows=on_grid,
         source_rows=np.hstack([balance, supplied]),
         link_rows=links,
-        floors=stated.floors,
+        floors=floors,
         ranges=np.where(dynamics.stores | dynamics.ramping, widths.max(axis=0), 0.0),
+        memory=memory,
     )
+
+
+def _further_limits_and_costs(stated: DeviceRows, future: Future | None) -> Index:
+    """Gives the rows that link each period's energy and output to the next period."""
+    statement, dynamics, p, q = stated.statement, stated.dynamics, stated.p, stated.q
+    if (radius := dynamics.limits.s_max) is not None:
+        for a, b in _POLYGON if q.weights.any() else [(1.0, 0.0)]:
+            stated.limit("apparent power", "MVA", p * a + q * b, -radius, radius)
+    for values, cost in (p, dynamics.cost_p), (q, dynamics.cost_q):
+        assert cost is not None
+        fixed, linear, square = cost.parabolas(stated.names)
+        statement.add_cost(values, square, linear)
+        statement.constant += fixed.sum() * statement.periods
+    statement.add_cost(stated.preferred - p, dynamics.weight * dynamics.scale**2, dynamics.price)
+    period = np.arange(statement.periods)[:, None]
+    links, last = np.full((2, *dynamics.kept.shape), -1), period == statement.periods - 1
+    if dynamics.ramping.any():
+        links[1, :-1] = stated.ramps()[1:]
+    if dynamics.stores.any():
+        # The first period's range of power is that which the energy allows.
+        energy, links[0] = stated.stores(bounded=period > 0)
+        statement.add_cost(energy, linear=0.0 if future is None else -future.energy * last)
+    if future is not None:
+        statement.add_cost(p + -future.scheduled, future.stiffness * last, -future.output * last)
+    return links
+
+
+def _setpoints(p: Values, q: Values, size: int) -> Affine:
+    """In the order (periods, 2, devices), for so many inputs."""
+    direct = np.hstack([p.direct, q.direct])
+    place = np.arange(np.prod(direct.shape[:2])).reshape(len(direct), 2, -1, 1)
+    rows, columns, weights = entries([(place[:, 0], *p.term), (place[:, 1], *q.term)], 3)
+    matrix = sparse.csr_array((weights, (rows, columns)), (place.size, size))
+    return Affine(matrix, direct.reshape(place.size, -1))
 
 
 @jax.jit
@@ -108,119 +161,7 @@ def _source(statement: Statement, p: Values, grid: LinearGrid, conditions: Condi
     count, low, high = len(network.source.node), -np.inf, np.inf
     if len(units.names) == count and grid.model.method not in AC_METHODS:
         low, high = np.sum(units.limits.p_min), np.sum(units.limits.p_max)
-    statement.charge(p, square / count**2, linear / count + conditions.tariff[: statement.periods])
+    price = linear / count + conditions.tariff[: statement.periods]
+    statement.add_cost(p, square / count**2, price)
     statement.constant += fixed * statement.periods
     return statement.limit(p, low, high, [("the p of the source", "MW")])
-
-
-class _Devices:
-    """States the lines of `Dynamics`. A store with losses charges and discharges by two inputs."""
-
-    def __init__(
-        self, statement: Statement, names: tuple[str, ...], dynamics: Dynamics, moves: Array
-    ) -> None:
-        self.statement, self.names, self.dynamics = statement, names, dynamics
-        levels = dynamics.limits.p_min, dynamics.limits.p_max, dynamics.preferred
-        self.low, self.high, self.preferred = map(statement.uncertain, levels, moves)
-        self.lossy = dynamics.stores & (dynamics.discharging > dynamics.charging)
-        self.floors: tuple[Index, Array]
-
-    def limit(
-        self, name: str, unit: str, values: Values, lower: Array, upper: Array, where: Any = True
-    ) -> Index:
-        labels = [(f"the {name} of {device}", unit) for device in self.names]
-        return self.statement.limit(values, lower, upper, labels, where & values.weights.any(-1))
-
-    def setpoints(self, reactive: bool) -> tuple[Values, Values]:
-        """p and q, which is zero unless ``reactive``. Their limits wait for `limits_and_costs`."""
-        dynamics, limits, lossy = self.dynamics, self.dynamics.limits, self.lossy
-        low, high, free_q = limits.p_min, limits.p_max, reactive & ~dynamics.tied
-        self._ranges = [
-            ("p", "MW", low, high, ~lossy),
-            ("q", "Mvar", limits.q_min, limits.q_max, free_q),
-            ("discharging", "MW", np.maximum(low, 0), np.maximum(high, 0), lossy),
-            ("charging", "MW", np.maximum(-high, 0), np.maximum(-low, 0), lossy),
-        ]
-        self._inputs, parts = [], []
-        for name, _, least, most, where in self._ranges:
-            free = where & (most - least > _NARROW)
-            self._inputs.append(self.statement.inputs(free))
-            parts.append(self._inputs[-1] + np.where(where & ~free, most, 0.0))
-            if name == "p":  # a fixed output, such as a wind farm's, moves with its limit
-                parts[0] += _errors_of(self.high) * (where & ~free)
-        plain, q, out, self.charged = parts
-        p = plain + out - self.charged
-        return p, q + p * (dynamics.q_per_p * reactive) if dynamics.tied.any() else q
-
-    def limits_and_costs(self, p: Values, q: Values, future: Future | None) -> Index:
-        """Gives the rows that link each period's energy and output to the next period."""
-        statement, dynamics, limits = self.statement, self.dynamics, self.dynamics.limits
-        moving = self._uncertain_range(self._inputs[0])
-        for (name, unit, low, high, _), values in zip(self._ranges, self._inputs, strict=True):
-            self.limit(name, unit, values, low, high, ~moving | (name != "p"))
-        if limits.s_max is not None:
-            for a, b in _POLYGON if q.weights.any() else [(1.0, 0.0)]:
-                self.limit("apparent power", "MVA", p * a + q * b, -limits.s_max, limits.s_max)
-        for a, b, c in () if limits.cuts is None else limits.cuts.transpose(2, 3, 0, 1):
-            self.limit("capability", "MVA", p * a + q * b, -np.inf, c)
-        for values, cost in (p, dynamics.cost_p), (q, dynamics.cost_q):
-            assert cost is not None
-            fixed, linear, square = cost.parabolas(self.names)
-            statement.charge(values, square, linear)
-            statement.constant += fixed.sum() * statement.periods
-        statement.charge(self.preferred - p, dynamics.weight * dynamics.scale**2, dynamics.price)
-
-        links = np.full((2, *moving.shape), -1)
-        last = np.arange(statement.periods)[:, None] == statement.periods - 1
-        if dynamics.ramping.any():
-            ramp = p - p.earlier(dynamics.output), -dynamics.ramp_down, dynamics.ramp_up
-            links[1, :-1] = self.limit("ramp", "MW", *ramp, dynamics.ramping)[1:]
-        if dynamics.stores.any():
-            energy, links[0] = self._stores(p)
-            statement.charge(energy, linear=0.0 if future is None else -future.energy * last)
-        if future is not None:
-            statement.charge(p + -future.scheduled, future.stiffness * last, -future.output * last)
-        return links
-
-    def _uncertain_range(self, p: Values) -> Index:
-        """States the limits on p that errors move, as they do the sun's, and tells which."""
-        low, high, limits = _errors_of(self.low), _errors_of(self.high), self.dynamics.limits
-        moving = (low.direct.any(-1) | high.direct.any(-1)) & p.weights.any(-1)
-        self.limit("available power", "MW", p - high, -np.inf, limits.p_max, moving)
-        rows = self.limit("p", "MW", p - low, limits.p_min, np.inf, moving)
-        self.floors = rows[rows >= 0], self.high.direct[rows >= 0] - self.low.direct[rows >= 0]
-        return moving
-
-    def _stores(self, p: Values) -> tuple[Values, Index]:
-        """The energy after each period, and the rows of its state equation."""
-        statement, dynamics = self.statement, self.dynamics
-        later = dynamics.stores & (np.arange(statement.periods)[:, None] > 0)
-        carried = np.roll(later & (dynamics.kept != 0), -1, axis=0)
-
-        def integral(gain: Values, where: Any) -> tuple[Values, Index]:
-            stored = statement.inputs(carried & where, remembering=True)
-            energy = stored.earlier(dynamics.energy) * dynamics.kept + dynamics.inflow + gain
-            return energy, self.limit("energy", "MWh", stored - energy, 0.0, 0.0, carried & where)
-
-        loss = self.charged * (dynamics.discharging - dynamics.charging)
-        energy, rows = integral(p * -dynamics.discharging - loss, True)
-        self.limit("energy", "MWh", energy, dynamics.energy_min, dynamics.energy_max, later)
-        if statement.sources and (later & self.lossy).any():
-            # If both inputs run at once, that energy is below the true one. This one loses
-            # nothing in discharging, and is above it.
-            most = np.maximum(dynamics.energy_max.max(axis=0), dynamics.energy)
-            above = integral(p * -dynamics.charging, self.lossy)[0]
-            self.limit("energy", "MWh", above, -np.inf, most, later & self.lossy)
-        both = np.minimum(dynamics.shortfall, dynamics.surplus)
-        statement.charge(energy + -dynamics.target, dynamics.due * both)
-        for sign, price in (-1.0, dynamics.shortfall), (1.0, dynamics.surplus):
-            if (where := dynamics.due * (price - both) > 0).any():
-                beyond, off = statement.inputs(where, True), (energy + -dynamics.target) * sign
-                self.limit("distance from the target", "MWh", beyond - off, 0.0, np.inf, where)
-                statement.charge(beyond, dynamics.due * (price - both))
-        return energy, rows
-
-
-def _errors_of(values: Values) -> Values:
-    """The part that the errors make."""
-    return Values.given(np.where(np.arange(values.direct.shape[-1]) > 0, values.direct, 0.0))

@@ -1,6 +1,5 @@
 """The distributionally robust optimal power flow of a network and its devices."""
 
-import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any, get_args
@@ -246,7 +245,7 @@ class RobustOPF:
         return near.setpoints if self.model == "ac" else fixed
 
     def _problem(self, *given: Any) -> RobustProblem:
-        return dataclasses.replace(assemble(self.grid, self.devices, *given), memory=self.memory)
+        return assemble(self.grid, self.devices, *given, memory=self.memory)
 
     def _expected(self, conditions: Conditions, state: Any = None) -> Conditions:
         """Checked, with a row per period, and with the wind that is forecast."""

@@ -14,12 +14,13 @@ from dopf.devices import Conditions, Devices, Dispatch, at_nodes
 from dopf.errors import InputError
 from dopf.flow import Flow, FlowModel, linear
 from dopf.flow.injection import Injection
+from dopf.flow.model import AC_METHODS
 from dopf.grid import Network, PiBranches, radial_tree
 from dopf.opf.linearisation import Quantities, linearise
 from dopf.pytree import Array, Index
 
 Model = Literal["auto", "ac", "dc", "lindistflow", "linear"]
-#: The points that are linearised at a time, so that one compilation serves every horizon.
+#: The AC flows that are linearised at a time, so that one compilation serves every horizon.
 _BATCH = 4
 #: The model ``ac`` stays so far within each limit, for the error of its linearisation.
 _ROOM = {"p.u.": 3e-4, "of its rating": 3e-3}
@@ -125,8 +126,8 @@ class LinearGrid:
         first: dict[bytes, int] = {}
         same = [first.setdefault(point.tobytes(), k) for k, point in enumerate(flat)]
         distinct, back = np.unique(same, return_inverse=True)
-        parts = []
-        for rows in np.resize(distinct, (-(-len(distinct) // _BATCH), _BATCH)):
+        parts, batch = [], _BATCH if self.model.method in AC_METHODS else 1
+        for rows in np.resize(distinct, (-(-len(distinct) // batch), batch)):
             p, q = flat[rows].swapaxes(0, 1)
             given = Dispatch(p[:, :size], q[:, :size]), Conditions(p[:, size:], q[:, size:], 0.0)
             found = linearise(*self._on_device, *given)

@@ -11,14 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from dopf.opf.robust.cones import ConeBuilder, Term
 from dopf.opf.robust.problem import Form, RobustProblem
 from dopf.opf.solution import Status
+from dopf.opf.sparse import SparseProgram, Term
 from dopf.pytree import Array, Index
 from dopf.uncertainty.ambiguity import Ambiguity, GaussianErrors, WassersteinBall
 
 #: In the search for the least violation, what a typical excess costs beside the typical cost.
 ELASTIC = 1e3
+#: Most of the cost is beyond any policy's reach, so the gap must be small beside it.
+_GAP = 1e-9
 
 
 class Answer(NamedTuple):
@@ -75,8 +77,7 @@ class Master:
         (row, column, value), (k, m) = problem.curvature_entries, np.nonzero(moments)
         entry, pair = np.nonzero(problem.causal[row][:, k] & problem.causal[column][:, m])
         row, column = self.policy[row[entry], k[pair]], self.policy[column[entry], m[pair]]
-        weights = value[entry] * moments[k, m][pair] * unit**2 / self.money
-        self.curvature = tuple(part[row <= column] for part in (row, column, weights))
+        self.curvature = row, column, value[entry] * moments[k, m][pair] * unit**2 / self.money / 2
         self.price = rho * self.scale[problem.sides.quantity] / self.money
         self.hard = np.full(len(self.price), form == "constraint")
 
@@ -86,10 +87,10 @@ class Master:
 
     def solve(self, active: Index, chosen: Index) -> Answer:
         """With the ``active`` limits, and the samples ``chosen`` (limits, samples) for each."""
-        problem, program = self.problem, ConeBuilder()
+        problem, program = self.problem, SparseProgram()
         quantity, sign, bound = problem.sides
-        program.variables(int(problem.causal.sum()))
-        program.charge(self.policy[:, 0], problem.slope * self.unit / self.money)
+        program.variables((problem.causal.sum(),))
+        program.charge((self.policy[:, 0], problem.slope * self.unit / self.money), self.curvature)
         self._define(program, problem.pinned, named=False)
         used = np.unique(quantity[active])
         values = self._define(program, used, named=True)
@@ -99,22 +100,20 @@ class Master:
             rows = np.flatnonzero(active & (span == each))
             columns = np.flatnonzero(problem.known[quantity[rows[0]]])
             value = values[np.searchsorted(used, quantity[rows])][:, columns]
+            limit, hard = bound[rows] / self.scale[quantity[rows]], self.hard[rows]
+            least = np.where(~hard & (self.form == "excess"), limit, -np.inf)
             # The CVaR of the signed quantity, which is never below its mean.
-            risks[rows] = risk = program.variables(len(rows))
-            top, signed = (risk[:, None], 1.0), (value, sign[rows, None])
+            risks[rows] = risk = program.variables(
+                rows.shape, least, np.where(hard, limit, np.inf), cost=self.price[rows]
+            )
+            signed = value, sign[rows, None]
             if isinstance(self.ambiguity, GaussianErrors):
                 self._gaussian(program, risk, signed, columns)
             else:
-                program.nonnegative(np.zeros(len(rows)), top, (value[:, :1], -signed[1]))
+                program.rows(rows.shape, (risk, 1), (value[:, 0], -sign[rows]), low=0.0)
                 box = self._wasserstein(program, risk, signed, columns, chosen[rows])
                 boxes.append((rows, box))
-            limit = bound[rows] / self.scale[quantity[rows]]
-            hard = self.hard[rows]
-            program.nonnegative(limit[hard], (risk[hard, None], -1.0))
-            program.charge(risk, self.price[rows])
-            if self.form == "excess":
-                program.nonnegative(-limit[~hard], (risk[~hard, None], 1.0))
-        outcome, x = program.solve(*self.curvature)
+        outcome, x, _ = program.solve(_GAP)
         policy = np.where(problem.causal, x[self.policy], 0.0) @ self.inverse * self.unit
         allowed = np.where(active, x[risks] * self.scale[quantity] - bound, 0.0)
         if self.form != "penalty":
@@ -125,7 +124,7 @@ class Master:
                 lift[rows] = x[box[0]] @ box[1].T * self.scale[quantity[rows], None]
         return Answer(outcome, policy, allowed, lift)
 
-    def _define(self, program: ConeBuilder, rows: Index, named: bool) -> Index:
+    def _define(self, program: SparseProgram, rows: Index, named: bool) -> Index:
         """Equate some quantities' coefficients with new variables, or else with their limits."""
         problem, inputs = self.problem, self.problem.quantities.inputs
         known = problem.known[rows]
@@ -135,65 +134,52 @@ class Master:
         entries = np.arange(len(row)) + (first - np.cumsum(counts) + counts)[row]
         column, factor = inputs.indices[entries], inputs.data[entries] / problem.reach[rows][row]
         entry, k = np.nonzero(problem.causal[column])
-        parts = [(place[row[entry], k], self.policy[column[entry], k], factor[entry])]
         variables = program.size + place
+        equations = program.equations((known.sum(),), value=-self.direct[rows][known])
+        term = self.policy[column[entry], k], factor[entry]
+        program.add(equations[place[row[entry], k]], term)
         if named:
-            parts.append((place[known], program.variables(int(known.sum())), -np.ones(known.sum())))
-        program.zero(self.direct[rows][known], *map(np.concatenate, zip(*parts, strict=True)))
+            program.add(equations, (program.variables(equations.shape), -1))
         return variables
 
-    def _gaussian(self, program: ConeBuilder, risk: Index, signed: Term, columns: Index) -> None:
+    def _gaussian(self, program: SparseProgram, risk: Index, signed: Term, columns: Index) -> None:
         assert isinstance(self.ambiguity, GaussianErrors)
         value, sign = signed
-        first = np.eye(len(columns), 1)
         power, axes = np.linalg.eigh(self.moments[np.ix_(columns[1:], columns[1:])])
         spread = self.ambiguity.factor * (axes * np.sqrt(np.maximum(power, 0.0))).T
-        program.second_order(
-            np.zeros(value.shape),
-            (risk[:, None, None], first),
-            (value[:, None, :1], -sign[..., None] * first),
-            (value[:, None, 1:], np.vstack([0 * spread[:1], spread])),
-        )
+        rows = program.cones(np.zeros(value.shape))
+        program.add(rows[:, 0], (risk, 1), (value[:, 0], -sign[:, 0]))
+        program.add(rows[:, 1:, None], (value[:, None, 1:], spread))
 
     def _wasserstein(
-        self, program: ConeBuilder, risk: Index, signed: Term, columns: Index, chosen: Index
+        self, program: SparseProgram, risk: Index, signed: Term, columns: Index, chosen: Index
     ) -> tuple[Index, Array] | None:
         """The dual of the worst case. For a box, returns gamma and each sample's room in it."""
         ball, (value, sign) = self.ambiguity, signed
         assert isinstance(ball, WassersteinBall)
         (count, width), (row, sample) = value.shape, np.nonzero(chosen)
-        level, above = program.variables(count, 1), program.variables(len(row), 1)
-        excess = [(above, 1.0), (level[row], 1.0)]
-        excess.append((value[row], -sign[row] * self.samples[sample][:, columns]))
-        slot = np.zeros(chosen.shape, int)
-        slot[row, sample] = above[:, 0]
-        total = [
-            (risk[:, None], 1.0),
-            (level, -1.0),
-            (slot, chosen / (-ball.alpha * len(ball.flat))),
-        ]
+        level, above = program.variables((count, 1)), program.variables((len(row), 1), 0.0)
+        outcomes = value[row], -sign[row] * self.samples[sample][:, columns]
+        excess = program.rows(above.shape, (above, 1), (level[row], 1), outcomes, low=0.0)
+        total = program.rows(level.shape, (risk[:, None], 1), (level, -1), low=0.0)
+        program.add(total[row], (above, -1 / (ball.alpha * len(ball.flat))))
         box = None
         if ball.radius > 0:
-            price = program.variables(count, 1)
-            total.append((price, -ball.radius / self.unit / ball.alpha))
+            price = program.variables(level.shape)
+            program.add(total, (price, -ball.radius / self.unit / ball.alpha))
             # Without a support or in a box, what holds for one sample holds for them all.
             owner = np.arange(count) if ball.closed_form else row
             of_errors = self.unit * self.inverse[np.ix_(columns, columns[1:])].T
-            slopes = [(value[owner, None], sign[owner, None] * of_errors)]
+            side = np.array([1, -1]).reshape(2, 1, 1, 1)
+            slopes = value[owner, None], side * sign[owner, None] * of_errors
+            norm = program.rows((2, len(owner), width - 1, 1), slopes, low=0.0)
+            program.add(norm, (price[owner, None], 1))
             if ball.confined:
                 normals = ball.faces[0][:, columns[1:] - 1]
                 faces = normals.any(axis=1)
                 normals, slack = normals[faces], ball.faces[1][:, faces] / self.unit
-                gamma = program.variables(len(owner), len(normals))
-                program.nonnegative(np.zeros(gamma.shape), (gamma[..., None], 1.0))
-                excess.append((gamma[row] if ball.closed_form else gamma, -slack[sample]))
-                slopes.append((gamma[:, None], -normals.T))
+                gamma = program.variables((len(owner), len(normals)), 0.0)
+                program.add(excess, (gamma[row] if ball.closed_form else gamma, -slack[sample]))
+                program.add(norm, (gamma[:, None], -side * normals.T))
                 box = (gamma, slack) if ball.closed_form else None
-            for side in (1, -1):
-                terms = [(variables, side * factors) for variables, factors in slopes]
-                offset = np.zeros((len(owner), width - 1))
-                program.nonnegative(offset, (price[owner, None], 1.0), *terms)
-        program.nonnegative(np.zeros(len(row)), (above, 1.0))
-        program.nonnegative(np.zeros(len(row)), *excess)
-        program.nonnegative(np.zeros(count), *total)
         return box

@@ -2,15 +2,13 @@
 
 from typing import NamedTuple
 
-import clarabel
 import numpy as np
-from scipy import sparse
 
-from dopf.opf.clarabel import solve_matrices
 from dopf.opf.robust.assembly import Future
 from dopf.opf.robust.master import ELASTIC
 from dopf.opf.robust.problem import RobustProblem
 from dopf.opf.solution import Status
+from dopf.opf.sparse import SparseProgram
 from dopf.pytree import Array, Index
 
 #: Of the network's limits that an answer breaks, so many per period enter the next program.
@@ -75,32 +73,17 @@ def solve(problem: RobustProblem, margin: Array | None, start: Index) -> Schedul
 def _program(problem: RobustProblem, lower: Array, upper: Array) -> tuple[bool, Array, Array]:
     """Whether it is solved, the inputs, and the multiplier of each quantity; or else zeros."""
     unit, money = problem.units(np.zeros(1))
-    scale, size = unit * problem.reach, len(problem.slope)
-    equal = lower == upper
-    sides = [
-        np.flatnonzero(x) for x in (equal, ~equal & (upper < np.inf), ~equal & (lower > -np.inf))
-    ]
-    rows, sign = np.concatenate(sides), np.repeat([1.0, 1.0, -1.0], list(map(len, sides)))
-    bound = np.where(sign > 0, upper[rows], -lower[rows]) / scale[rows]
-    held = (problem.quantities.inputs[rows] * (sign / problem.reach[rows])[:, None]).tocoo()
-    elastic = np.flatnonzero(problem.soft[rows] & ~equal[rows])
-    slack, count = size + np.arange(len(elastic)), size + len(elastic)
-    places = np.r_[held.row, elastic, slack - size + len(rows)], np.r_[held.col, slack, slack]
-    entries = np.r_[held.data, -np.ones(2 * len(slack))]
-    row, column, curvature = (
-        x[np.less_equal(*problem.curvature_entries[:2])] for x in problem.curvature_entries
-    )
-    status, x, multipliers = solve_matrices(
-        sparse.csc_matrix((curvature * unit**2 / money, (row, column)), (count, count)),
-        np.r_[problem.slope * unit / money, np.full(len(slack), ELASTIC)],
-        sparse.csc_matrix((entries, places), (len(rows) + len(slack), count)),
-        np.r_[bound, np.zeros(len(slack))],
-        [
-            clarabel.ZeroConeT(len(sides[0])),
-            clarabel.NonnegativeConeT(len(rows) + len(slack) - len(sides[0])),
-        ],
-    )
+    scale, program = unit * problem.reach, SparseProgram()
+    inputs = program.variables(problem.slope.shape, cost=problem.slope * unit / money)
+    one, other, curvature = problem.curvature_entries
+    program.charge((one, other, curvature * unit**2 / money / 2))
+    rows = program.rows(lower.shape, low=lower / scale, high=upper / scale)
+    row, matrix = problem.entry_rows, problem.quantities.inputs
+    program.add(row, (matrix.indices, matrix.data / problem.reach[row]))
+    for sign, side in (1, lower), (-1, upper):
+        elastic = rows[problem.soft & np.isfinite(side) & (lower != upper)]
+        program.add(elastic, (program.variables(elastic.shape, 0.0, cost=ELASTIC), sign))
+    status, x, multipliers = program.solve()
     if status != Status.OPTIMAL:
-        return False, np.zeros(size), np.zeros(len(lower))
-    prices = np.bincount(rows, sign * multipliers[: len(rows)], len(lower)) * money / scale
-    return True, unit * x[:size], prices
+        return False, np.zeros(len(inputs)), np.zeros(len(lower))
+    return True, unit * x[inputs], multipliers * money / scale

@@ -6,8 +6,8 @@ from scipy import stats
 import dopf
 from benchmarks.robust_direct import written_out
 from dopf.flow.linear import dc_branch_power
-from dopf.opf.robust.cones import ConeBuilder
 from dopf.opf.solution import Status
+from dopf.opf.sparse import SparseProgram
 from tests import windy
 
 FORMS = {"constraint": None, "penalty": 0.05, "excess": 2.0}
@@ -106,8 +106,8 @@ def test_the_gaussian_risk_binds_with_a_short_memory_too():
 
 def test_a_stalled_solver_is_data_unless_strict(monkeypatch):
     opf, conditions = windy.on_ring()
-    ball, solve = dopf.WassersteinBall(windy.errors()), ConeBuilder.solve
-    monkeypatch.setattr(ConeBuilder, "solve", lambda *given: (Status.FAILED, solve(*given)[1]))
+    ball, solve = dopf.WassersteinBall(windy.errors()), SparseProgram.solve
+    monkeypatch.setattr(SparseProgram, "solve", lambda *given: (Status.FAILED, *solve(*given)[1:]))
     assert not opf.solve(conditions, ball, strict=False).solved
     with pytest.raises(dopf.NoSolutionError, match="stopped short"):
         opf.solve(conditions, ball)

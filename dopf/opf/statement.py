@@ -1,13 +1,12 @@
-"""Inputs, limits and costs, collected as arrays over periods and devices into a `RobustProblem`."""
+"""Limits and costs of values over periods and items, which forecast errors may move."""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from dopf.opf.robust.problem import Affine, RobustProblem
+from dopf.opf.sparse import SparseProgram, Term
 from dopf.pytree import Array, Index
 
 
@@ -43,6 +42,22 @@ class Values:
         self.direct[..., 0] = level
         return self
 
+    def __getitem__(self, where: Any) -> "Values":
+        return Values(self.columns[where], self.weights[where], self.direct[where])
+
+    @property
+    def term(self) -> Term:
+        return self.columns, self.weights
+
+    @property
+    def errors(self) -> "Values":
+        """The part that the errors make."""
+        return Values.given(np.where(np.arange(self.direct.shape[-1]) > 0, self.direct, 0.0))
+
+    def at(self, inputs: Array) -> Array:
+        """Without errors."""
+        return (self.weights * inputs[self.columns]).sum(-1) + self.direct[..., 0]
+
     def earlier(self, start: Array) -> "Values":
         """Those of the period before, which are ``start`` ahead of the first."""
         later = np.arange(len(self.direct))[:, None] > 0
@@ -56,16 +71,20 @@ class Values:
         return Values(columns, weights, matrix @ self.direct)
 
 
-class Statement:
-    """Limits and costs broadcast to the values that they are for."""
+class Statement(SparseProgram):
+    """Limits and costs broadcast to the values that they are for.
 
-    def __init__(self, periods: int, sources: int) -> None:
-        self.periods, self.sources, self.size = periods, sources, 0
-        self._inputs: list[Index] = []
-        self._limits: list[tuple[Values, Index, Array, Array]] = []
-        self._costs: list[tuple[Values, Index, Array, Array]] = []
-        self._labels: list[tuple[str, str]] = []
-        self.constant = 0.0
+    As a `SparseProgram` it is the problem without errors. The rest makes a `RobustProblem` of it.
+    """
+
+    def __init__(self, periods: int, sources: int = 0) -> None:
+        super().__init__()
+        self.periods, self.sources, self.constant = periods, sources, 0.0
+        #: Per block of inputs: the first and the last period whose errors each responds to.
+        self.spans: list[Index] = []
+        #: Per block of rows: their bounds, their `Values.direct` and their periods.
+        self.limits: list[tuple[Array, Array, Array, Index]] = []
+        self.labels: list[tuple[str, str]] = []  #: per row: its name and unit
 
     def uncertain(self, level: Array, slopes: Array) -> Values:
         """``level`` (periods, items), moved by each period's own errors along ``slopes``.
@@ -78,9 +97,9 @@ class Statement:
     def inputs(self, where: Index, remembering: bool = False) -> Values:
         """New inputs where a mask says so. ``remembering`` ones respond to all earlier errors."""
         period = np.nonzero(where)[0]
-        columns = self.size + np.cumsum(where).reshape(where.shape) - 1
-        self._inputs.append(np.stack([period * (not remembering), period]))
-        self.size += len(period)
+        columns = np.zeros(where.shape, int)
+        columns[where] = self.variables(period.shape)
+        self.spans.append(np.stack([period * (not remembering), period]))
         direct = np.zeros((*where.shape, 1 + self.periods * self.sources))
         return Values(columns[..., None], 1.0 * where[..., None], direct)
 
@@ -89,67 +108,38 @@ class Statement:
         values: Values,
         lower: Array,
         upper: Array,
-        labels: Sequence[tuple[str, str]],
+        labels: Sequence[tuple[str, str]] = (),
         where: Index | None = None,
     ) -> Index:
-        """Gives each value's position among the quantities, or -1 if it is not one of them.
+        """Gives each value's row, or -1 if it has none.
 
-        By default it is one if an input can change it.
+        By default it has one if an input can change it.
         """
         where = values.weights.any(axis=-1) if where is None else where
         where, lower, upper, _ = np.broadcast_arrays(where, lower, upper, values.direct[..., 0])
         where = where & (np.isfinite(lower) | np.isfinite(upper))
-        rows = np.where(where, len(self._labels) + np.cumsum(where).reshape(where.shape) - 1, -1)
-        if where.any():
-            self._limits.append((values, where, lower[where], upper[where]))
-            self._labels += [labels[item] for item in np.nonzero(where)[1].tolist()]
+        rows, (period, item) = np.full(where.shape, -1), np.nonzero(where)
+        if len(period):
+            own, low, high = values[where], lower[where], upper[where]
+            rows[where] = self.rows(period.shape, low=low, high=high, offset=own.direct[:, 0])
+            self.add(rows[where, None], own.term)
+            self.limits.append((low, high, own.direct, period))
+            self.labels += [labels[k] if labels else ("a cost", "MW") for k in item.tolist()]
         return rows
 
-    def charge(self, values: Values, square: Array = 0.0, linear: Array = 0.0) -> None:
+    def add_cost(self, values: Values, square: Array = 0.0, linear: Array = 0.0) -> None:
         """Add ``square * value**2 + linear * value`` to the cost."""
         square, linear, _ = np.broadcast_arrays(square, linear, values.direct[..., 0])
         where = (square != 0) | (linear != 0)
         # The cost is one of the inputs alone, so a value that errors move becomes an input itself.
         if (moved := where & values.direct[..., 1:].any(axis=-1)).any():
             named = self.inputs(moved)
-            self.limit(named - values, 0.0, 0.0, [("a cost", "MW")] * moved.shape[1], moved)
+            self.limit(named - values, 0.0, 0.0, where=moved)
             values = values * ~moved + named
-        self._costs.append((values, where, square[where], linear[where]))
-
-    def problem(self, setpoints: Sequence[Values], **fields: Any) -> RobustProblem:
-        """``setpoints`` are p and q, and ``fields`` those that limits and costs do not give."""
-        costs, _, square, linear = self._joined(self._costs)
-        quantities, period, lower, upper = self._joined(self._limits)
-        level, every = costs.direct[:, 0], np.ones(setpoints[0].direct.shape[:2], bool)
-        powers, when = self._joined([(values, every) for values in setpoints])
-        first, last = np.hstack(self._inputs)
-        return RobustProblem(
-            periods=self.periods,
-            sources=self.sources,
-            input_since=first,
-            input_period=last,
-            curvature=sparse.csr_array(costs.inputs.T @ (costs.inputs * (2 * square[:, None]))),
-            slope=costs.inputs.T @ (2 * square * level + linear),
-            constant=float(self.constant + (square * level + linear) @ level),
-            setpoints=powers.take(np.argsort(when, kind="stable")),
-            quantities=quantities,
-            lower=lower,
-            upper=upper,
-            period=period,
-            labels=self._labels,
-            **fields,
-        )
-
-    def _joined(self, parts: Sequence[Any]) -> tuple[Any, ...]:
-        """From values with a mask and further columns: the rows, their periods, and the columns."""
-        pieces = []
-        for values, where, *columns in parts:
-            weights = values.weights[where]
-            used = weights != 0
-            entries = weights[used], values.columns[where][used], used.sum(axis=1)
-            pieces.append((*entries, values.direct[where], np.nonzero(where)[0], *columns))
-        weights, inputs, counts, direct, *rest = map(np.concatenate, zip(*pieces, strict=True))
-        starts = np.r_[0, np.cumsum(counts)]
-        matrix = sparse.csr_array((weights, inputs, starts), (len(counts), self.size), dtype=float)
-        matrix.sum_duplicates()
-        return Affine(matrix, direct), *rest
+        if where.any():
+            (columns, weights), level = values[where].term, values.direct[where, :1]
+            square, linear = square[where, None], linear[where, None]
+            products = (square * weights)[..., None] * weights[:, None]
+            self.charge((columns, (2 * square * level + linear) * weights))
+            self.charge((columns[..., None], columns[:, None], products))
+            self.constant += np.sum((square * level + linear) * level)
