@@ -10,7 +10,7 @@ from dopf.devices import Chargers, Consumers, Storage, groups_of, members_of
 from dopf.devices.wind import WindFarms
 from dopf.pytree import Array, Index
 from dopf.report.comparison import Comparison
-from dopf.report.figures import hour_edges, policy_line
+from dopf.report.figures import hour_edges, plot_day, policy_line
 from dopf.report.steps import state_of_charge
 from dopf.report.style import legend_above, new_figure
 from dopf.sim.constraints import TOLERANCE
@@ -74,7 +74,7 @@ def accumulated_costs(comparison: Comparison) -> Figure:
 
 def dispatch(comparison: Comparison) -> Figure:
     """A day under the policies that matter most. What stays at zero, or flat, has no panel."""
-    test, evaluations, hours = comparison.case.test, comparison.evaluations, hour_edges(comparison)
+    test, evaluations = comparison.case.test, comparison.evaluations
     names = list(evaluations)
     if len(names) > 4:
         best = comparison.choice or comparison.ranked[0]
@@ -94,12 +94,11 @@ def dispatch(comparison: Comparison) -> Figure:
     panels = [figure.add_subplot(down, math.ceil(count / down), k + 1) for k in range(count)]
     for (title, unit), panel in zip(shown, panels, strict=False):
         for name, own in curves.items():
-            style = policy_line(comparison, name)
-            panel.stairs(own[title, unit], hours, baseline=None, label=name, **style)
-        panel.set(title=title, ylabel=unit, xticks=range(0, 25, 6))
+            plot_day(comparison, panel, own[title, unit], name)
+        panel.set(title=title, ylabel=unit)
     for panel in panels[len(shown) :]:
-        panel.stairs(price, hours, baseline=None, color="#222222")
-        panel.set(title="Price", ylabel="per MWh", xticks=range(0, 25, 6))
+        plot_day(comparison, panel, price, "price", color="#222222")
+        panel.set(title="Price", ylabel="per MWh")
     figure.supxlabel(f"hour of {test.index[rows[0]]:%Y-%m-%d}", fontsize="medium")
     legend_above(figure)
     return figure

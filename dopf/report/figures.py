@@ -61,6 +61,14 @@ def hour_edges(comparison: Comparison) -> Array:
     return np.linspace(0, 24, comparison.case.test.episodes.shape[1] + 1)
 
 
+def plot_day(comparison: Comparison, panel: Axes, values: Array, name: str, **style: Any) -> None:
+    """A day's last values as steps over its hours, by default in the named policy's style."""
+    style = style or policy_line(comparison, name)
+    edges = hour_edges(comparison)[-len(values) - 1 :]
+    panel.stairs(values, edges, baseline=None, label=name, **style)
+    panel.set_xticks(range(0, 25, 6))
+
+
 def mark_voltage_limits(panel: Axes, network: Network, nodes: Index) -> None:
     """Dashes at the usual lower and upper limit of these nodes."""
     for limits in network.v_min[nodes], network.v_max[nodes]:

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from dopf.report.comparison import Comparison, Section
 from dopf.report.figures import policy_colours
 from dopf.report.returns import activations, discounted
-from dopf.report.style import LIMIT, literal, new_figure
+from dopf.report.statistics import standard_error
+from dopf.report.style import LIMIT, decade_above, literal, new_figure
 
 #: The steps that the figure of a run shows.
 _SHOWN = 96
@@ -49,7 +50,7 @@ def returns(comparison: Comparison) -> Figure:
     cost, penalty = parts.mean(axis=2).T
 
     def error(values: Any) -> Any:
-        return values.std(axis=1, ddof=1) / values.shape[1] ** 0.5 if values.shape[1] > 1 else None
+        return list(map(standard_error, values)) if values.shape[1] > 1 else None
 
     earned = -parts.sum(axis=1)
     split.barh(names, -cost, color=_COST, label="cost")
@@ -60,7 +61,7 @@ def returns(comparison: Comparison) -> Figure:
     ahead = earned - earned[names.index(reference)]
     paired.barh(names, ahead.mean(axis=1), color=[colour[n] for n in names], xerr=error(ahead))
     near = np.sort(np.abs(ahead.mean(axis=1)))[-2:][0]
-    paired.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(max(near, 1e-6))), linscale=3)
+    paired.set_xscale("symlog", linthresh=decade_above(near), linscale=3)
     paired.set(title=f"Return less that of '{reference}'")
     return figure
 
@@ -109,7 +110,7 @@ def one_run(comparison: Comparison, name: str) -> Figure:
         limits.fill_between(steps, *evaluation.band[rows].T, color=colour, alpha=0.55, label=name)
         limits.axhline(np.median(task.network.v_max), **LIMIT)
         limits.set(title="Voltage band", ylabel="p.u.")
-    broken = steps[penalty > 1e-3]
+    broken = steps[evaluation.violating[rows]]
     edge = {"transform": limits.get_xaxis_transform(), "color": LIMIT["color"]}
     limits.plot(broken, np.full(len(broken), 0.98), "|", label="any limit broken", **edge)
     for panel in production, consumption, limits:

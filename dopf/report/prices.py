@@ -8,8 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from dopf.report.comparison import Comparison, Section
 from dopf.report.days import shown_day
-from dopf.report.figures import hour_edges, policy_colours, policy_line
-from dopf.report.style import LIMIT, literal, new_figure
+from dopf.report.figures import hour_edges, plot_day, policy_colours
+from dopf.report.style import LIMIT, legend_above, literal, new_figure
 
 
 def sections(comparison: Comparison) -> tuple[Section, ...]:
@@ -55,39 +55,26 @@ def prices(comparison: Comparison, names: list[str]) -> Figure:
     (day, date), figure, steps = shown_day(comparison), new_figure(6.0), len(hours) - 1
     node, made = int(np.argmax(np.abs(true[:, :, 1]).mean(axis=(0, 1)))), steps // 4
     bus, test = literal(comparison.case.task.network.node_names[node]), comparison.case.test
-    symbols = ("λ", "per MW"), ("μ", "per Mvar")
+    symbols, colour = (("λ", "per MW"), ("μ", "per Mvar")), policy_colours(comparison)
     for k, ((one_day, scatter), (symbol, unit)) in enumerate(
         zip(figure.subplots(2, 2), symbols, strict=True)
     ):
-        one_day.stairs(
-            true[day, :, k, node],
-            hours,
-            baseline=None,
-            **policy_line(comparison, "hindsight"),
-            label="hindsight",
-        )
+        plot_day(comparison, one_day, true[day, :, k, node], "hindsight")
         if k == 0:
             tariff = test[test.episodes[day]].tariff[:, 0]
-            one_day.stairs(
-                tariff, hours, baseline=None, color="#aaaaaa", label="the source's price"
-            )
+            plot_day(comparison, one_day, tariff, "the source's price", color="#aaaaaa")
         for name in names:
-            own, style = (
-                comparison.evaluations[name],
-                policy_line(comparison, name) | {"label": name},
-            )
+            own = comparison.evaluations[name]
             expected = own.per_episode(own.records.expected)[..., k, node]
-            one_day.stairs(
-                expected[day, made, 1 : steps - made], hours[made + 1 :], baseline=None, **style
-            )
+            plot_day(comparison, one_day, expected[day, made, 1 : steps - made], name)
             pair = true[:, 1:, k, node].ravel(), expected[:, :-1, 1 % steps].ravel()
-            scatter.plot(*pair, ".", color=style["color"], markersize=2.5, alpha=0.6)
+            scatter.plot(*pair, ".", color=colour[name], markersize=2.5, alpha=0.6)
         middle = float(np.median(true[:, :, k, node]))
         scatter.axline((middle, middle), slope=1, color="#222222", linewidth=0.6)
         title = f"{symbol} at bus {bus} on {date}, as predicted at hour {hours[made]:g}"
-        one_day.set(title=title, xlabel="hour", ylabel=unit, xticks=range(0, 25, 6))
+        one_day.set(title=title, xlabel="hour", ylabel=unit)
         scatter.set(
             title=f"{symbol} one step ahead, all test days", xlabel="hindsight", ylabel="predicted"
         )
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    legend_above(figure)
     return figure

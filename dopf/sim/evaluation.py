@@ -17,7 +17,14 @@ from dopf.sim.batches import BATCH, batches, in_batches, join, score, take
 from dopf.sim.compiled import compiled_begin, compiled_drive
 from dopf.sim.constraints import TOLERANCE
 from dopf.sim.dataset import Dataset
-from dopf.sim.measures import curtailment, nearest_limits, renewable_peaks, step_hours, worst_cases
+from dopf.sim.measures import (
+    curtailment,
+    nearest_limits,
+    renewable_peaks,
+    step_hours,
+    steps_in_episode,
+    worst_cases,
+)
 from dopf.sim.objective import losses
 from dopf.sim.policy import Policy
 from dopf.sim.rollout import Step, begin, drive
@@ -143,8 +150,7 @@ def one_batch(task: Task, policy: Policy, data: Dataset) -> Dataset:
         return data
     lengths = np.bincount(data.episode)
     together = (lengths == lengths[0]).all() | (data.episode == lengths.argmax())
-    step = np.arange(len(data)) - np.searchsorted(data.episode, data.episode)
-    return data.take(together & (step < BATCH))
+    return data.take(together & (steps_in_episode(data) < BATCH))
 
 
 def in_sequence(task: Task, policy: Policy, data: Dataset) -> bool:

@@ -68,17 +68,20 @@ def dated(data: Dataset) -> bool:
     return data.timed and bool(data.columns)
 
 
+def steps_in_episode(data: Dataset) -> Index:
+    return np.arange(len(data)) - np.searchsorted(data.episode, data.episode)
+
+
 def moments(data: Dataset, rows: Any = slice(None)) -> dict[str, Array]:
     """The ``episode``, the ``step`` and the ``time`` of some rows, as a run's files give them.
 
     The time is ISO 8601 text, or None unless they are `dated`. A sample's step is its position in
     the file.
     """
-    step = np.arange(len(data)) - np.searchsorted(data.episode, data.episode)
     times = [time.isoformat() if dated(data) else None for time in data.index[rows]]
     return {
         "episode": data.episode[rows],
-        "step": (step if data.timed else np.asarray(data.index))[rows],
+        "step": (steps_in_episode(data) if data.timed else np.asarray(data.index))[rows],
         "time": np.array(times, object),
     }
 
