@@ -5,6 +5,8 @@ import pandas as pd
 
 from dopf.cases.case import Case
 from dopf.devices import Chargers, Storage, members_of
+from dopf.devices.wiring import Legs
+from dopf.grid import GROUND, Network
 from dopf.pytree import Array
 from dopf.sim.evaluation import Evaluation
 from dopf.sim.measures import moments
@@ -13,7 +15,7 @@ from dopf.sim.measures import moments
 def dispatch_table(case: Case, own: Evaluation) -> pd.DataFrame:
     """A row per step and device."""
     devices, when = case.task.devices, moments(case.test)
-    buses = [case.task.network.node_names[node] for node in devices.node]
+    buses = [_bus(case.task.network, legs) for legs in devices.legs]
     return pd.DataFrame(
         {
             "episode": np.repeat(when["episode"], devices.size),
@@ -24,6 +26,12 @@ def dispatch_table(case: Case, own: Evaluation) -> pd.DataFrame:
             "q_mvar": own.dispatch.q.ravel(),
         }
     )
+
+
+def _bus(network: Network, legs: Legs) -> str:
+    """A device's node, or its bus with all its phases, as in "671.1.2.3"."""
+    first, *others = dict.fromkeys(node for leg in legs for node in leg if node != GROUND)
+    return ".".join([network.node_names[first], *(str(network.phase[node]) for node in others)])
 
 
 def step_table(case: Case, own: Evaluation) -> pd.DataFrame:

@@ -71,6 +71,7 @@ def test_the_results_have_every_policy_and_metric(run):
     assert 0 < results["seconds"]["train"] < results["seconds"]["total"]
     assert list(policies) == ["none", "droop", "primal-dual", "local-feedback", "fixed", "optimum"]
     common = {"cost", "gap", "violation", "max_violation", "failed_flows", "decision_ms"}
+    common |= {"limits", "violating_steps", "losses_mwh", "curtailed_mwh", "import_mwh", "batch_ms"}
     assert all(common <= set(metrics) for metrics in policies.values())
     learned = policies["local-feedback"]
     assert learned["violation"] < 0.05 * policies["none"]["violation"]
@@ -79,7 +80,7 @@ def test_the_results_have_every_policy_and_metric(run):
     assert learned["tracking_error"] <= learned["tracking_bound"]
     assert policies["fixed"]["cost"] == pytest.approx(2 * 0.25**2)
     assert policies["optimum"]["max_violation"] < 1e-6
-    assert "report.html" in str(run)
+    assert "report.html" in str(run) and results["verdict"]["headline"][:40] in str(run)
 
 
 def test_the_metrics_follow_from_the_dispatch_files(run):
@@ -92,11 +93,18 @@ def test_the_metrics_follow_from_the_dispatch_files(run):
     metrics = run.results["policies"]["droop"]
     assert metrics["cost"] == pytest.approx((added**2).sum() / 240)
     assert metrics["violation"] == pytest.approx(np.maximum(0.95 - vm, 0).sum() / 240)
+    steps = pd.read_csv(run.folder / "steps" / "droop.csv", parse_dates=["time"])
+    assert list(steps)[:4] == ["episode", "step", "time", "cost"]
+    assert list(steps["time"]) == list(feeder.data(seed=1).index)
+    np.testing.assert_allclose(steps["voltage_min_pu"], vm.min(axis=1))
+    balance = loads.load_p.sum(axis=1) - added[0].sum(axis=1) + steps["losses_mw"]
+    np.testing.assert_allclose(steps["import_mw"], balance, atol=1e-7)
+    assert metrics["import_mwh"] == pytest.approx(balance.sum() * 10 / 3600)
 
 
 def test_the_report_stands_alone_and_names_stay_text(run):
     page = (run.folder / "report.html").read_text()
-    assert [link[:10] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == 4 * ["data:image"]
+    assert [link[:10] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == 5 * ["data:image"]
     assert "=&lt;b&gt;$x^$" in page and study.HOSTILE not in page
     assert f",'{study.HOSTILE}," in (run.folder / "dispatch" / "none.csv").read_text()
 
