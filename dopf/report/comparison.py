@@ -49,5 +49,10 @@ class Comparison:
         return choice(self.metrics, self.reference)
 
     @property
+    def best(self) -> str:
+        """That policy or, without one, the nearest to it that is not the reference."""
+        return self.choice or min(self.ranked, key=lambda name: name == self.reference)
+
+    @property
     def verdict(self) -> Verdict:
         return verdict_on(self.metrics, self.reference, self.units)

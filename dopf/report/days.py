@@ -77,7 +77,7 @@ def dispatch(comparison: Comparison) -> Figure:
     test, evaluations = comparison.case.test, comparison.evaluations
     names = list(evaluations)
     if len(names) > 4:
-        best = comparison.choice or comparison.ranked[0]
+        best = comparison.best
         names = [names[0], best, comparison.featured, comparison.reference or best]
     strain = sum(own.per_episode(own.violating).sum(axis=1) for own in evaluations.values())
     rows = test.episodes[np.argmax(strain) if np.any(strain) else shown_day(comparison)[0]]

@@ -95,12 +95,12 @@ def _tree(order: Index, parent: Index) -> Array:
 
 
 def feeder(comparison: Comparison) -> Figure:
-    """Each bus and branch at its worst, without control or at its worst, and under the best."""
+    """Each bus and branch at its worst: under ``none`` or the worst policy, and the best one."""
     task, evaluations = comparison.case.task, comparison.evaluations
     drawing, watched = _Drawing.of(task.network), task.network.watched
     broke = [name for name in comparison.ranked[::-1] if evaluations[name].violating.any()]
     first = "none" if "none" in broke else next(iter(broke or evaluations))
-    shown = list(dict.fromkeys([first, comparison.choice or comparison.ranked[0]]))
+    shown = list(dict.fromkeys([first, comparison.best]))
     bands = np.nan_to_num([evaluations[name].node_band[watched] for name in shown], nan=1.0)
     reach = max(np.abs(bands - 1).max(), 0.01)
     wide, tall = np.nanmax(drawing.place, axis=0) - np.nanmin(drawing.place, axis=0)

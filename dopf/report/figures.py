@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from dopf.grid import Network
 from dopf.pytree import Array, Index
 from dopf.report.comparison import Comparison
-from dopf.report.style import LIMIT, colours, decade_above, legend_above, new_figure
+from dopf.report.style import LIMIT, colours, legend_above, new_figure, spread_near_zero
 from dopf.report.units import NOISE, percent
 from dopf.sim.constraints import TOLERANCE
 from dopf.sim.measures import dated
@@ -93,8 +93,8 @@ def cost_against_violation(comparison: Comparison) -> Figure:
     for panel, (label, values) in zip(panels, measures.items(), strict=True):
         for name, x, y, broke in zip(names, values, cost, often > 0, strict=True):
             panel.axhline(y, color=colour[name], linewidth=0.5, alpha=0.5)
-            marker = "X" if broke else "o"
-            panel.plot(x, y, marker, color=colour[name], markersize=8, markeredgecolor="white")
+            marker, size, level = ("X", 9, 4) if broke else ("o", 11, 3)
+            panel.plot(x, y, marker, color=colour[name], markersize=size, mec="white", zorder=level)
         panel.set(xlabel=label, xlim=np.array([-0.06, 1.08]) * values.max())
         panel.grid(False, axis="y")
     panels[0].set_ylabel(f"cost per {comparison.units.period}")
@@ -173,7 +173,7 @@ def costs(comparison: Comparison) -> Figure:
         panel.margins(x=0)
         if each is excess:
             near = np.abs(np.nan_to_num(each.get(comparison.featured, list(each.values())))).max()
-            panel.set_yscale("symlog", linthresh=decade_above(near), linscale=1.5)
+            spread_near_zero(panel.set_yscale, near, list(each.values()))
     panels[-1].set_xlabel(axis.label)
     legend_above(figure)
     return figure

@@ -11,7 +11,7 @@ from dopf.report.comparison import Comparison, Section
 from dopf.report.figures import policy_colours
 from dopf.report.returns import activations, discounted
 from dopf.report.statistics import standard_error
-from dopf.report.style import LIMIT, decade_above, literal, new_figure
+from dopf.report.style import LIMIT, literal, new_figure, spread_near_zero
 
 #: The steps that the figure of a run shows.
 _SHOWN = 96
@@ -61,7 +61,7 @@ def returns(comparison: Comparison) -> Figure:
     ahead = earned - earned[names.index(reference)]
     paired.barh(names, ahead.mean(axis=1), color=[colour[n] for n in names], xerr=error(ahead))
     near = np.sort(np.abs(ahead.mean(axis=1)))[-2:][0]
-    paired.set_xscale("symlog", linthresh=decade_above(near), linscale=3)
+    spread_near_zero(paired.set_xscale, near, ahead.mean(axis=1))
     paired.set(title=f"Return less that of '{reference}'")
     return figure
 

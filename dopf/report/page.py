@@ -53,6 +53,7 @@ def render_report(
         devices=case.task.devices.size,
         tables=table.tables(comparison.metrics, comparison.units),
         remarks=table.remarks(comparison.metrics, comparison.skipped),
+        several_seeds=any("seeds" in own for own in comparison.metrics.values()),
         sections=drawn,
         periods={k: _describe(v) for k, v in periods.items()},
         notes=comparison.notes,

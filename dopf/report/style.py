@@ -2,11 +2,11 @@
 
 import base64
 import io
-import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 WIDTH = 10.0
@@ -52,12 +52,16 @@ def new_figure(height: float) -> Figure:
 
 def legend_above(figure: Figure) -> None:
     """That of the first panel, for the whole figure."""
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    lines, labels = figure.axes[0].get_legend_handles_labels()
+    columns = int(110 // (max(map(len, labels)) + 4)) or 1
+    figure.legend(lines, labels, loc="outside upper center", ncols=columns)
 
 
-def decade_above(value: float) -> float:
-    """Where the linear part of a symmetric logarithmic axis ends, if it is to hold a value."""
-    return 10.0 ** math.ceil(math.log10(max(value, 1e-6)))
+def spread_near_zero(set_scale: Callable[..., None], near: float, values: Any) -> None:
+    """Keep an axis linear as far as ``near``, and make it logarithmic if any value lies beyond."""
+    linear = 10.0 ** np.ceil(np.log10(max(near, 1e-6)))
+    if (np.abs(values) > linear).any():
+        set_scale("symlog", linthresh=linear, linscale=2)
 
 
 def literal(name: str) -> str:

@@ -32,13 +32,15 @@ def held(metrics: dict[str, Any]) -> bool:
 
 
 def ranked(policies: Policies) -> list[str]:
-    """Those that held the limits, the cheapest first, and then the others, the worst last."""
+    """Those that held the limits, the cheapest first, and the others by their worst excess."""
 
     def rank(name: str) -> tuple[float, ...]:
         own = policies[name]
         # Costs that differ only by rounding keep the order in which the methods were given.
         cost = float("inf") if own["cost"] is None else float(f"{round(own['cost'], 9):.9g}")
-        return (0, cost) if held(own) else (1, own.get("violating_steps", 1), cost)
+        if held(own):
+            return 0, cost
+        return 1, float(f"{own['max_violation'] or 1:.2g}"), own.get("violating_steps", 1), cost
 
     return sorted(policies, key=rank)
 
@@ -64,7 +66,7 @@ def verdict_on(policies: Policies, reference: str | None, units: Units) -> Verdi
         headline = f"'{best}' is the cheapest method that held every limit, at {cost(best)}."
         context += _unmet_goals(best, policies[best], units)
     elif within:
-        headline = f"Only {_names(within)} held every limit, and no method to choose from did."
+        headline = f"No method but {_names(within)} held every limit."
         if len(within) == len(policies):
             headline = f"{_names(within)} held every limit. No method to choose from was run."
     else:
@@ -134,7 +136,8 @@ def _reading(kind: str, case: dict[str, Any]) -> str:
     if kind == "voltage":
         return f"{apart(value, limit, 3)} p.u. at bus {element} (limit {limit:g})"
     if kind == "rating":
-        return f"{apart(100 * value, 100, 0)}% of the rating of {element}"
+        branch, _, bus = element.rpartition(" at ")
+        return f"{apart(100 * value, 100, 0)}% of the rating of branch {branch} (at bus {bus})"
     return f"{apart(value, limit, 3)} against a {kind} limit of {limit:g} at {element}"
 
 

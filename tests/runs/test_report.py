@@ -26,12 +26,13 @@ def row(cost, voltage=1.04, loading=0.5, **more):
         found = {"worst": max(value - limit, 0), "value": value, "limit": limit}
         return found | where | {"share": 0.25 * (value > limit)}
 
-    limits = {"rating": case(loading, 1, "Trafo 1"), "voltage": case(voltage, 1.05, "18")}
+    limits = {"rating": case(loading, 1, "T1 at 4"), "voltage": case(voltage, 1.05, "18")}
     return {
         "cost": cost,
         "gap": None,
         "limits": limits,
         "violating_steps": max(each["share"] for each in limits.values()),
+        "max_violation": max(each["worst"] for each in limits.values()),
         "voltage_min_pu": 0.99,
         "voltage_max_pu": voltage,
         "import_mwh": 0.0123,
@@ -53,13 +54,13 @@ def test_the_verdict_names_the_cheapest_that_held_the_limits_and_where_the_other
     context = " ".join(found.context)
     assert "'hindsight' knows the future, so it is the bound" in context
     assert "0.250 MWh off its target" in context and "'day-ahead'" in context
-    assert found.breaches[0] == (
+    assert found.breaches[1] == (
         "'none' broke the limits on 25.0% of the steps: 1.062 p.u. at bus 18 (limit 1.05), on "
-        "2024-06-01 at 12:15; 252% of the rating of Trafo 1, on 2024-06-01 at 12:15."
+        "2024-06-01 at 12:15; 252% of the rating of branch T1 (at bus 4), on 2024-06-01 at 12:15."
     )
-    assert "1.05002 p.u." in found.breaches[1] and "rating" not in found.breaches[1]
+    assert "1.05002 p.u." in found.breaches[0] and "rating" not in found.breaches[0]
     lines = table.as_text({"policies": policies}).splitlines()[3:9]
-    order = "hindsight", "day-ahead", "good", "dear", "none", "close"
+    order = "hindsight", "day-ahead", "good", "dear", "close", "none"
     assert [x.split()[:2] for x in lines] == [
         [name, "held" if k < 4 else "broken"] for k, name in enumerate(order)
     ]
@@ -69,7 +70,7 @@ def test_the_verdict_names_the_cheapest_that_held_the_limits_and_where_the_other
     ("policies", "said"),
     [
         ({"none": row(1, 1.06), "hindsight": row(2, 1.051)}, "No method held every limit"),
-        ({"none": row(1, 1.06), "hindsight": row(2)}, "Only 'hindsight' held every limit"),
+        ({"none": row(1, 1.06), "hindsight": row(2)}, "No method but 'hindsight' held every limit"),
         ({"none": row(2), "hindsight": row(1)}, "No limit ever binds"),
         ({"none": row(2), "hindsight": row(1, 1.05)}, "holds its limits without any control"),
     ],
