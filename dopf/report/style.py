@@ -3,9 +3,10 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 WIDTH = 10.0
@@ -47,6 +48,20 @@ def colours(names: Iterable[str], featured: str, reference: str | None) -> dict[
 
 def new_figure(height: float) -> Figure:
     return Figure(figsize=(WIDTH, height), layout="constrained")
+
+
+def legend_above(figure: Figure) -> None:
+    """That of the first panel, for the whole figure."""
+    lines, labels = figure.axes[0].get_legend_handles_labels()
+    columns = int(110 // (max(map(len, labels)) + 4)) or 1
+    figure.legend(lines, labels, loc="outside upper center", ncols=columns)
+
+
+def spread_near_zero(set_scale: Callable[..., None], near: float, values: Any) -> None:
+    """Keep an axis linear as far as ``near``, and make it logarithmic if any value lies beyond."""
+    linear = 10.0 ** np.ceil(np.log10(max(near, 1e-6)))
+    if (np.abs(values) > linear).any():
+        set_scale("symlog", linthresh=linear, linscale=2)
 
 
 def literal(name: str) -> str:
