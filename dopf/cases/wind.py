@@ -120,10 +120,6 @@ def in_megawatts(data: Dataset, train: Dataset, farms: list[Farm], names: list[s
     return data.with_screened(wind=wind, forecast=forecast)
 
 
-def hours(data: Dataset) -> float:
-    return float(data.signals["hours"][0, 0])
-
-
 def describe_wind(train: Dataset, test: Dataset) -> list[str]:
     """Notes on the size of the errors. Periods that seem to be in different units are refused."""
     then, now = ((x.signals["wind"] - x.signals["forecast"]).std(axis=0) for x in (train, test))

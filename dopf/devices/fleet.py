@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,7 +12,7 @@ from dopf.devices.dynamics import PER_DEVICE, PER_STEP, Dynamics
 from dopf.devices.wiring import Legs
 from dopf.errors import InputError, listing
 from dopf.grid import Cost, Limits
-from dopf.pytree import Array
+from dopf.pytree import Array, traced
 
 
 class Fleet(Devices):
@@ -69,7 +70,7 @@ class Fleet(Devices):
 
         fields: dict[str, Any] = {name: self._join(each(name)) for name in PER_STEP + PER_DEVICE}
         fields |= {name: self._join_limits(each(name)) for name in ("limits", "rating")}
-        fields |= {name: _join_costs(each(name)) for name in ("cost_p", "cost_q")}
+        fields |= {name: join_costs(each(name)) for name in ("cost_p", "cost_q")}
         fields |= {name: np.concatenate(each(name)) for name in ("stores", "ramping", "tied")}
         return Dynamics(**fields)
 
@@ -138,13 +139,14 @@ def members_of(
         first += group.size
 
 
-def _join_costs(parts: list[Cost]) -> Cost:
+def join_costs(parts: list[Cost]) -> Cost:
     """Polynomials are padded with zeros, and segments by repeating the last."""
+    space: Any = jnp if traced(*jax.tree.leaves(parts)) else np
 
     def join(name: str, mode: str) -> Array:
         tables = [getattr(part, name) for part in parts]
         width = max(table.shape[1] for table in tables)
-        return jnp.vstack([jnp.pad(x, ((0, 0), (0, width - x.shape[1])), mode) for x in tables])
+        return space.vstack([space.pad(x, ((0, 0), (0, width - x.shape[1])), mode) for x in tables])
 
     return Cost(join("polynomial", "constant"), join("slopes", "edge"), join("intercepts", "edge"))
 

@@ -15,6 +15,7 @@ from dopf.extremes import largest
 from dopf.layers.convex.cone import ConeSolver
 from dopf.opf.robust import ReservePolicy, RobustOPF
 from dopf.opf.robust.problem import priced
+from dopf.opf.solution import Status
 from dopf.pytree import Array
 from dopf.uncertainty.ambiguity import WassersteinBall, cvar
 
@@ -87,7 +88,7 @@ class RobustLayer:
             setpoints=found.setpoints @ change,
             limits=found.limits @ change,
             quadratic=change.T @ found.quadratic @ change,
-            solved=solved,
+            status=jnp.select([solved, usable], [Status.OPTIMAL, Status.INFEASIBLE], Status.FAILED),
         )
         risk = cvar(found.excess(samples), ball.alpha, axis=0)
         risk += radius / ball.alpha * largest(jnp.abs(found.limits[:, 1:]))

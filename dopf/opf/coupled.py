@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices import Chargers, Conditions, Devices, Dispatch, Dynamics, Inverters, groups_of
+from dopf.devices.fleet import join_costs
 from dopf.devices.wiring import Wiring
 from dopf.errors import InputError, NoSolutionError, listing
 from dopf.flow.impedance import factorise, no_load_voltage
@@ -229,18 +230,10 @@ def _refuse_other_costs(cost: Cost, names: tuple[str, ...]) -> None:
 def _source_cost(network: Network) -> Cost:
     """The slack generators' curves for P at each node of the source, then for Q, by p.u."""
     units = network.generators.take(np.flatnonzero(network.generators.slack))
-    place = network.source.node[:, None] == units.node
-
-    def joined(name: str, mode: str) -> Array:
-        tables = [place @ np.asarray(getattr(x, name)) for x in (units.cost_p, units.cost_q)]
-        width = max(table.shape[1] for table in tables)
-        return np.vstack([np.pad(x, ((0, 0), (0, width - x.shape[1])), mode) for x in tables])  # type: ignore[call-overload]
-
-    polynomial = joined("polynomial", "constant")
-    polynomial *= network.base_mva ** np.arange(polynomial.shape[1])
-    return Cost(
-        polynomial, network.base_mva * joined("slopes", "edge"), joined("intercepts", "edge")
-    )
+    place, base = network.source.node[:, None] == units.node, network.base_mva
+    cost = join_costs(jax.tree.map(lambda x: place @ np.asarray(x), [units.cost_p, units.cost_q]))
+    powers = base ** np.arange(cost.polynomial.shape[1])
+    return cost.replace(polynomial=powers * cost.polynomial, slopes=base * cost.slopes)
 
 
 def _marginal(cost: Cost, power: Array) -> Array:

@@ -106,11 +106,14 @@ _measure = jax.jit(Quantities.__call__)
 
 
 @jax.jit
-def _followed(devices: Devices, plan: Dispatch, conditions: Conditions) -> Dispatch:
-    """A schedule as the devices carry it out, within their own limits."""
+def _followed(
+    devices: Devices, plan: Dispatch, conditions: Conditions, repair: Repair | None = None
+) -> Dispatch:
+    """A schedule as the devices carry it out: within their own limits, or each step repaired."""
 
     def step(state: Any, given: tuple[Dispatch, Conditions]) -> tuple[Any, Dispatch]:
         asked, now = given
+        asked = asked if repair is None else repair(asked, now, state).dispatch
         done = Dispatch(*devices.limits(now, state).project(asked.p, asked.q))
         return devices.transition(done, now, state), done
 
@@ -140,15 +143,6 @@ def _one_way(problem: CoupledProblem, plan: Dispatch, done: Dispatch) -> Coupled
         ),
     )
     return problem.replace(dynamics=own.replace(limits=limits))
-
-
-def _projected(task: Task, plan: Dispatch, conditions: Conditions) -> Dispatch:
-    """With each step that breaks a limit projected on the AC equations, in turn."""
-    repair, state, done = Repair.of(task.network, task.devices), task.devices.initial_state(), []
-    for step, asked in enumerate(map(Dispatch, plan.p, plan.q)):
-        done.append(repair(asked, conditions[step], state).dispatch)
-        state = task.devices.transition(done[-1], conditions[step], state)
-    return stack(done, conditions.shape)
 
 
 class _Repaired(Scheduled, abc.ABC):
@@ -217,7 +211,8 @@ class _Repaired(Scheduled, abc.ABC):
             else:
                 problem = problem.replace(coupling=problem.coupling.through(dispatch, actual))
         if worst[-1] > 0 and self.repairs and planning.attainable and not paper:
-            dispatch = _projected(task, dispatch, conditions)
+            projection = Repair.of(task.network, task.devices)
+            dispatch = jax.device_get(_followed(task.devices, dispatch, conditions, projection))
             flow = ac_flow(task, dispatch, conditions)
             beyond = rows.excess(_measure(rows, task.network, flow)).max() - feasibility_tolerance()
             worst.append(beyond if flow.converged.all() else np.inf)

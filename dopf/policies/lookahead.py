@@ -16,7 +16,7 @@ from dopf.sim.dataset import Dataset
 from dopf.sim.management import ManagementTask
 from dopf.sim.policy import Observation
 from dopf.sim.task import Task
-from dopf.uncertainty.forecast import Forecaster, known
+from dopf.uncertainty.forecast import Forecaster, appended, known
 from dopf.uncertainty.tree import ScenarioTree
 
 
@@ -75,13 +75,9 @@ class Lookahead(StochasticProgram):
     def act(self, task: Any, observation: Observation, memory: Memory) -> tuple[Dispatch, Memory]:
         if (planner := self.planner) is None:
             return super().act(task, observation, memory)
-        seen, started = jax.device_get(
-            (observation.conditions[..., None, :], observation.devices[1])
-        )
-        past = seen
+        seen, started = jax.device_get((observation.conditions, observation.devices[1]))
+        past = appended(memory.past, seen)
         made: list[Any] = []
-        if memory.past is not None:
-            past = jax.tree.map(lambda *x: np.concatenate(x, axis=-2), memory.past, seen)
         # One at a time, since the solvers' time limit is by the clock.
         for at in np.ndindex(shape := observation.conditions.shape):
             # The first row of a known episode is a step that has not been seen.

@@ -19,7 +19,7 @@ from dopf.sim.batches import on_all_cores, take
 from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task, check_task
-from dopf.uncertainty.forecast import Forecaster, Scenarios, continued
+from dopf.uncertainty.forecast import Forecaster, Scenarios, appended, continued
 from dopf.uncertainty.persistence import persistence
 from dopf.uncertainty.tree import ScenarioTree
 
@@ -166,10 +166,10 @@ class StochasticProgram(Policy):
         past = memory.past
         if task.acts_ahead and (past or memory.whole):
             # The loads that are seen are those of the last step, and the present is a forecast.
-            past = past and _appended(past[:-1], seen.replace(signals=past[-1].signals))
+            past = past and appended(past[:-1], seen.replace(signals=past[-1].signals))
             coming = self.forecaster(memory)(past or seen[None][:0], self.samples, 1)
             seen = jax.tree.map(lambda x: np.mean(x, (0, 1)), coming).replace(signals=seen.signals)
-        return seen, _appended(past, seen)
+        return seen, appended(past, seen)
 
     def _remaining(self, task: Task, now: Conditions, memory: Memory) -> tuple[int, int]:
         """The most steps that a program of this episode has, and those of the present one."""
@@ -190,11 +190,6 @@ class MPC(StochasticProgram):
 
     def __init__(self, task: Task, data: Dataset | None, **options: Any) -> None:
         super().__init__(task, data, scenarios=1, **options)
-
-
-def _appended(past: Conditions | None, now: Conditions) -> Conditions:
-    rows = [now[None]] if past is None else [past, now[None]]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *rows)
 
 
 @functools.lru_cache(maxsize=2)

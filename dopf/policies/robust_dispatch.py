@@ -19,7 +19,7 @@ from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 from dopf.uncertainty.ambiguity import Ambiguity, WassersteinBall
-from dopf.uncertainty.forecast import Forecast, Forecaster, Scenarios, continued, position
+from dopf.uncertainty.forecast import Forecast, Forecaster, Scenarios, appended, continued, position
 from dopf.uncertainty.persistence import persistence
 from dopf.uncertainty.sources import RECENT, channels, with_channels
 
@@ -113,7 +113,7 @@ class RobustDispatch(Policy):
             first = cached[key][0].dispatch(errors[None])
             setpoints[at] = first.p[0], first.q[0]
             plans.append(cached[key][1])
-        past = _extended(memory.past, now)[..., -(steps or RECENT) :, :] if forecaster else None
+        past = appended(memory.past, now)[..., -(steps or RECENT) :, :] if forecaster else None
         return Dispatch.of(setpoints), Memory(past, stack(plans, now.shape))
 
     def _split(self, now: Conditions, past: Conditions | None) -> tuple[Conditions, Array, Array]:
@@ -144,7 +144,7 @@ class RobustDispatch(Policy):
 
         def outlook(length: int) -> Conditions:
             predict = forecaster if forecaster and length > 1 else persistence
-            return continued(seen, predict(_extended(past, seen), 1, length - 1), 1)[0]
+            return continued(seen, predict(appended(past, seen), 1, length - 1), 1)[0]
 
         ahead, ambiguity = outlook(periods), ambiguity.take(periods=periods)
         if opf.sources is None:
@@ -169,15 +169,6 @@ class RobustDispatch(Policy):
         return reserves, _kept(reserves, error, take(schedule, later), margin)
 
 
-def _extended(past: Conditions | None, now: Conditions) -> Conditions:
-    """The past with one more step, and with only the signals of that."""
-    step = now[..., None, :]
-    if past is None:
-        return step
-    past = past.replace(signals={name: past.signals[name] for name in now.signals})
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-2), past, step)
-
-
 def _is_due(now: Conditions) -> bool:
     """Whether a new hour begins, or a vehicle arrives."""
     steps = max(round(1 / now.signals["hours"][0]), 1)
@@ -185,6 +176,5 @@ def _is_due(now: Conditions) -> bool:
 
 
 def _kept(reserves: ReservePolicy, error: float, *ahead: Any) -> Plan:
-    status = Status.OPTIMAL if reserves.solved else Status.INFEASIBLE
-    status = status if np.isfinite(error) else Status.FAILED
+    status = reserves.status if np.isfinite(error) else Status.FAILED
     return Plan(predicted_risk(reserves), int(status), error, *ahead)

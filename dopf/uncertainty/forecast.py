@@ -33,6 +33,15 @@ def known(whole: Conditions, past: Conditions, count: int, steps: int) -> Condit
     return whole[np.tile(rows, (count, 1))]
 
 
+def appended(past: Conditions | None, now: Conditions) -> Conditions:
+    """The past, (..., steps), with one more step, and with only the signals of that."""
+    step = now[..., None, :]
+    if past is None:
+        return step
+    past = past.replace(signals={name: past.signals[name] for name in now.signals})
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-2), past, step)
+
+
 def continued(now: Conditions, later: Conditions, count: int) -> Conditions:
     """``count`` scenarios of ``now`` and a forecaster's answer, with the signals of ``now``."""
     if not isinstance(later, Conditions):

@@ -4,7 +4,6 @@ import functools
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dopf.methods.consensus.trial import FirstDay
@@ -115,9 +114,5 @@ def voltages(day: FirstDay, comparison: Comparison) -> Figure:
             panel.set_title(f"{name}, phase {phase}" if phase else name)
         panels[0].set_ylabel("p.u.")
     for panel in grid[-1]:
-        _hour_axis(panel)
+        panel.set(xlabel="hour", xlim=(0, 24), xticks=range(0, 25, 6))
     return figure
-
-
-def _hour_axis(panel: Axes) -> None:
-    panel.set(xlabel="hour", xlim=(0, 24), xticks=range(0, 25, 6))

@@ -57,8 +57,8 @@ def assemble(
     stated = DeviceRows(statement, devices.names, dynamics, moves[:, :, :periods], reactive)
     p, q = stated.p, stated.q
 
-    tangent = grid.tangent(conditions, setpoints, shifts)
-    rows = statement.uncertain(tangent.offset, tangent.effects)
+    tangent, effects = grid.tangent(conditions, setpoints, shifts)
+    rows = statement.uncertain(tangent.offset, effects)
     rows += p.mixed(tangent.slopes[:, :, 0]) + q.mixed(tangent.slopes[:, :, 1])
     on_grid = statement.limit(rows, grid.lower, grid.upper, grid.labels, tangent.converged[:, None])
     source = statement.inputs(np.ones((periods, 1), bool))

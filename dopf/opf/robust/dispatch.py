@@ -7,7 +7,7 @@ from typing import Any, get_args
 import jax
 import numpy as np
 
-from dopf.devices import Conditions, Devices
+from dopf.devices import Conditions, Devices, Dispatch
 from dopf.devices.operation import connected
 from dopf.devices.wind import wind_farms
 from dopf.errors import InputError, InputWarning
@@ -231,12 +231,12 @@ class RobustOPF:
         It is the worst of the limits that bind on either.
         """
         points, on_grid = reserves.setpoints[..., 0], reserves.on_grid
-        true = self.grid.tangent(conditions, points)
+        true = self.grid.tangent(conditions, points)[0]
         if not true.converged.all() or (problem.grid_rows < 0).any():
             return np.inf
         quantity, sign, bound = (x[on_grid] for x in problem.sides)
         place = np.unravel_index(quantity, problem.grid_rows.shape)
-        missed = sign * true(points)[place] - bound - reserves.limits[on_grid, 0]
+        missed = sign * true(Dispatch.of(points))[place] - bound - reserves.limits[on_grid, 0]
         binding = reserves.risk[on_grid] + np.maximum(missed, 0.0) > -1e-6
         return float(np.abs(missed / self.grid.room[place[1]])[binding].max(initial=0.0))
 

@@ -54,7 +54,7 @@ def solve(
     risk = reserves.limits[:, 0] + ambiguity.risk(reserves.limits[:, 1:])
     if strict and outcome != Status.OPTIMAL:
         raise NoSolutionError(_why_infeasible(problem, risk, risk / master.scale[problem.sides[0]]))
-    return priced(reserves, risk, form, rho).replace(solved=np.bool_(outcome == Status.OPTIMAL))
+    return priced(reserves, risk, form, rho).replace(status=np.int32(outcome))
 
 
 def _generate(master: Master, start: Index | None) -> tuple[Status, Array]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, Self, get_args
+from typing import Any, Literal, Self, get_args
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from dopf.flow import Flow, FlowModel, linear
 from dopf.flow.injection import Injection
 from dopf.flow.model import AC_METHODS
 from dopf.grid import Network, PiBranches, radial_tree
-from dopf.opf.linearisation import Quantities, linearise
+from dopf.opf.linearisation import Linearisation, Quantities, linearise
 from dopf.pytree import Array, Index
 
 Model = Literal["auto", "ac", "dc", "lindistflow", "linear"]
@@ -47,19 +47,6 @@ def branches_between(network: Network, near: str, far: str) -> Array:
     if not (forward | back).any():
         raise InputError(f"{network.name} has no branch between the buses {near} and {far}")
     return forward.astype(int) - back
-
-
-class Tangent(NamedTuple):
-    """The limited quantities of some periods. Those without a power flow have no limits."""
-
-    offset: Array  #: (periods, quantities): with every set-point at zero
-    slopes: Array  #: (periods, quantities, 2, devices), per MW and Mvar
-    effects: Array  #: (sources, periods, quantities): of a unit of each error, through the loads
-    converged: Array  #: (periods,)
-
-    def __call__(self, setpoints: Array) -> Array:
-        """The quantities under set-points (periods, 2, devices)."""
-        return self.offset + (self.slopes * setpoints[:, None]).sum((2, 3))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,10 +90,11 @@ class LinearGrid:
 
     def tangent(
         self, conditions: Conditions, setpoints: Array, shifts: Conditions | None = None
-    ) -> Tangent:
+    ) -> tuple[Linearisation, Array]:
         """At the first periods of some conditions, and at set-points (periods, 2, devices).
 
-        ``shifts``, (sources, periods), are how the conditions move per unit of each error.
+        ``shifts``, (sources, periods), are how the conditions move per unit of each error. The
+        second result is their effect through the loads, (sources, periods, quantities).
         """
         loads = np.stack([conditions.load_p, conditions.load_q], axis=1)[None, : len(setpoints)]
         moves = loads[:0] if shifts is None else np.stack([shifts.load_p, shifts.load_q], axis=2)
@@ -119,7 +107,7 @@ class LinearGrid:
         values = offset + (slopes * setpoints[:, None]).sum((-2, -1))
         effects = np.zeros((len(moves), *offset.shape[1:]))
         effects[moving] = (values[1:] - values[0]) * converged[1:, :, None]
-        return Tangent(offset[0], slopes[0], effects, converged[0])
+        return Linearisation(offset[0], slopes[0], slopes[0, ..., :0], converged[0]), effects
 
     def _linearised(self, points: Array) -> list[Array]:
         """For (..., 2, devices + nodes) of set-points and loads. Each distinct one is done once."""

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from dopf.devices import Dispatch
 from dopf.errors import InputError
+from dopf.opf.solution import Status
 from dopf.pytree import Array, Index, PyTree, static
 from dopf.uncertainty.ambiguity import Ambiguity
 
@@ -51,9 +52,14 @@ class ReservePolicy(PyTree):
     expected_cost: Array  #: over the samples
     risk: Array  #: the predicted CVaR of the excess over each limit
     objective: Array
-    solved: Array  #: if not, a layer's policy is zero, and any other is the least violating
+    status: Array  #: a `Status`
     on_grid: Index = static()  #: which limits are the network's
     period: Index = static()  #: of each limit
+
+    @property
+    def solved(self) -> Array:
+        """If not, a layer's policy is zero, and any other is the least violating."""
+        return self.status == Status.OPTIMAL
 
     def dispatch(self, errors: Array) -> Dispatch:
         """The set-points, (..., periods, devices). Those of the wind farms are their output."""
@@ -223,7 +229,7 @@ class RobustProblem:
             setpoints.reshape(self.periods, 2, -1, len(first)),
             self.excess(policy, matrix),
             quadratic,
-            *(None, None, None, np.True_),
+            *(None, None, None, np.int32(Status.OPTIMAL)),
             on_grid=self.on_grid[self.sides.quantity],
             period=self.period[self.sides.quantity],
         )

@@ -61,7 +61,7 @@ def test_a_feeders_limits_are_those_of_its_flow_models(model):
     grid = LinearGrid.of(network, task.devices, model, ())
     if model == "linear":
         grid = grid.around(conditions[0], task.devices, setpoints)
-    values = grid.tangent(conditions, setpoints[None])(setpoints[None])[0]
+    values = grid.tangent(conditions, setpoints[None])[0](dopf.Dispatch.of(setpoints))[0]
     given = task.devices, dopf.Dispatch(*setpoints), conditions[0]
     flow = task.flow(*given[1:])
     exact = operate(grid.model, *given).vm ** 2 / 2 if model == "lindistflow" else flow.vm
