@@ -90,8 +90,9 @@ class _Program(Statement):
 
         for values, linear, square in (rows, *operator), *zip((p, q), *costs, strict=True):
             self.add_cost(values, square, linear)
-        assert own.cost_p is not None
-        self._segments(p, own.cost_p.times(weights))
+        for values, cost in (p, own.cost_p), (q, own.cost_q):
+            assert cost is not None
+            self._segments(values, cost.times(weights))
         supply = rows[:, -2 * problem.rows.sources :]
         self._segments(supply, problem.source_cost.times(problem.weights.energy))
         self.status, self.x, self.multipliers = self.solve(1e-10)

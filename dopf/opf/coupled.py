@@ -163,7 +163,7 @@ def described(network: Network, devices: Devices, conditions: Conditions) -> tup
     source = _source_cost(network)
     _refuse_other_costs(source, (f"the source of {network.name}",) * len(source.slopes))
     _refuse_other_costs(dynamics.cost_p, devices.names)
-    dynamics.cost_q.parabolas(devices.names)
+    _refuse_other_costs(dynamics.cost_q, devices.names)
     return dynamics, source
 
 

@@ -139,7 +139,11 @@ class Agents(PyTree):
         p, q = slope_p[:count], slope_q
         if count:
             both = jnp.stack([curvature.p[:count], curvature.q])
-            p, q = local.generate(self.limits, both, self.cross, jnp.stack([p, q]))
+            given = self.limits, both, self.cross, jnp.stack([p, q])
+            cost, weights = self.problem.dynamics.cost_q, self.problem.device_weights[:, None]
+            cost = jax.tree.map(lambda x: (weights * x)[:count], cost)
+            kinked = cost.slopes.shape[1] > 1
+            p, q = local.generate_on_segments(cost, *given) if kinked else local.generate(*given)
         if self.stays is not None:
             drawn = local.charge(self.stays, curvature.p[count:], -slope_p[count:])
             p = jnp.concatenate([p, -drawn])

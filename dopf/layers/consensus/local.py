@@ -73,8 +73,7 @@ def generate(limits: Limits, curvature: Array, cross: Array, slope: Array) -> Ar
         return best
     # Beyond the circle, the answer is the disc's own minimum, or where a side meets the circle.
     a, b, c = _sides(limits)
-    room = radius**2 - c**2
-    half = jnp.where(room > 0, jnp.sqrt(jnp.where(room > 0, room, 1.0)), 0.0)
+    half = _root(radius**2 - c**2)
     meetings = [jnp.stack([c * a - t * b, c * b + t * a]) for t in (half, -half)]
     p, q = jnp.concatenate([_on_disc(radius, curvature, cross, slope)[:, None], *meetings], axis=1)
     beyond = (a[:, None] * p + b[:, None] * q - c[:, None]).max(0)
@@ -82,6 +81,29 @@ def generate(limits: Limits, curvature: Array, cross: Array, slope: Array) -> Ar
     return jnp.where(
         (best**2).sum(0) > radius**2, _least(p, q, real, curvature, cross, slope), best
     )
+
+
+def generate_on_segments(
+    cost_q: Cost, limits: Limits, curvature: Array, cross: Array, slope: Array
+) -> Array:
+    """`generate`, (2, units, steps), with what the segments of ``cost_q`` add to the first one."""
+
+    def reactive(more: Array) -> Array:
+        return generate(limits, curvature, cross, slope.at[1].add(more[:, None]))[1].T
+
+    q, (a, b, c) = on_segments(cost_q, reactive).T, _sides(limits)
+    # The best active power among those that go with that reactive power.
+    ends = (c - b * q[None]) / jnp.where(jnp.abs(a) > 1e-9, a, 1.0)
+    low, high = (
+        sign * largest(jnp.moveaxis(jnp.where(sign * a < -1e-9, sign * ends, -jnp.inf), 0, -1))
+        for sign in (1, -1)
+    )
+    bend = _positive(curvature[0], slope[0], limits.p_max - limits.p_min)
+    p = clip(-(slope[0] + cross * q) / bend, low, high)
+    if limits.s_max is not None:
+        most = _root(limits.s_max**2 - q**2)
+        p = clip(p, -most, most)
+    return jnp.stack([p, q])
 
 
 def on_segments(cost: Cost, least: Callable[[Array], Array]) -> Array:
@@ -109,6 +131,11 @@ def within_triangle(x: Array, most: Array) -> Array:
 def clip(value: Array, low: Array, high: Array) -> Array:
     """With the whole derivative on a bound, where `jnp.clip` would halve it."""
     return jnp.where(value < low, low, jnp.where(value > high, high, value))
+
+
+def _root(square: Array) -> Array:
+    """Zero, with no derivative, where there is no positive root."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
 
 
 def _positive(curvature: Array, slope: Array, span: Array) -> Array:

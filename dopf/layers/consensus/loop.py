@@ -11,7 +11,7 @@ from dopf.layers.consensus.agents import Choice
 from dopf.layers.consensus.graph import AgentGraph
 from dopf.layers.consensus.method import Method, State
 from dopf.opf.coupled import CoupledProblem
-from dopf.pytree import Array, PyTree
+from dopf.pytree import Array, PyTree, traced
 
 
 class Trace(PyTree):
@@ -81,14 +81,17 @@ def negotiate(
         value = getattr(method, name)
         if not isinstance(value, jax.core.Tracer) and not 0 < value < np.inf:
             raise InputError(f"{type(method).__name__}: `{name}` must be above 0, not {value}")
-    method = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), method)
-    problem = problem.replace(
-        weights=jax.tree.map(lambda x: jnp.asarray(x, float), problem.weights)
-    )
+    method, weights = jax.tree.map(lambda x: _array(x, float), (method, problem.weights))
+    problem = problem.replace(weights=weights)
     marks = np.zeros(0, int) if marks is None else marks
     watch = np.zeros((0, 2), int) if watch is None else watch
     start = _start(problem, graph, method, start)
-    return _negotiate(problem, graph, method, start, jnp.asarray(marks), jnp.asarray(watch))
+    return _negotiate(problem, graph, method, start, *map(_array, (marks, watch)))
+
+
+def _array(values: Array, dtype: type | None = None) -> Array:
+    """Numbers stay on the host, since converting them one by one takes as long as an iteration."""
+    return (jnp if traced(*jax.tree.leaves(values)) else np).asarray(values, dtype)
 
 
 @jax.jit

@@ -25,7 +25,7 @@ _PINNED, _CHARGING = 10.0, 0.3
 def linked_devices(problem: CoupledProblem) -> Index:
     """The devices that keep copies. The paper's chargers need none; see `local.charge`."""
     own = problem.dynamics
-    segments = problem.generates & (own.cost_p.slopes.shape[1] > 1)
+    segments = (problem.generates | (not problem.paper)) & (own.cost_p.slopes.shape[1] > 1)
     return np.flatnonzero(segments | (own.stores | own.ramping) & (not problem.paper))
 
 

@@ -39,9 +39,10 @@ def case():
     usual, day, one = agents.case().task, agents.day(), np.ones(1)
     generators, chargers = usual.devices.groups
     segments = np.array([[0.0, 30.0], [0.0, 0.0]]), np.array([[0.0, -3.0], [0.0, 0.0]])
-    fields = {
-        name: getattr(generators, name) for name in ("names", "node", "cost_q", "curtailment")
-    }
+    fields = {name: getattr(generators, name) for name in ("names", "node", "curtailment")}
+    # Reactive power is free up to 0.02 Mvar for the first unit, and never for the second.
+    kinks = np.array([[0.0, 40.0], [-0.05, 0.05]]), np.array([[0.0, -0.8], [0.0, 0.0]])
+    fields["cost_q"] = dopf.Cost(generators.cost_q.polynomial, *kinks)
     ramping = dopf.Ramping(
         **fields,
         rating=generators.rating.replace(s_max=np.array([0.25, np.inf])),
@@ -76,6 +77,7 @@ def test_the_agents_find_the_central_optimum():
     central = dopf.solve_central(problem)
     found = dopf.negotiate(problem, graph, dopf.LinkADMM(tolerance=1e-7))
     assert found.converged and not problem.paper
+    assert np.isclose(central.dispatch.q[:, 4], 0.02, atol=1e-7).any()
     np.testing.assert_allclose(found.dispatch.stacked, central.dispatch.stacked, atol=1e-4)
     np.testing.assert_allclose(found.multipliers[0], central.multipliers, rtol=1e-3, atol=1e-1)
 
