@@ -147,6 +147,16 @@ class Forecast(PyTree):
         expected = jnp.take_along_axis(belief, step[..., None, None], axis=-2)
         return belief + jnp.asarray(self.gain)[step] * (_channels(now)[..., None, :] - expected)
 
+    def after(self, days: Conditions, step: Array) -> Array:
+        """The belief about each of some days, (days, steps), after every `update` up to ``step``.
+
+        The surprises of all steps come from one triangular solve. For many days that is quicker.
+        """
+        prior = jnp.tensordot(_regressors(days)[:, 0], self.mean, 1, precision="highest")
+        gain, seen = jnp.transpose(self.gain), np.arange(self.steps)[:, None] <= step
+        surprises = jax.scipy.linalg.solve_triangular(gain, (_channels(days) - prior).T, lower=True)
+        return prior + jnp.matmul(gain, jnp.where(seen, surprises, 0.0), precision="highest").T
+
     def day(self, belief: Array, now: Conditions) -> Conditions:
         """The whole day as it is believed to be, (..., steps). No vehicle is announced in it."""
         values, nodes = jnp.clip(belief, self.lowest, self.highest), now.load_p.shape[-1]
@@ -221,10 +231,7 @@ class Scenarios(PyTree):
         unlike = _regressors(self.days)[:, 0] - _regressors(now)
         days = jax.tree.map(jnp.asarray, self.days)[jnp.lexsort(((unlike**2).sum(1), self.repeats))]
         days = days[np.arange(count) % days.shape[0]]
-        believed = jax.lax.fori_loop(
-            0, step + 1, lambda k, x: forecast.update(x, days[:, k]), forecast.start((count,))
-        )
-        errors = _channels(days) - believed
+        errors = _channels(days) - forecast.after(days, step) if count > 1 else 0 * belief[None]
         futures = jax.vmap(forecast.day, (0, None))(belief + errors - errors.mean(axis=0), now)
         if "ev_stay" in now.signals:
             today, ahead = Vehicles.arriving(now), np.arange(forecast.steps)[:, None] - step
