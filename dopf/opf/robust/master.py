@@ -65,7 +65,7 @@ class Master:
             basis = np.diag(np.r_[1.0, np.full(flat.shape[1], unit)])
             basis[1:, 0] = flat.mean(axis=0)
             self.moments = linalg.block_diag(1.0, np.cov(flat.T, ddof=0) / unit**2)
-        self.inverse = linalg.solve_triangular(basis, np.eye(len(basis)), lower=True)
+        self.inverse = linalg.lapack.dtrtri(basis, lower=True)[0]
         self.samples = self.inverse[:, 0] + flat @ self.inverse[:, 1:].T
         self.scale = unit * problem.reach
         self.direct = quantities.direct @ basis / self.scale[:, None]
