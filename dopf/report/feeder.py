@@ -138,18 +138,21 @@ def _buses(
     ranked = np.lexsort((excess, bus))
     worst = ranked[np.diff(bus[ranked], append=-1) != 0]
     voltage, beyond = np.where(over >= under, high, low)[worst], excess[worst] > TOLERANCE
-    many = len(names) > _MANY
+    many, (x, y) = len(names) > _MANY, place.T
+    style: dict[str, Any]
     if beyond.any():
-        ring = {"edgecolors": LIMIT["color"], "linewidths": 0.7 + area / 100, "rasterized": many}
+        style = {"edgecolors": LIMIT["color"], "linewidths": 0.7 + area / 100, "rasterized": many}
         label = "voltage beyond its limit"
-        panel.scatter(*place[beyond].T, 2.4 * area + 12, "white", zorder=3, label=label, **ring)
+        panel.scatter(
+            x[beyond], y[beyond], 2.4 * area + 12, "white", zorder=3, label=label, **style
+        )
     style = {"cmap": "RdBu_r", "norm": scale, "edgecolors": "#777777", "linewidths": area / 250}
-    dots = panel.scatter(*place.T, area, voltage, zorder=4, rasterized=many, **style)
+    dots = panel.scatter(x, y, area, voltage, zorder=4, rasterized=many, **style)
     marks = {"device": (task.devices.node, "D"), "source": (network.source.node, "s")}
     style = {"facecolors": "none", "edgecolors": "#222222", "linewidths": 0.7, "zorder": 5}
     for label, (nodes, marker) in marks.items():
-        at = place[np.unique(bus[nodes])].T
-        panel.scatter(*at, max(2 * area, 30), marker=marker, label=label, **style)
+        at = np.unique(bus[nodes])
+        panel.scatter(x[at], y[at], max(2 * area, 30), marker=marker, label=label, **style)
     # Where buses lie as the file has them, their names would cover each other.
     named = np.arange(len(names) if len(names) <= 70 and not drawing.to_scale else 0)
     for i in named:
@@ -181,7 +184,7 @@ def _branches(panel: Axes, task: Task, drawing: _Drawing, own: Evaluation) -> in
         panel.add_collection(LineCollection(lines, zorder=2, label="overloaded", **style))
         k = over[loading[drawing.branch[over]].argmax()]
         at, branch = drawing.lines[k][-2:].mean(axis=0), drawing.branch[k]
-        panel.scatter(*at, 4 * drawing.area + 60, _OVERLOADED, zorder=2)
+        panel.scatter(at[0], at[1], 4 * drawing.area + 60, _OVERLOADED, zorder=2)
         _point_at(
             panel, at, f"{apart(100 * loading[branch], 100, 0)}%: {branches.names[branch]}", -1
         )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dopf import parallel
 from dopf.pytree import Array, Index
 from dopf.sim.batches import BATCH, score_all, take
 from dopf.sim.compiled import compiled_reset
@@ -91,6 +92,7 @@ def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Array]:
 def _least_time(function: Callable[..., Any], *arguments: Any) -> float:
     """Milliseconds of the processors. A call that is too short to time well is made thrice."""
     times = [_timed(function, *arguments)[1][1]]
-    if times[0] < 50:
+    # Processes that share the work must all make the same calls, whatever their clocks say.
+    if times[0] < 50 and parallel.shards() == 1:
         times += [_timed(function, *arguments)[1][1] for _ in range(2)]
     return min(times)
