@@ -117,8 +117,21 @@ class PrimalDual(Policy):
         low, high = jnp.maximum(network.v_min + self.margin, 0), network.v_max - self.margin
         excess = jnp.stack([low**2 - vm**2, jnp.maximum(vm**2 - high**2, -1.0)], axis=-2)
         excess = jnp.where(vm[..., None, :] > 0, excess, 0.0)
-        ascent = self._dual_step(self.slope, step) * excess
-        return jnp.maximum((1 - self.leak) * multipliers + ascent, 0)
+        rate = self._dual_step(self.slope, step)
+        if self.iterations > 1:
+            rate = jnp.minimum(rate, self._stable_step((excess > 0) | (multipliers > 0), step))
+        return jnp.maximum((1 - self.leak) * multipliers + rate * excess, 0)
+
+    def _stable_step(self, active: Array, step: Array) -> Array:
+        """The dual step per node, (..., 1, nodes), at which the ``active`` limits do not overshoot.
+
+        Their multipliers all act on the same devices, so the more there are, the less each may
+        move. This is Gershgorin's bound on the loop's gain.
+        """
+        size = jnp.abs(self.slope)
+        together = _weighted("...n,ncd->...cd", active.sum(axis=-2).astype(size.dtype), size)
+        response = _weighted("...cd,ncd->...n", step * together, size)
+        return 1 / jnp.maximum(response, 1e-30)[..., None, :]
 
     def _price_ratings(self, task: Task, flow: Flow, multipliers: Array, step: Array) -> Array:
         """A multiplier is a vector in the P-Q plane, so it holds for a flow in any direction."""
