@@ -18,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-Network = Annotated[str, typer.Argument(help="A built-in name, matpower:NAME, or a path.")]
+Network = Annotated[str, typer.Argument(help="A built-in name, matpower:NAME, simbench:NAME or a path.")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key. Repeatable.")
 ]
@@ -71,6 +71,7 @@ def list_builtin() -> None:
                 *builtin_networks(),
                 *builtin_testbeds(),
                 "matpower:NAME    A case of the matpower extra.",
+                "simbench:NAME    A grid of the simbench extra, with its profiles.",
             ]
         )
     )

@@ -6,12 +6,14 @@ import numpy as np
 
 from dopf.errors import InputError, listing
 from dopf.grid import Generators, Network, PiBranches, Source
+from dopf.grid.equipment import Equipment
 from dopf.grid.topology import reachable
 from dopf.grid.validation import check_size
 from dopf.io.assembly import unique_names
 from dopf.io.matpower.case import Case, Table, load_binary, load_script
 from dopf.io.matpower.columns import BusType
 from dopf.io.matpower.generators import generator_costs, generator_limits, generator_names
+from dopf.io.matpower.storage import read_storage
 from dopf.io.omissions import Refusals, leave_out_unsupplied, warn_and_note
 from dopf.pytree import Array, Index
 
@@ -29,13 +31,12 @@ _IGNORED = {
     "if": "interface limits",
     "reserves": "reserve requirements",
     "softlims": "soft limits",
-    "storage": "storage units",
     "switch": "switches",
     "dcconv": "AC-DC converters",
 }
 #: Those of them that can be all that leads to a bus.
 _LINKS = ("switch", "dcline", "dcconv")
-_USED = ("version", "baseMVA", "bus", "gen", "branch", "gencost")
+_USED = ("version", "baseMVA", "bus", "gen", "branch", "gencost", "storage")
 
 
 def read_matpower(path: Path) -> Network:
@@ -90,8 +91,25 @@ def read_matpower(path: Path) -> Network:
         v_max=bus["VMAX"],
         start_vm=np.where(held > 0, held, 1.0),
         start_va=np.nan_to_num(bus["VA"]),
+        equipment=_storage(case, _names(bus["BUS_I"]), notes),
         notes=tuple(notes),
     )
+
+
+def _storage(case: Case, buses: tuple[str, ...], notes: list[str]) -> Equipment:
+    """A table that cannot be read does not keep the power flow from being solved."""
+    try:
+        equipment = read_storage(case, buses)
+    except InputError as error:
+        cause = str(error).removeprefix(case.origin).lstrip(":, ")
+        warn_and_note(case.origin, f"mpc.storage is ignored: {cause}.", notes)
+        return Equipment()
+    if equipment.units:
+        notes.append(
+            "The units in mpc.storage are batteries of a case. As in MATPOWER, they take no part in "
+            "the network's own power flow or OPF."
+        )
+    return equipment
 
 
 def _names(numbers: Array) -> tuple[str, ...]:

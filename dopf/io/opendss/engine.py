@@ -19,8 +19,13 @@ _WITH_INTERFACE = {"Load", "Vsource", "Transformer", "RegControl", "CapControl"}
 _SHARED_SWITCHES = threading.Lock()
 
 
-def load(path: Path, notes: list[str], control_load: float | None = None) -> Any:
-    """A new engine, with the script run and its controls settled. `release` it after use."""
+def load(
+    path: Path, notes: list[str], control_load: float | None = None
+) -> tuple[Any, dict[str, tuple[float, float]]]:
+    """A new engine, with the script run and its controls settled, and the buses' coordinates.
+
+    `release` the engine after use.
+    """
     package = require("opendssdirect", "opendss", f"{path}: reading an OpenDSS script")
     folder = tempfile.TemporaryDirectory(prefix="dopf-", ignore_cleanup_errors=True)
     with folder as scratch, _staying_put(package):
@@ -33,7 +38,7 @@ def load(path: Path, notes: list[str], control_load: float | None = None) -> Any
             _settle(engine, path, notes)
             if control_load is not None:
                 _settle_at(engine, path, notes, control_load)
-    return engine
+    return engine, script.points
 
 
 def release(engine: Any) -> None:

@@ -21,6 +21,7 @@ from dopf.io.opendss.engine import (
     release,
     released_on_error,
 )
+from dopf.io.opendss.equipment import read_equipment
 from dopf.io.opendss.laws import coefficients
 from dopf.io.opendss.limits import admittance_matrix, voltage_limits
 from dopf.io.opendss.nodes import BASE_MVA, Nodes
@@ -41,9 +42,11 @@ def read_opendss(path: Path, control_load: float | None = None) -> Network:
 def open_circuit(path: Path, control_load: float | None = None) -> tuple[Any, Network, list[Draw]]:
     """The engine that holds the circuit, its network, and the draws behind its `LoadModels`."""
     notes: list[str] = []
-    engine = load(path, notes, control_load)
+    engine, points = load(path, notes, control_load)
     with released_on_error(engine, path):
-        return engine, *_network(engine, path, notes)
+        network, draws = _network(engine, path, notes)
+    found = np.array([points.get(bus.lower(), (np.nan, np.nan)) for bus in network.bus_names])
+    return engine, network.replace(coordinates=found if np.isfinite(found).any() else None), draws
 
 
 def _network(engine: Any, path: Path, notes: list[str]) -> tuple[Network, list[Draw]]:
@@ -97,7 +100,8 @@ def _network(engine: Any, path: Path, notes: list[str]) -> tuple[Network, list[D
         raise InputError(f"{path}: part of the circuit has no path to the ground") from None
     notes.extend(_state_notes(engine, draws, units))
     v_min, v_max = voltage_limits(engine, network, factors, nodes.voltage[live], notes)
-    return network.replace(v_min=v_min, v_max=v_max, notes=tuple(notes)), draws
+    equipment = read_equipment(engine, network, draws, units)
+    return network.replace(v_min=v_min, v_max=v_max, notes=tuple(notes), equipment=equipment), draws
 
 
 def _share_of(owners: Container[str], users: list[Draw | Unit]) -> float:

@@ -5,6 +5,7 @@ would, and holds back what reports, draws, writes or launches. The engine's own 
 folder, so whatever it still writes (traces, meter files) lands there.
 """
 
+import contextlib
 import os
 import re
 import shutil
@@ -61,6 +62,7 @@ class Script:
         self.modes: set[str] = set()
         #: The base frequency in Hz that the script last gave a circuit that already existed.
         self.late_frequency: float | None = None
+        self.points: dict[str, tuple[float, float]] = {}  #: the coordinates of buses
         self._file_notes: list[str] = []
         self._reading: list[Path] = []
         self._data: dict[Path, str] = {}
@@ -116,6 +118,11 @@ class Script:
                 self._solve()
         elif command == "cd":
             self._enter(next(words, ("", "", 0))[1])
+        elif command in ("buscoords", "latlongcoords"):
+            self._read_points(next(words, ("", "", 0))[1], turned=command == "latlongcoords")
+        elif command == "setbusxy":
+            given = {name.lower() or k: value for k, (name, value, _) in enumerate(words)}
+            self._keep_point([given.get(x, given.get(k, "")) for k, x in enumerate(("bus", *"xy"))])
         elif command in _SHAPING:
             self._snapshot |= command.startswith("clear")
             self.engine.Text.Command(f"{command} {line[end:]}")
@@ -170,6 +177,26 @@ class Script:
             raise _LineError(f"{name!r} includes itself")
         self.run(path)
         self.folder = path.parent if stay else before
+
+    def _read_points(self, name: str, turned: bool) -> None:
+        """Coordinates are only for drawing, so a file or a line that cannot be read is no error."""
+        path, text = _locate(self.folder, self._value(name)), ""
+        if path is not None and path.is_file():
+            with contextlib.suppress(InputError):
+                text = read_script(path, [])
+        lines = ([value for _, value, _ in _words(line)] for _, line in _statements(text))
+        kept = [self._keep_point([*x[:1], *x[2:0:-1]] if turned else x) for x in lines]
+        if not any(kept):
+            self._file_notes.append(f"No coordinates could be read from {name!r}.")
+
+    def _keep_point(self, words: list[str]) -> bool:
+        """From a bus, its x and its y."""
+        try:
+            bus, x, y = words[:3]
+            self.points[bus.lower()] = float(x), float(y)
+        except ValueError:
+            return False
+        return True
 
     def _enter(self, name: str) -> None:
         # Scripts often name a folder of their author's machine, and only for output.

@@ -13,7 +13,7 @@ from dopf.io.pandapower.case import Case, labels, numbers, running
 from dopf.pytree import Array, Index
 
 #: The reactive range of an inverter that states none, per unit of its rating (IEEE 1547).
-_REACTIVE_SHARE = 0.44
+REACTIVE_SHARE = 0.44
 _POWERS = ("p_mw", "q_mvar")
 #: The tables whose powers, limits and costs are those of consumption.
 CONSUMERS = ("storage", "load")
@@ -43,9 +43,9 @@ def _units(case: Case, kind: str, priced: bool, notes: list[str]) -> pd.DataFram
     if assumed.any():
         notes.append(
             f"{assumed.sum()} sgens are not marked controllable. As devices they can be curtailed, "
-            f"and give or take reactive power up to {_REACTIVE_SHARE:.0%} of their rating."
+            f"and give or take reactive power up to {REACTIVE_SHARE:.0%} of their rating."
         )
-    reach = np.maximum(_REACTIVE_SHARE * np.maximum(numbers(table, "sn_mva", 0), abs(p)), abs(q))
+    reach = np.maximum(REACTIVE_SHARE * np.maximum(numbers(table, "sn_mva", 0), abs(p)), abs(q))
     bounds, curve = {}, _capability(case.net, kind, table, notes)
     for side, sign, extreme in ("min", -1, np.minimum), ("max", 1, np.maximum):
         stated_p, stated_q = (numbers(table, f"{side}_{x}", sign * np.inf) for x in _POWERS)
@@ -65,7 +65,8 @@ def _units(case: Case, kind: str, priced: bool, notes: list[str]) -> pd.DataFram
             f"{listing(labels(kind, table))}: controllable, so among the generators with a "
             "negative output, and no part of the load that a series scales."
         )
-    return pd.DataFrame(columns | bounds | {"v_set": numbers(table, "vm_pu", 1.0), "free": free})
+    columns |= {"v_set": numbers(table, "vm_pu", 1.0), "free": free, "curtailable": assumed}
+    return pd.DataFrame(columns | bounds)
 
 
 def states_limits(table: pd.DataFrame) -> Array:

@@ -40,6 +40,7 @@ def load_json(path: Path, notes: list[str]) -> Any:
         raise InputError(f"{path}: not a pandapower net: {cause}")
     pandapower = require("pandapower", "pandapower", f"{path}: reading a pandapower net")
     net, passive = pandapower.create_empty_network(add_stdtypes=False), {}
+    points = geodata = None  # They are put back after pandapower's conversion, which they may upset.
     if _is_table(old := content.get("parameters")):  # where versions before 1.6 keep the settings
         content = old.get("parameter", {}) | content
     for name, value in content.items():
@@ -48,6 +49,15 @@ def load_json(path: Path, notes: list[str]) -> Any:
         elif name in _ELECTRICAL and _is_table(value):
             table = _table(value, f"{path}: table '{name}'")
             net[name] = table.assign(geo=None) if "geo" in table else table
+            if name == "bus" and "geo" in table:
+                points = table["geo"]
+        elif name == "profiles" and isinstance(value, dict):
+            tables = {key: table for key, table in value.items() if _is_table(table)}
+            with contextlib.suppress(InputError):
+                net[name] = {key: _table(table, key) for key, table in tables.items()}
+        elif name == "bus_geodata" and _is_table(value):
+            with contextlib.suppress(InputError):
+                geodata = _table(value, name)
         elif _is_table(value) and (name == "characteristic" or "in_service" in str(value)):
             with contextlib.suppress(InputError):
                 passive[name] = _table(value, name)
@@ -67,6 +77,7 @@ def load_json(path: Path, notes: list[str]) -> Any:
         convert_old_costs(net, costs, version, str(path), notes)
     except Exception as error:  # whatever a damaged table makes pandas raise
         raise InputError(f"{path}: pandapower cannot update the file's format: {error}") from None
+    net.bus["geo"], net["bus_geodata"] = None if points is None else points.to_numpy(), geodata
     net.update({name: table for name, table in passive.items() if "in_service" in table})
     if "object" in (curves := passive.get("characteristic", pd.DataFrame())):
         net["characteristic"] = curves[["object"]].assign(

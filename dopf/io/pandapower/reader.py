@@ -22,6 +22,7 @@ from dopf.io.pandapower.case import (
     numbers,
     running,
 )
+from dopf.io.pandapower.equipment import coordinates, read_equipment
 from dopf.io.pandapower.generators import generators, unit_table
 from dopf.io.pandapower.json_file import load_json
 from dopf.io.pandapower.scope import drop_inapplicable, for_study
@@ -69,15 +70,15 @@ def convert_net(net: Any, origin: str) -> Network:
     layout = _layout(case, names, origin, notes)
     row, base = layout.row, float(net.sn_mva)
     sources = np.flatnonzero((case.bus["BUS_TYPE"][row] == _SLACK) & layout.is_main)
-    units = _placed(unit_table(case, notes), case, layout)
-    load_p, load_q, models, units = _loads(case, layout, units, notes)
+    placed = _placed(unit_table(case, notes), case, layout)
+    load_p, load_q, models, units = _loads(case, layout, placed, notes)
     v_min, v_max = _voltage_limits(case, layout, origin, notes)
     if not for_study.on:
         v_min, v_max = _with_held_voltages(case.net, units, v_min, v_max, notes)
     notes.extend(unused_opf_data(case.net, units))
     regulated = (units["holds"] & ~units["node"].isin(sources)).any()
     start = [x[row] for x in case.start] if case.start and regulated else [None, None]
-    return Network(
+    network = Network(
         name=origin,
         node_names=layout.names,
         phase=np.zeros(len(row), int),
@@ -96,7 +97,9 @@ def convert_net(net: Any, origin: str) -> Network:
         start_vm=start[0],
         start_va=start[1],
         notes=tuple(notes),
+        coordinates=coordinates(case.net, layout.buses, len(row)),
     )
+    return network.replace(equipment=read_equipment(case.net, network, placed))
 
 
 def _branch_names(case: Case) -> list[str]:

@@ -1,0 +1,114 @@
+"""A circuit's solar systems, generators and batteries, each as one unit, and their profiles."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from dopf.errors import listing
+from dopf.grid import GROUND, Network
+from dopf.grid.equipment import FLAT, Cells, Equipment, Installation, Netted, Profiles
+from dopf.io.opendss.conversion import Draw, Unit
+from dopf.io.opendss.engine import UNIT_CLASSES, each
+from dopf.io.opendss.shapes import Shapes, Terms, load_columns, properties
+
+#: The controls that dispatch units, as the methods do in their place.
+_DISPATCHERS = ("InvControl", "ExpControl", "StorageController", "GenDispatcher")
+#: Per class: the properties that dopf does not model, with the value at which they do nothing.
+_UNMODELLED = {
+    "Storage": {
+        **{"%IdlingkW": "0", "EffCurve": "", "%CutIn": "0", "%CutOut": "0", "Yearly": ""},
+        **{"Daily": "", "DischargeTrigger": "0", "ChargeTrigger": "0", "Model": "1"},
+    },
+    "PVSystem": {"VarFollowInverter": "No", "%PMinNoVars": "0", "%PMinkvarMax": "0", "Model": "1"},
+    "Generator": {"DispValue": "0", "UseFuel": "No", "Model": "1"},
+}
+
+
+def read_equipment(engine: Any, network: Network, draws: list[Draw], units: list[Unit]) -> Equipment:
+    """``draws`` are the rows of the network's `LoadModels`, and ``units`` its generators."""
+    parts: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+    names = network.generators.names[len(network.source.node) :]
+    for unit, name in zip(units, names, strict=True):
+        parts[unit.owner]["legs"].append((int(unit.node), GROUND))
+        parts[unit.owner]["generators"].append(name)
+    for row, draw in enumerate(draws):
+        parts[draw.owner]["legs"].append((int(draw.node), int(draw.return_node)))
+        parts[draw.owner]["netted"].append(Netted(int(draw.node), draw.power, row))
+
+    shapes, found, ignored = Shapes(engine), [], defaultdict(list)
+    columns, steady, omissions = load_columns(shapes, network, draws)
+    for name in [name for kind in UNIT_CLASSES for name in each(engine, kind) if name in parts]:
+        own = {key: tuple(values) for key, values in parts[name].items()}
+        unit, terms = _installation(shapes, name, own.pop("legs"))
+        found.append(unit._replace(**own))  # type: ignore[arg-type]
+        columns |= {unit.column: terms} if terms else {}
+        value = properties(engine, name)
+        for key, idle in _UNMODELLED[name.partition(".")[0]].items():
+            ignored[key] += [name] * (value(key) != idle)
+    omissions += [
+        f"The {key} of {listing(names, 4)} is not modelled"
+        + (": its idling losses are left out." if key == "%IdlingkW" else ".")
+        for key, names in ignored.items()
+        if names
+    ]
+    omissions += [*shapes.omissions(), *_other_omissions(engine, bool(found), bool(columns))]
+    notes = [f"Without a shape, and so constant as in OpenDSS: {listing(steady, 4)}."] * bool(steady)
+    profiles = Profiles(columns, notes=tuple(notes))
+    return Equipment(tuple(found), profiles if profiles.shapes else None, tuple(omissions))
+
+
+def _installation(shapes: Shapes, name: str, legs: Any) -> tuple[Installation, Terms]:
+    """A unit at its nameplate, and its availability if it has a shape."""
+    value = properties(shapes.engine, name)
+
+    def mega(key: str) -> float:
+        return float(value(key)) / 1e3
+
+    def share(key: str) -> float:
+        return float(value(key)) / 100
+
+    if name.startswith("Generator."):
+        return _generator(shapes, name, legs)
+    kva = mega("kva")
+    q = max(-mega("kvarmaxabs"), -kva), min(mega("kvarmax"), kva)
+    if name.startswith("Storage."):
+        p = min(mega("kwrated") * share("%kwrated"), kva)
+        capacity, initial = mega("kwhrated"), mega("kwhstored")
+        floor = min(capacity * share("%reserve"), initial)
+        cells = Cells(capacity, floor, initial, share("%effcharge"), share("%effdischarge"))
+        return Installation(name, "storage", legs, -p, p, *q, kva, cells), {}
+    unit = Installation(name, "solar", legs, 0.0, min(mega("pmpp") * share("%pmpp"), kva), *q, kva)
+    shape = shapes.of(name)
+    return unit, {} if shape is None else {shapes.sun(unit, shape.p): 1.0}
+
+
+def _generator(shapes: Shapes, name: str, legs: Any) -> tuple[Installation, Terms]:
+    """OpenDSS does not hold a generator to its kVA, so that counts only where it is stated."""
+    engine, shape = shapes.engine, shapes.of(name)
+    value = engine.Properties.Value
+    p, q, q_min, q_max = (float(value(key)) / 1e3 for key in ("kw", "kvar", "minkvar", "maxkvar"))
+    stated = any(f'"{key}":' in engine.Element.ToJSON() for key in ("kVA", "MVA"))
+    s_max = float(value("kva")) / 1e3 if stated else math.inf
+    factor = 1.0 if value("status").lower() == "fixed" else engine.Solution.GenMult()
+    size, terms = p * factor, {}
+    if shape is not None:
+        weight = 1e-3 if shape.actual else p * factor
+        size = max(weight * shape.p.values.max(), 0.0 if shape.actual else weight)
+        terms = {shape.p: weight / size} if size > 0 else {FLAT: 0.0}
+    windy = "wind" in f"{name} {shape.p.name if shape else ''}".lower()
+    limits = min(size, 0.0), max(size, 0.0), min(q_min, q), max(q_max, q), max(s_max, abs(size))
+    return Installation(name, "wind" if windy else "generator", legs, *limits), terms
+
+
+def _other_omissions(engine: Any, units: bool, profiles: bool) -> Iterator[str]:
+    if units and (controls := [name for kind in _DISPATCHERS for name in each(engine, kind)]):
+        yield f"{listing(controls, 4)} does not act: the methods dispatch the units."
+    value = engine.Properties.Value
+    if shaped := [x for x in each(engine, "Vsource") if value("yearly") or value("daily")]:
+        yield f"The shape of {listing(shaped)} is not used: the source keeps its voltage."
+    if profiles and any(any(each(engine, kind)) for kind in ("RegControl", "CapControl")):
+        yield (
+            "Regulators and capacitors do not follow the profiles. They stay where they settle at "
+            "the script's load, or at `control_load` times it."
+        )
