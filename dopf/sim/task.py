@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+import operator
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch, operate, take_over_generators
-from dopf.devices.operation import check_nodes, check_shapes
+from dopf.devices.operation import check_shapes, connected
 from dopf.errors import InputError
 from dopf.flow import Flow, FlowModel, Method
 from dopf.flow.model import AC_METHODS
@@ -70,7 +71,7 @@ class Task(PyTree):
         check_is_network(network)
         if devices is None:
             network, devices = take_over_generators(network)
-        check_nodes(network, devices)
+        network = connected(network, devices)
         return cls(FlowModel.of(network, method), devices, Ratings.of(network))
 
     @property
@@ -82,6 +83,11 @@ class Task(PyTree):
     def has_lag(self) -> bool:
         """Whether the devices lag their set-points; see `with_lag`."""
         return self.plant.lag is not None
+
+    # The seconds that `with_lag` was given.
+    step = property(operator.attrgetter("plant.lag.step"))
+    lag = property(operator.attrgetter("plant.lag.lag"))
+    response = property(operator.attrgetter("plant.lag.response"))
 
     @property
     def uses_simulator(self) -> bool:

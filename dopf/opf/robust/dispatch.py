@@ -1,6 +1,5 @@
 """The distributionally robust optimal power flow of a network and its devices."""
 
-import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any, get_args
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Devices
-from dopf.devices.operation import check_nodes
+from dopf.devices.operation import connected
 from dopf.devices.wind import wind_farms
 from dopf.errors import InputError, InputWarning
 from dopf.grid import Network
@@ -76,7 +75,7 @@ class RobustOPF:
             raise InputError(f"memory counts the present period, so it is at least 1, not {memory}")
         if not jax.config.read("jax_enable_x64"):
             raise InputError('robust dispatch needs jax.config.update("jax_enable_x64", True)')
-        check_nodes(network, devices)
+        network = connected(network, devices)
         network, self.devices = jax.device_get((network, devices))
         self.farms = farms = wind_farms(self.devices)
         if farms is None and data is None:
@@ -246,7 +245,7 @@ class RobustOPF:
         return near.setpoints if self.model == "ac" else fixed
 
     def _problem(self, *given: Any) -> RobustProblem:
-        return dataclasses.replace(assemble(self.grid, self.devices, *given), memory=self.memory)
+        return assemble(self.grid, self.devices, *given, memory=self.memory)
 
     def _expected(self, conditions: Conditions, state: Any = None) -> Conditions:
         """Checked, with a row per period, and with the wind that is forecast."""
