@@ -1,19 +1,22 @@
 """The equipment that is placed where a config lists none. docs/configuration.md has the rules."""
 
+from collections.abc import Collection
 from typing import Any, TypeVar
 
 import numpy as np
 
+from dopf.cases.equipment import inverters_of
 from dopf.cases.schema import CaseConfig, Generators, Vehicles
 from dopf.cases.units import ChargerUnit, ConsumerUnit, Device, Farm, Sessions, StorageUnit
-from dopf.devices import take_over_generators
+from dopf.devices import Conditions, Dispatch, take_over_generators
 from dopf.devices.placement import choose_sites
 from dopf.errors import InputError, listing
 from dopf.flow import power_flow
 from dopf.grid import Network
 from dopf.grid.topology import electrical_distance
 from dopf.opf.robust.grid import choose_model
-from dopf.pytree import Index
+from dopf.pytree import Array, Index
+from dopf.sim.task import Task
 
 C = TypeVar("C", bound=CaseConfig)
 #: The keys to change in a config, and sentences on that.
@@ -22,14 +25,16 @@ Placement = tuple[dict[str, Any], list[str]]
 _KINDS = "devices", "storage", "chargers", "consumers"
 #: The MW at which one vehicle charges.
 _SOCKET = 0.007
+#: The width of the voltage band in p.u., where nodes have none.
+_USUAL_BAND = 0.1
 #: Each plant's column, its site, and its share of the load.
 _PLANTS = ("wind", 1, 0.35), ("pv", 4, 0.2), ("pv", 5, 0.2)
 
 
-def place(config: C, network: Network, columns: list[str], hours: float) -> tuple[C, list[str]]:
+def place(config: C, network: Network, columns: Collection[str], hours: float) -> tuple[C, list[str]]:
     """The config with the units of its `placement` rule, and notes on them.
 
-    ``columns`` are those of ``pv`` and ``wind`` that the data has, and a step lasts ``hours``.
+    ``columns`` are those that the data has, and a step lasts ``hours``.
     """
     if config.placement == "resources":
         changes, notes = _resources(config, network, columns, hours)
@@ -38,7 +43,7 @@ def place(config: C, network: Network, columns: list[str], hours: float) -> tupl
     elif config.placement == "wind-farm":
         farm, devices = _wind_farm(config, network), _inverters(config, network, solar=False)
         changes, notes = farm[0] | devices[0], farm[1] + devices[1]
-    elif config.storage or config.chargers or config.consumers:
+    elif config.storage or config.chargers or config.consumers or _has_batteries(network):
         changes, notes = {}, []
     else:
         changes, notes = _inverters(config, network, solar="pv" in columns)
@@ -48,22 +53,53 @@ def place(config: C, network: Network, columns: list[str], hours: float) -> tupl
     return config.model_copy(update=changes), notes
 
 
+def _has_batteries(network: Network) -> bool:
+    return any(unit.cells for unit in network.equipment.units)
+
+
 def _inverters(config: CaseConfig, network: Network, solar: bool) -> Placement:
     """Inverters of one size, if neither the config nor the network has a generator."""
     if config.devices or not network.generators.slack.all():
         return {}, []
-    nodes, rating = choose_sites(network)
-    buses, follows = [network.node_names[node] for node in nodes], "pv" if solar else None
+    keys: dict[str, Any] = {"availability": "pv" if solar else None}
+    keys |= {"cost_q": [0.0]} if config.costs else {}
+    loaded = set(np.flatnonzero(network.load_p > 0).tolist())
+    if config.connection != "per-phase" and loaded and loaded <= network.equipment.ungrounded:
+        (buses, rating), keys["connection"] = _delta_sites(network), "delta"
+    else:
+        nodes, rating = choose_sites(network)
+        buses = [network.node_names[node] for node in nodes]
+        keys |= {"connection": "wye"} if config.connection == "delta" else {}
     note = (
-        f"The network has no generators to control, so {len(nodes)} "
-        f"{'solar ' if solar else ''}inverters of {rating:g} MW were placed at {', '.join(buses)}."
+        f"The network has no generators to control, so {len(buses)} {'solar ' if solar else ''}"
+        f"inverters of {rating:g} MW were placed at {', '.join(buses)}"
+        f"{', in delta' if keys.get('connection') == 'delta' else ''}."
     )
-    return {"devices": [Device(bus=bus, p_max=rating, availability=follows) for bus in buses]}, [
-        note
-    ]
+    return {"devices": [Device(bus=bus, p_max=rating, **keys) for bus in buses]}, [note]
 
 
-def _resources(config: CaseConfig, network: Network, columns: list[str], hours: float) -> Placement:
+def _delta_sites(network: Network) -> tuple[list[str], float]:
+    """As `choose_sites`, for whole buses of a network with no ground, and on the AC flow."""
+    names = np.array(network.bus_names)
+    buses = list(dict.fromkeys(names[network.load_p > 0].tolist()))
+    probes = [Device(bus=bus, p_max=1.0, connection="delta") for bus in buses]
+    task, load = Task.of(network, inverters_of(probes, network)), network.load_p.sum()
+
+    def rise(p: Array) -> Array:
+        """At each bus, from a tenth of these injections on the network without its load."""
+        idle = Conditions(0 * network.load_p, 0 * network.load_q, np.ones(len(buses)))
+        flow = task.flow(Dispatch(np.stack([0 * p, p / 10]), 0.0), idle)
+        return 10 * np.diff(task.devices.wiring.mean(np.asarray(flow.vm)), axis=0)[0]
+
+    own = np.array([network.load_p[names == bus].sum() for bus in buses])
+    count = int(np.clip(len(buses) // 4, 1, 16))
+    ranks = np.linspace(0, (len(buses) - 1) * 2 / 3, count).round().astype(int)
+    sites, most = np.sort(np.argsort(-rise(own), kind="stable")[ranks]), 3 * load / count
+    raised = rise(most * np.isin(np.arange(len(buses)), sites)).max()
+    return [buses[site] for site in sites], float(f"{most / max(raised / _USUAL_BAND, 1.0):.3g}")
+
+
+def _resources(config: CaseConfig, network: Network, columns: Collection[str], hours: float) -> Placement:
     """Each kind of device that the config leaves out, sized to the network's load."""
     missing = [kind for kind in _KINDS if kind not in config.model_fields_set]
     if not missing:
@@ -102,9 +138,10 @@ def _resources(config: CaseConfig, network: Network, columns: list[str], hours: 
         shifting, unserved = _rounded(40 / loads[node]) / hours, _rounded(100 / loads[node])
         terms: dict[str, Any] = {"flexibility": 0.3, "shifting": shifting, "unserved": unserved}
         consumers.append(ConsumerUnit(bus=network.node_names[node], **terms))
+    stores = [StorageUnit(bus=bus(k), **store) for k in (0, 2, 4)]
     units: dict[str, list[Any]] = {
         "devices": devices if network.generators.slack.all() else [],
-        "storage": [StorageUnit(bus=bus(k), **store) for k in (0, 2, 4)],
+        "storage": [] if _has_batteries(network) else stores,
         "chargers": [ChargerUnit(bus=bus(k), **park) for k in (1, 6)],
         "consumers": consumers,
     }
@@ -142,7 +179,7 @@ def _agents(config: CaseConfig, network: Network) -> Placement:
             f"{len(chargers)} chargers of {1e3 * config.vehicles.power:g} kW were spread over the "
             f"loads, as ev1 to ev{len(chargers)}: {listing([unit.bus for unit in chargers], 40)}."
         )
-    if not (own or changes or any(getattr(config, kind) for kind in _KINDS)):
+    if not (own or changes or _has_batteries(network) or any(getattr(config, kind) for kind in _KINDS)):
         raise InputError("generators.count and vehicles.count are both 0, so nothing is scheduled")
     return changes, notes
 

@@ -5,10 +5,13 @@ import functools
 import warnings
 
 import numpy as np
+import pandas as pd
 
 from dopf.cases.case import Case, compare_periods
+from dopf.cases.installed import as_installed
 from dopf.cases.placement import place
 from dopf.cases.plausibility import check_sizes, doubtful_keys
+from dopf.cases.profiles import with_periods
 from dopf.cases.sampled import sampled_case
 from dopf.cases.schema import CaseConfig, Continuous
 from dopf.cases.series import (
@@ -19,6 +22,7 @@ from dopf.cases.series import (
     missed_column,
     read_frames,
     read_periods,
+    shared_columns,
     to_dataset,
     to_datasets,
 )
@@ -28,6 +32,7 @@ from dopf.cases.task import (
     hourly_task,
     limited_network,
     source_has_cost,
+    unguided_plants,
     with_lines,
 )
 from dopf.cases.vehicles import with_vehicles
@@ -62,8 +67,12 @@ def read_case(config: CaseConfig, training: bool = True) -> Case:
 
 def _series_case(config: CaseConfig, training: bool) -> Case:
     network, notes = with_lines(config, limited_network(config))
+    config = with_periods(config, network)
     # The training data sets the scale of the wind's errors, so it is then read in any case.
-    frames = read_periods(config, training or config.has_farms)
+    frames = read_periods(config, network, training or config.has_farms)
+    timed = all(isinstance(x.index, pd.DatetimeIndex) for period in frames.values() for x in period)
+    network, found = as_installed(config, network, timed and (config.days or _needs_days(config)))
+    notes += found
     if config.has_farms:
         placed, task, periods, found = with_wind(config, network, frames, training)
     else:
@@ -92,12 +101,16 @@ def _series_case(config: CaseConfig, training: bool) -> Case:
     return case
 
 
+def _needs_days(config: CaseConfig) -> bool:
+    return bool(config.storage or config.chargers or config.consumers) or config.placement in _PRICED
+
+
 def _with_devices(
     config: CaseConfig, network: Network, frames: Frames
 ) -> tuple[CaseConfig, Task, Periods, list[str]]:
     """The config with any placed units, the task, its data, and notes on all three."""
-    columns = [name for name in ("pv", "wind") if has_column(frames, name)]
-    priced = has_column(frames, "price")
+    columns = shared_columns(frames)
+    priced = "price" in columns
     if config.placement in _PRICED and not priced:
         raise _no_price(frames, next(k for k in frames if not has_column({k: frames[k]}, "price")))
 
@@ -105,12 +118,12 @@ def _with_devices(
     def equipped(hours: float | None) -> tuple[CaseConfig, Task, list[str]]:
         """For steps of so many hours. With None, the devices' costs are per step."""
         placed, notes = place(config, network, columns, hours or 1.0)
-        rest, units, found = generators_of(placed, network, "pv" in columns, priced and bool(hours))
+        rest, units, found = generators_of(placed, network, columns, priced and bool(hours))
         task = hourly_task(placed, rest, units, hours) if hours else Task.of(rest, units)
         return placed, task, notes + found
 
-    stores = config.storage or config.chargers or config.consumers
-    needs_days, hours, notes = bool(stores) or config.placement in _PRICED, None, []
+    needs_days = _needs_days(config) or any(unit.cells for unit in network.equipment.units)
+    hours, notes = None, unguided_plants(network, columns)
     # Only the data tells the length of a step, and only the devices tell its columns.
     periods = to_datasets(config, equipped(1.0 if needs_days or config.days else None)[1], frames)
     if needs_days or config.days:
@@ -189,7 +202,7 @@ def compared_with_training(case: Case) -> Case:
             continue
         try:
             with warnings.catch_warnings(action="ignore", category=InputWarning):
-                frames = read_frames(source, data.load_scale)
+                frames = read_frames(source, data.load_scale, case.task.network, varied=True)
                 known = to_dataset(case.task, source, frames, data.load_scale)
         except InputError:
             continue

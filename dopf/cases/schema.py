@@ -8,7 +8,7 @@ import pydantic
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from dopf.cases.section import Section, Share, options_of
-from dopf.cases.units import ChargerUnit, ConsumerUnit, Device, Farm, Line, Sessions, StorageUnit
+from dopf.cases.units import ChargerUnit, Connection, ConsumerUnit, Device, Farm, Line, Sessions, StorageUnit
 from dopf.errors import listing, refuse_implausible
 from dopf.io.resampling import Rule
 from dopf.io.series import SeriesOptions
@@ -16,6 +16,8 @@ from dopf.io.testbed import Flexibility
 
 #: As ``data.train``, the bed's own processes; as ``data.test``, runs drawn from the processes.
 OWN, SAMPLED = "bed", "sampled"
+#: The profiles in the network's own file; and those if it has some, or else built-in series.
+NETWORK, AUTO = "network", "auto"
 Candidates = PositiveInt | Annotated[list[PositiveInt], Field(min_length=1)]
 _ISO_DATE = re.compile(r"\d{4}(-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d)?)?)?)?")
 _IN_PER_UNIT = "should be a voltage in p.u., such as 0.95 or 1.05"
@@ -115,6 +117,13 @@ class Vehicles(Section):
     unmet: Literal["reduce", "refuse"] = "reduce"
 
 
+class Costs(Section):
+    """Money per MWh, for the units that are given no cost of their own."""
+
+    curtailment: NonNegativeFloat = 10.0  #: available, but not delivered
+    wear: NonNegativeFloat = 10.0  #: discharged by a battery
+
+
 class Weighting(Section):
     energy: NonNegativeFloat = 1.0
     voltage: NonNegativeFloat = 1.0
@@ -180,6 +189,9 @@ class CaseConfig(Section):
     data: Data
     days: bool = False
     price: float | None = None
+    costs: Costs | None = None  #: without it, the papers' quadratic costs are the defaults
+    use_equipment: bool = False
+    connection: Connection = "per-phase"
     voltage: Voltage = Voltage()
     lines: list[Line] = Field(default_factory=list)
     devices: list[Device] = Field(default_factory=list)
@@ -206,6 +218,16 @@ class CaseConfig(Section):
     processes: Processes = Processes()
     runs: Runs = Runs()
     reward: Reward = Reward()
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _free_reactive_power(cls, tree: Any) -> Any:
+        """With `costs`, a device's ``cost_q`` is nothing by default."""
+        listed = tree.get("devices") if isinstance(tree, dict) else None
+        if not isinstance(listed, list) or tree.get("costs") is None:
+            return tree
+        free = [{"cost_q": [0.0]} | unit if isinstance(unit, dict) else unit for unit in listed]
+        return tree | {"devices": free}
 
     @property
     def has_farms(self) -> bool:

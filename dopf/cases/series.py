@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dopf.cases.profiles import network_frame
 from dopf.cases.renaming import renamed
-from dopf.cases.schema import CaseConfig, Series
+from dopf.cases.schema import NETWORK, CaseConfig, Series
 from dopf.devices import Conditions, Dispatch
 from dopf.errors import InputError, InputWarning, NoSolutionError, listing, warn_of
+from dopf.grid import Network
 from dopf.io.align import align_series
 from dopf.io.resampling import check_rules
 from dopf.io.series import read_series
@@ -28,15 +30,23 @@ from dopf.sim.task import Task
 Frames = dict[str, list[pd.DataFrame]]
 
 
-def read_periods(config: CaseConfig, training: bool) -> Frames:
+def read_periods(config: CaseConfig, network: Network, training: bool) -> Frames:
     """The files of each period that the config names; without ``training``, of the test alone."""
     periods = ("train", "validation", "test") if training else ("test",)
     sources = {name: source for name in periods if (source := getattr(config.data, name))}
-    return {name: read_frames(source, config.data.load_scale) for name, source in sources.items()}
+    return {
+        name: read_frames(source, config.data.load_scale, network, varied=name != "test")
+        for name, source in sources.items()
+    }
 
 
 def has_column(frames: Frames, name: str) -> bool:
     return all(any(name in frame for frame in period) for period in frames.values())
+
+
+def shared_columns(frames: Frames) -> set[str]:
+    """Those that every period has."""
+    return set.intersection(*(set(column_names(period)) for period in frames.values()))
 
 
 def column_names(frames: list[pd.DataFrame]) -> list[str]:
@@ -65,9 +75,17 @@ def to_datasets(config: CaseConfig, task: Task, frames: Frames) -> dict[str, Dat
     }
 
 
-def read_frames(source: Series, load_scale: float = 1.0) -> list[pd.DataFrame]:
-    """A period's files, `renamed` and cut to its dates."""
-    frames = [read_series(name, **source.options) for name in source.files]
+def read_frames(
+    source: Series, load_scale: float = 1.0, network: Network | None = None, varied: bool = False
+) -> list[pd.DataFrame]:
+    """A period's files, `renamed` and cut to its dates, and any `network_frame` ahead of them."""
+    profiles = network.equipment.profiles if network and NETWORK in source.files else None
+    files = [name for name in source.files if profiles is None or name != NETWORK]
+    frames = [read_series(name, **source.options) for name in files]
+    if profiles is not None and profiles.start is not None:
+        # The days of all the files are then those of the profiles' clock.
+        zone = profiles.start.tz
+        frames = [x.tz_convert(zone) if getattr(x.index, "tz", None) else x for x in frames]
     if absent := [old for old in source.rename if not any(old in frame for frame in frames)]:
         raise InputError(f"{source.origin}: no column {listing(absent)} to rename")
     try:
@@ -76,8 +94,10 @@ def read_frames(source: Series, load_scale: float = 1.0) -> list[pd.DataFrame]:
         raise InputError(f"{source.origin}: {error}") from None
     frames = [renamed(frame, source, load_scale) for frame in frames]
     if source.start is not None or source.end is not None:
-        frames = [_between(f, source, name) for f, name in zip(frames, source.files, strict=True)]
-    return frames
+        frames = [_between(f, source, name) for f, name in zip(frames, files, strict=True)]
+    if network is None or profiles is None:
+        return frames
+    return [network_frame(source, network, frames, varied), *frames]
 
 
 def _between(frame: pd.DataFrame, source: Series, name: str) -> pd.DataFrame:
@@ -117,7 +137,9 @@ def to_dataset(
     doubts = screen_files(parts, frame, quantities(used, task, load_scale), origin)
     doubts += misspelt(misnamed_columns(columns, task), origin)
     data = Dataset.of_screened(task, frame, load_scale, origin)
-    if unused := [name for name in columns if name not in used]:
+    spare = frames[0].attrs.get("spare", {})
+    data = data.noting([text for name, text in spare.items() if name in used])
+    if unused := [name for name in columns if name not in used and name not in spare]:
         data = data.noting([f"Columns not used: {listing(unused)}."])
     return dataclasses.replace(data.noting(warn_of(doubts)), sources=tuple(parts))
 

@@ -1,6 +1,6 @@
 """The equipment that a config can list. docs/configuration.md describes the keys."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import pydantic
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
@@ -9,10 +9,12 @@ from dopf.cases.section import Section, Share, options_of
 from dopf.io.sessions import SessionOptions
 
 Polynomial = Annotated[list[float], Field(min_length=1)]
+#: One unit on all the phases named, where "auto" is wye if there is a ground; or one on each.
+Connection = Literal["auto", "wye", "delta", "per-phase"]
 
 
 class Unit(Section):
-    """Something at a bus. On a bus with several phases, one like it on each."""
+    """Something at a bus. Without a `Connection`, one like it on each of the bus's phases."""
 
     bus: str
     name: str | None = None
@@ -32,6 +34,9 @@ class Device(Unit):
     curtailment: NonNegativeFloat | None = None
     power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
     ramp: PositiveFloat | None = None
+    curtailment_price: NonNegativeFloat | None = None
+    connection: Connection | None = None
+    additional: bool | None = None
 
     @pydantic.field_validator("availability", mode="before")
     @classmethod
@@ -46,6 +51,9 @@ class BatteryUnit(Unit):
     p_max: NonNegativeFloat  #: discharging
     p_min: Annotated[float, Field(le=0)] | None = None  #: charging; by default -p_max
     q_max: NonNegativeFloat = 0.0
+    q_min: Annotated[float, Field(le=0)] | None = None  #: by default -q_max
+    s_max: PositiveFloat | None = None
+    connection: Connection | None = None
     charging: Share = 0.95
     discharging: Share = 0.95
     degradation: NonNegativeFloat = 0.0
@@ -55,6 +63,8 @@ class StorageUnit(BatteryUnit):
     capacity: PositiveFloat
     floor: NonNegativeFloat = 0.0
     initial: NonNegativeFloat | None = None
+    wear: NonNegativeFloat | None = None
+    additional: bool | None = None
 
     @pydantic.model_validator(mode="after")
     def _ordered(self) -> Self:

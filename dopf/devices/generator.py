@@ -1,5 +1,6 @@
 """Generators and inverters, dispatchable or limited by the sun or the wind."""
 
+import dataclasses
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ class Inverters(Devices):
         cost_q: Likewise, by Mvar.
         curtailment: A step also costs this times the square of the available MW left unused.
         follows: Per device, the series column that holds its availability, or None.
+        curtailment_price: By keyword: a step also costs this times the available MW left unused.
     """
 
     rating: Limits
@@ -29,6 +31,7 @@ class Inverters(Devices):
     cost_q: Cost
     curtailment: Array
     follows: tuple[str | None, ...] | None = static(default=None)
+    curtailment_price: Array = dataclasses.field(default=None, kw_only=True)
 
     @property
     def profiles(self) -> tuple[str | None, ...]:
@@ -46,7 +49,9 @@ class Inverters(Devices):
 
     def _within(self, limits: Limits, conditions: Conditions) -> Dynamics:
         available = Inverters.limits(self, conditions).p_max
+        priced = {} if self.curtailment_price is None else {"price": self.curtailment_price}
         return Dynamics(
+            **{name: price * (self.rating.p_max < np.inf) for name, price in priced.items()},
             limits=limits,
             rating=self.rating,
             cost_p=self.cost_p,
@@ -58,6 +63,8 @@ class Inverters(Devices):
     def for_hours(self, hours: float) -> Self:
         """The same devices, with costs per hour turned into those of a step of so many hours."""
         costs = {"cost_p": self.cost_p.times(hours), "cost_q": self.cost_q.times(hours)}
+        if self.curtailment_price is not None:
+            costs["curtailment_price"] = hours * self.curtailment_price
         return self.replace(**costs, curtailment=hours * self.curtailment)
 
 

@@ -111,3 +111,4 @@ class Equipment:
     units: tuple[Installation, ...] = ()
     profiles: Profiles | None = None
     omissions: tuple[str, ...] = ()  #: sentences on what the file says of them, and dopf leaves out
+    ungrounded: frozenset[int] = frozenset()  #: the nodes at which a unit must be in delta

@@ -63,7 +63,7 @@ def align_series(
     if len(frames) == 1 and step is None and not isinstance(frames[0].index, pd.DatetimeIndex):
         return frames[0].copy()
     _check(frames)
-    longest_gap = _duration("max_gap", max_gap, least=0)
+    longest_gap = duration("max_gap", max_gap, least=0)
     notes = [note for frame in frames for note in frame.attrs.get("notes", [])]
     zone = frames[0].index.tz
     if len({str(frame.index.tz) for frame in frames}) > 1:
@@ -78,7 +78,7 @@ def align_series(
     given = {name: rule for frame in frames for name, rule in _stated(frame, "resample").items()}
     given |= resampling.check_rules({} if resample is None else resample, list(columns))
     finest = min(column.step for column in columns.values())
-    width = finest if step is None else _duration("step", step, least=1)
+    width = finest if step is None else duration("step", step, least=1)
     latest = max(columns, key=lambda name: columns[name].start)
     earliest = min(columns, key=lambda name: columns[name].end)
     start, end = columns[latest].start, columns[earliest].end
@@ -171,7 +171,7 @@ def _check(frames: list[pd.DataFrame]) -> None:
         )
 
 
-def _duration(name: str, value: str | timedelta, least: int) -> int:
+def duration(name: str, value: str | timedelta, least: int) -> int:
     """Nanoseconds in a duration. A bare number is refused: its unit would be a guess."""
     try:
         has_unit = isinstance(value, timedelta) or any(map(str.isalpha, value)) or value == "0"

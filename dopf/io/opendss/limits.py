@@ -28,8 +28,11 @@ def admittance_matrix(network: Network) -> sparse.csc_array:
 
 def voltage_limits(
     engine: Any, network: Network, factors: linalg.SuperLU, solved: Array, notes: list[str]
-) -> tuple[Array, Array]:
-    """The lower and upper limits. ``factors`` are those of `admittance_matrix`."""
+) -> tuple[Array, Array, frozenset[int]]:
+    """The lower and upper limits, and the nodes with no ground.
+
+    ``factors`` are those of `admittance_matrix`.
+    """
     source, buses = network.source, np.array(network.bus_names)
     assert source.g is not None and source.b is not None
     driving = np.zeros(network.size, complex)
@@ -41,13 +44,14 @@ def voltage_limits(
     # shifts a grounded section by about 1 p.u. at most, and a floating one by thousands.
     demand = max(np.hypot(network.load_p, network.load_q).sum() / network.base_mva, 0.1)
     shift = np.abs(factors.solve(np.full(network.size, demand / network.size, complex)))
+    floating = shift > 30
     reasons = {
         "at the source": np.isin(np.arange(network.size), source.node),
         "held by a regulator": np.isin(buses, _regulated_buses(engine)),
         "neutrals, or far from their base with and without load": (
             (np.maximum(idle, loaded) < 0.88) | (np.minimum(idle, loaded) > 1.2)
         ),
-        "in a section with no ground, which also cannot take single-phase injections": shift > 30,
+        "in a section with no ground, which also cannot take single-phase injections": floating,
     }
     free, groups = np.zeros(network.size, bool), []
     for reason, applies in reasons.items():
@@ -59,7 +63,8 @@ def voltage_limits(
         f"Voltages to ground are limited to {low:g} to {high:g} p.u., except at nodes that are "
         f"{'; '.join(groups)}."
     )
-    return np.where(free, 0.0, low), np.where(free, np.inf, high)
+    ungrounded = frozenset(np.flatnonzero(floating).tolist())
+    return np.where(free, 0.0, low), np.where(free, np.inf, high), ungrounded
 
 
 def _regulated_buses(engine: Any) -> list[str]:

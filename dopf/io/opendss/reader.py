@@ -1,6 +1,7 @@
 """A multiphase network from the circuit that OpenDSS makes of a script."""
 
 from collections.abc import Container, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -99,8 +100,8 @@ def _network(engine: Any, path: Path, notes: list[str]) -> tuple[Network, list[D
     except RuntimeError:
         raise InputError(f"{path}: part of the circuit has no path to the ground") from None
     notes.extend(_state_notes(engine, draws, units))
-    v_min, v_max = voltage_limits(engine, network, factors, nodes.voltage[live], notes)
-    equipment = read_equipment(engine, network, draws, units)
+    v_min, v_max, floating = voltage_limits(engine, network, factors, nodes.voltage[live], notes)
+    equipment = replace(read_equipment(engine, network, draws, units), ungrounded=floating)
     return network.replace(v_min=v_min, v_max=v_max, notes=tuple(notes), equipment=equipment), draws
 
 
