@@ -1,5 +1,6 @@
 """Batteries."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from dopf.devices.arrays import check_share
 from dopf.devices.base import Conditions, Devices, Dispatch
 from dopf.devices.dynamics import Dynamics
-from dopf.grid import Limits
+from dopf.grid import Cost, Limits
 from dopf.pytree import Array, PyTree, static
 
 
@@ -23,6 +24,7 @@ class Battery(Devices):
     discharging: Array
     degradation: Array
     hours: float = static()
+    cost_p: Cost | Any = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -42,6 +44,7 @@ class Battery(Devices):
         return Dynamics(
             limits=self.rating,
             rating=self.rating,
+            cost_p=self.cost_p,
             charging=self.hours * self.charging,
             discharging=self.hours / self.discharging,
         )
@@ -67,6 +70,7 @@ class Storage(Battery):
         charging: The efficiency of charging, up to 1.
         discharging: The efficiency of discharging.
         degradation: A step costs this times ``(hours * p / capacity)**2``.
+        cost_p: By keyword: a further `Cost` of a step by MW, such as wear per MWh discharged.
         hours: The length of a step, which must be that of the data.
         floor: The least MWh that a battery holds.
         capacity: The most MWh.
