@@ -18,7 +18,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-Network = Annotated[str, typer.Argument(help="A built-in name, matpower:NAME, simbench:NAME or a path.")]
+Network = Annotated[
+    str, typer.Argument(help="A built-in name, matpower:NAME, simbench:NAME or a path.")
+]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key. Repeatable.")
 ]

@@ -150,10 +150,15 @@ def joined(first: Inverters, second: Inverters) -> Inverters:
         **{x: field(x, 0.0) for x in ("curtailment", "curtailment_price")},
     }
     for x in "cost_p", "cost_q":
-        fields[x] = Cost(field(f"{x}.polynomial", 0.0), field(f"{x}.slopes"), field(f"{x}.intercepts"))
+        fields[x] = Cost(
+            field(f"{x}.polynomial", 0.0), field(f"{x}.slopes"), field(f"{x}.intercepts")
+        )
     if isinstance(second, Ramping):
         start = np.clip(0, first.rating.p_min, first.rating.p_max)
-        fields |= {"ramp": both([None, second.ramp], np.inf), "initial": np.r_[start, second.initial]}
+        fields |= {
+            "ramp": both([None, second.ramp], np.inf),
+            "initial": np.r_[start, second.initial],
+        }
     return second.replace(**fields)
 
 
@@ -194,7 +199,7 @@ def storage_of(
     costs: Costs | None = None,
     installed: Iterable[tuple[Installation, StorageUnit]] = (),
 ) -> Storage:
-    """The file's batteries, then those listed. Half full at the start, unless ``initial`` is set."""
+    """The file's batteries, then those listed, which by default start half full."""
     placed, own = Placed.of(listed, network, "storage", "storage"), list(installed)
     placed = Placed(
         unique_names([*(unit.name for unit, _ in own), *placed.names]),
@@ -203,7 +208,9 @@ def storage_of(
     )
     floor, capacity = placed.column("floor"), placed.column("capacity")
     initial = placed.column("initial", (floor + capacity) / 2)
-    wear = placed.column("wear", (costs.wear if costs else 0.0) * (placed.column("degradation") == 0))
+    wear = placed.column(
+        "wear", (costs.wear if costs else 0.0) * (placed.column("degradation") == 0)
+    )
     slopes = np.outer(hours * wear, [0.0, 1.0])
     cost = Cost(np.zeros((len(wear), 3)), slopes, 0 * slopes) if wear.any() else None
     fields = *placed.battery(hours), floor, capacity, initial, steps

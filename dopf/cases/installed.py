@@ -82,15 +82,15 @@ def _replaced(config: CaseConfig, network: Network) -> tuple[list[Installation],
             for unit in () if entry.additional else known:
                 if unit.kind == kind != "generator" and unit.nodes & nodes:
                     replaced[unit.name] = unit
-                elif (unit.kind == "storage") == (kind == "storage"):
-                    if buses[unit.legs[0][0]] == buses[legs[0][0]]:
-                        beside[unit.name] = unit
+                alike = (unit.kind == "storage") == (kind == "storage")
+                if alike and buses[unit.legs[0][0]] == buses[legs[0][0]]:
+                    beside[unit.name] = unit
     both = [unit for name, unit in beside.items() if name not in replaced]
     findings = {
         "The config's units replace the file's {}, of the same kind and at the same buses. To keep "
         "both, give the config's additional = true.": [*replaced.values()],
-        "The config has units at the buses of the file's {}, and both count. If that is meant, give "
-        "the config's additional = true.": both,
+        "The config has units at the buses of the file's {}, and both count. If that is meant, "
+        "give the config's additional = true.": both,
     }
     doubts = [text.format(_names(found)) for text, found in findings.items() if found]
     return [*replaced.values()], doubts
@@ -175,7 +175,9 @@ def batteries(network: Network) -> Iterator[tuple[Installation, StorageUnit]]:
             continue
         sides = unit.p_min, unit.p_max, unit.q_min, unit.q_max
         reach = min(unit.s_max, 1e3 * unit.cells.capacity)
-        limits = zip(("p_min", "p_max", "q_min", "q_max"), np.clip(sides, -reach, reach), strict=True)
+        limits = zip(
+            ("p_min", "p_max", "q_min", "q_max"), np.clip(sides, -reach, reach), strict=True
+        )
         keys = dict(limits) | ({"s_max": unit.s_max} if unit.s_max < np.inf else {})
         try:
             bus = network.bus_names[unit.legs[0][0]]

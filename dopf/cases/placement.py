@@ -31,7 +31,9 @@ _USUAL_BAND = 0.1
 _PLANTS = ("wind", 1, 0.35), ("pv", 4, 0.2), ("pv", 5, 0.2)
 
 
-def place(config: C, network: Network, columns: Collection[str], hours: float) -> tuple[C, list[str]]:
+def place(
+    config: C, network: Network, columns: Collection[str], hours: float
+) -> tuple[C, list[str]]:
     """The config with the units of its `placement` rule, and notes on them.
 
     ``columns`` are those that the data has, and a step lasts ``hours``.
@@ -99,7 +101,9 @@ def _delta_sites(network: Network) -> tuple[list[str], float]:
     return [buses[site] for site in sites], float(f"{most / max(raised / _USUAL_BAND, 1.0):.3g}")
 
 
-def _resources(config: CaseConfig, network: Network, columns: Collection[str], hours: float) -> Placement:
+def _resources(
+    config: CaseConfig, network: Network, columns: Collection[str], hours: float
+) -> Placement:
     """Each kind of device that the config leaves out, sized to the network's load."""
     missing = [kind for kind in _KINDS if kind not in config.model_fields_set]
     if not missing:
@@ -179,7 +183,9 @@ def _agents(config: CaseConfig, network: Network) -> Placement:
             f"{len(chargers)} chargers of {1e3 * config.vehicles.power:g} kW were spread over the "
             f"loads, as ev1 to ev{len(chargers)}: {listing([unit.bus for unit in chargers], 40)}."
         )
-    if not (own or changes or _has_batteries(network) or any(getattr(config, kind) for kind in _KINDS)):
+    if not (
+        own or changes or _has_batteries(network) or any(getattr(config, kind) for kind in _KINDS)
+    ):
         raise InputError("generators.count and vehicles.count are both 0, so nothing is scheduled")
     return changes, notes
 

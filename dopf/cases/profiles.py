@@ -149,7 +149,9 @@ def network_frame(
         if own := [unit for unit in units if unit.column in profiles.columns]:
             sizes = [unit.p_max or 1e-9 for unit in own]
             columns[name] = np.average([columns[unit.column] for unit in own], 0, sizes)
-            spare[name] = f"The column '{name}' is the mean availability of the file's {kind} plants."
+            spare[name] = (
+                f"The column '{name}' is the mean availability of the file's {kind} plants."
+            )
         else:
             columns[name] = _built_in(name, clock, seconds)
             spare[name] = f"The file has no {kind} profile, so '{name}' is the series simbench's."
@@ -168,7 +170,9 @@ class _Sampler:
     change them.
     """
 
-    def __init__(self, clock: pd.DatetimeIndex, offsets: Array, seconds: float, drawn: Array) -> None:
+    def __init__(
+        self, clock: pd.DatetimeIndex, offsets: Array, seconds: float, drawn: Array
+    ) -> None:
         self.offsets, self.seconds, self.drawn = offsets, seconds, drawn
         self.day, dates = pd.factorize(clock.normalize())
         self.dates = [date.toordinal() for date in dates]

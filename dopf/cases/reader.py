@@ -102,7 +102,9 @@ def _series_case(config: CaseConfig, training: bool) -> Case:
 
 
 def _needs_days(config: CaseConfig) -> bool:
-    return bool(config.storage or config.chargers or config.consumers) or config.placement in _PRICED
+    return (
+        bool(config.storage or config.chargers or config.consumers) or config.placement in _PRICED
+    )
 
 
 def _with_devices(

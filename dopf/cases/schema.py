@@ -8,7 +8,16 @@ import pydantic
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from dopf.cases.section import Section, Share, options_of
-from dopf.cases.units import ChargerUnit, Connection, ConsumerUnit, Device, Farm, Line, Sessions, StorageUnit
+from dopf.cases.units import (
+    ChargerUnit,
+    Connection,
+    ConsumerUnit,
+    Device,
+    Farm,
+    Line,
+    Sessions,
+    StorageUnit,
+)
 from dopf.errors import listing, refuse_implausible
 from dopf.io.resampling import Rule
 from dopf.io.series import SeriesOptions

@@ -101,7 +101,11 @@ def generators_of(
 
 
 def _as_described(
-    config: CaseConfig, network: Network, devices: Inverters, columns: Collection[str], costless: bool
+    config: CaseConfig,
+    network: Network,
+    devices: Inverters,
+    columns: Collection[str],
+    costless: bool,
 ) -> tuple[Inverters, str]:
     """The file's generators with their connections, availabilities and default costs."""
     plants = {unit.generators[0]: unit for unit in network.equipment.units if not unit.cells}
@@ -122,7 +126,10 @@ def _as_described(
     note = f"The {'' if config.devices else 'devices are the '}network's own generators"
     note += f"{' are devices too' if config.devices else ''}, at {listing(where, most=40)}."
     if config.costs is not None:
-        renewable = [bool(x or (unit and unit.kind in WEATHER)) for x, unit in zip(follows, units, strict=True)]
+        renewable = [
+            bool(x or (unit and unit.kind in WEATHER))
+            for x, unit in zip(follows, units, strict=True)
+        ]
         free = [not has_costs(devices.cost_p.take(np.array([k]))) for k in range(devices.size)]
         price = config.costs.curtailment * np.logical_and(renewable, free)
         devices = devices.replace(curtailment_price=price if price.any() else None)
@@ -170,7 +177,9 @@ def hourly_task(
         network = network.replace(generators=units.replace(**costs))
     fleet = Fleet.of(
         *([] if generators is None else [generators.for_hours(hours)]),
-        storage_of(connected_as(config, "storage"), network, hours, steps, config.costs, batteries(network)),
+        storage_of(
+            connected_as(config, "storage"), network, hours, steps, config.costs, batteries(network)
+        ),
         chargers_of(connected_as(config, "chargers"), network, hours),
         consumers_of(config.consumers, network, hours, steps),
         *further,

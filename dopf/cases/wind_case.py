@@ -7,7 +7,7 @@ import numpy as np
 from dopf.cases.equipment import Placed
 from dopf.cases.placement import place
 from dopf.cases.schema import CaseConfig
-from dopf.cases.series import Frames, has_column
+from dopf.cases.series import Frames, shared_columns
 from dopf.cases.task import OTHER_NETWORK, generators_of, hourly_task
 from dopf.cases.units import Farm
 from dopf.cases.wind import Period, describe_wind, in_megawatts
@@ -34,10 +34,12 @@ def with_wind(
             "training samples are cross-validated"
         )
     model = choose_model(network, config.risk.model)
-    solar = config.placement != "wind-farm" and has_column(frames, "pv")
-    config, notes = place(_with_rho(config, model), network, ["pv"] * solar, 1.0)
+    # In the paper's preset, only the farms follow the weather.
+    followed = config.placement != "wind-farm" or config.use_equipment
+    columns = shared_columns(frames) if followed else set()
+    config, notes = place(_with_rho(config, model), network, columns, 1.0)
     farms, listed = _farms_of(config, network)
-    network, generators, found = _generators_of(config, network, model, solar)
+    network, generators, found = _generators_of(config, network, model, columns)
     notes += found
     train, test = (Period.of(getattr(config.data, k), frames[k], listed) for k in ("train", "test"))
     if train.step != test.step:
@@ -99,7 +101,7 @@ def _farms_of(config: CaseConfig, network: Network) -> tuple[WindFarms, list[Far
 
 
 def _generators_of(
-    config: CaseConfig, network: Network, model: str, solar: bool
+    config: CaseConfig, network: Network, model: str, columns: set[str]
 ) -> tuple[Network, Inverters | None, list[str]]:
     """As `generators_of`, with the keys `ramp` and `device_limits`, and for the DC model."""
     units = network.generators
@@ -120,9 +122,10 @@ def _generators_of(
             "power is set, and on the AC flow they go on holding their voltages."
         ]
     else:
-        network, devices, notes = generators_of(config, network, solar)
+        network, devices, notes = generators_of(config, network, columns)
     if devices is not None and not config.device_limits:
-        if np.any(devices.curtailment) or isinstance(devices, Ramping):
+        curtailed = np.any(devices.curtailment) or devices.curtailment_price is not None
+        if curtailed or isinstance(devices, Ramping):
             raise InputError(
                 "the config's device_limits: must be on for devices that ramp or are curtailed"
             )

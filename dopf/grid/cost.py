@@ -43,13 +43,24 @@ class Cost(PyTree):
         factor = np.asarray(factor, float)[..., None]
         return Cost(factor * self.polynomial, factor * self.slopes, factor * self.intercepts)
 
-    def parabolas(self, names: tuple[str, ...]) -> Array:
+    @property
+    def kink(self) -> Array:
+        """(units,): how much steeper than its first segment a curve is above zero.
+
+        That is a battery's wear. It is zero for a curve that bends anywhere else.
+        """
+        at_zero = (self.intercepts == 0).all(1) & (self.slopes[:, 0] == self.slopes.min(1))
+        return at_zero * (self.slopes.max(1) - self.slopes[:, 0])
+
+    def parabolas(self, names: tuple[str, ...], kinked: Array = False) -> Array:
         """The constant, linear and square coefficients, (3, units).
 
-        Any curve that is no convex parabola or line is an `InputError`, with its unit's name.
+        Any curve that is no convex parabola or line is an `InputError`, with its unit's name. The
+        units that may be ``kinked`` can have a `kink` beside that.
         """
         polynomial, slopes = np.asarray(self.polynomial), np.asarray(self.slopes)
-        other = polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0) | (np.ptp(slopes, axis=1) > 0)
+        bent = (np.ptp(slopes, axis=1) > 0) & ~(kinked & (np.asarray(self.kink) > 0))
+        other = polynomial[:, 3:].any(1) | (polynomial[:, 2] < 0) | bent
         if other.any():
             raise InputError(
                 f"{listing([names[unit] for unit in np.flatnonzero(other)])}: this method needs "

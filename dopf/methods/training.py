@@ -10,11 +10,13 @@ from flax import nnx
 from dopf.cases.case import Case
 from dopf.errors import InputError
 from dopf.flow import FlowModel
+from dopf.grid import Network
 from dopf.learn.constraints import ChanceConstraint
 from dopf.learn.management import train_management
 from dopf.learn.trainer import train
 from dopf.methods.base import Job, on_test_bed
 from dopf.methods.imports import import_named
+from dopf.pytree import Array
 from dopf.sim.blackbox import with_simulator
 from dopf.sim.policy import Policy
 from dopf.sim.task import Task
@@ -44,7 +46,26 @@ def _training_task(case: Case) -> Task:
     path = network_path(case.config.network)
     if path.suffix.lower() != ".dss":
         raise InputError(f"{path}: training.simulator = 'opendss' needs an OpenDSS network")
-    return with_simulator(task, OpenDSSSimulator(path, control_load=case.config.control_load))
+    simulator = OpenDSSSimulator(path, control_load=case.config.control_load)
+    own, network = simulator.network, task.network
+    if not np.allclose([own.load_p, own.load_q], [network.load_p, network.load_q]):
+        raise InputError(
+            f"{path}: training.simulator = 'opendss' cannot take over units that are in delta or "
+            "not of constant power"
+        )
+    # The script's own output of the generators that have become devices is taken out.
+    extra_p, extra_q = _generation(network) - _generation(own)
+
+    def answer(load_p: Array, load_q: Array, p: Array, q: Array) -> Array:
+        return simulator(load_p, load_q, p + extra_p, q + extra_q)
+
+    return with_simulator(task, answer)
+
+
+def _generation(network: Network) -> Array:
+    """(2, nodes): the MW and Mvar of the network's generators."""
+    units = network.generators
+    return np.array([np.bincount(units.node, x, network.size) for x in (units.p, units.q)])
 
 
 def fit(case: Case, policy: Policy, job: Job, **options: Any) -> Policy:

@@ -15,9 +15,9 @@ _NARROW = 1e-9
 class DeviceRows:
     """The set-points ``p`` and ``q``. Their limits are stated on request, but for the circle.
 
-    A store with losses charges and discharges by two inputs. ``moves`` are the slopes of ``p_min``,
-    ``p_max`` and ``preferred`` in the errors, (3, sources, periods, devices). Unless ``reactive``,
-    ``q`` is zero.
+    A store with losses or wear charges and discharges by two inputs. ``moves`` are the slopes of
+    ``p_min``, ``p_max`` and ``preferred`` in the errors, (3, sources, periods, devices). Unless
+    ``reactive``, ``q`` is zero.
     """
 
     def __init__(
@@ -33,7 +33,9 @@ class DeviceRows:
         low, high, free_q = limits.p_min, limits.p_max, reactive & ~dynamics.tied
         levels = low, high, dynamics.preferred
         self.low, self.high, self.preferred = map(statement.uncertain, levels, moves)
-        self.lossy = lossy = dynamics.stores & (dynamics.discharging > dynamics.charging)
+        self.wear = dynamics.stores * dynamics.cost_p.kink
+        lossy = dynamics.stores & (dynamics.discharging > dynamics.charging)
+        self.lossy = lossy = lossy | (self.wear > 0)
         self._ranges = [
             ("p", "MW", low, high, ~lossy),
             ("q", "Mvar", limits.q_min, limits.q_max, free_q),

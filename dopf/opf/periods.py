@@ -206,7 +206,9 @@ def _fixed_cost(
     for group, _, seen, _ in members_of(devices, conditions):
         if isinstance(group, Inverters):
             p_max = Inverters.limits(group, seen).p_max
-            unused = group.curtailment * jnp.where(jnp.isfinite(p_max), p_max, 0.0) ** 2
+            available = jnp.where(jnp.isfinite(p_max), p_max, 0.0)
+            price = 0.0 if group.curtailment_price is None else group.curtailment_price
+            unused = (group.curtailment * available + price) * available
             own = unused.sum(-1) + constant(group.cost_p) + constant(group.cost_q)
             total += weights.generation * own
     return total

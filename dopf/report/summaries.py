@@ -1,6 +1,7 @@
 """What ``dopf flow`` and ``dopf inspect`` say, as plain types."""
 
 import os
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -135,8 +136,34 @@ def _network(source: str) -> Summary:
         "load_mvar": float(network.load_q.sum()),
         "source": [names[node] for node in network.source.node],
         "generators_at": [names[node] for node in units.node[~units.slack]],
-        "notes": list(network.notes),
+        **_equipment(network),
+        "notes": [*network.notes, *network.equipment.omissions],
     }
+
+
+def _equipment(network: Any) -> Summary:
+    """The file's units and its profiles, by kind."""
+    from dopf.io.series.steps import spell
+
+    units, profiles = network.equipment.units, network.equipment.profiles
+    kinds: Summary = {}
+    for kind in dict.fromkeys(unit.kind for unit in units):
+        own = [unit for unit in units if unit.kind == kind]
+        kinds[kind] = {"count": len(own), "mw": float(sum(unit.p_max for unit in own))}
+        if kind == "storage":
+            kinds[kind]["mwh"] = float(sum(unit.cells.capacity for unit in own))
+        kinds[kind]["names"] = [unit.name for unit in own]
+    summary = {"equipment": kinds, "profiles": {}, "coordinates": network.coordinates is not None}
+    if profiles is not None:
+        profiled = Counter(unit.kind for unit in units if unit.column in profiles.columns)
+        summary["profiles"] = {
+            "loaded_nodes": sum(name.startswith("p_") for name in profiles.columns),
+            **profiled,
+            "days": profiles.days,
+            "step": spell(round(1e9 * min(shape.seconds for shape in profiles.shapes))),
+            "start": None if profiles.start is None else profiles.start.isoformat(),
+        }
+    return summary
 
 
 def _series(source: str, frame: pd.DataFrame) -> Summary:

@@ -14,6 +14,10 @@ def as_lines(summary: Summary) -> str:
     def text(value: Any) -> str:
         if isinstance(value, list):
             return listing(value, most=30) or "none"
+        if isinstance(value, dict):
+            nested = any(isinstance(x, dict) for x in value.values())
+            parts = [f"{k.replace('_', ' ')} {text(x)}" for k, x in value.items() if x is not None]
+            return ("\n" + " " * (width + 2) if nested else "; ").join(parts) or "none"
         return f"{value:.8g}" if isinstance(value, float) else str(value)
 
     facts = {k.replace("_", " "): v for k, v in summary.items() if k != "notes" and v is not None}

@@ -5,7 +5,6 @@ import dataclasses
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,7 +17,7 @@ from dopf.methods.own import method_of
 from dopf.methods.registry import check_name, find
 from dopf.methods.settings import TABLES, Config
 from dopf.methods.training import with_new_flow
-from dopf.runs.config import builtin_configs, load_config, overridden
+from dopf.runs.config import config_of, overridden
 from dopf.runs.pipeline import PathLike, run_config
 from dopf.runs.selection import within
 from dopf.runs.stored import Run
@@ -73,10 +72,8 @@ def compared(
                 "case must be a Case, a network's name or path, or a config, "
                 f"not {type(case).__name__}"
             )
-        is_config = Path(case).suffix.lower() == ".toml" or case in builtin_configs()
         with reopening(resume):
-            source, given = (case, {}) if is_config else ("compare", {"network": case})
-            config = load_config(source, given | settings)
+            config = config_of(case, settings)
         return run_config(config, "compare", out, resume, own, report=kept)
 
     # A test bed's runs are drawn with the seed.

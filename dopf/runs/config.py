@@ -75,8 +75,26 @@ def load_config(
 
 
 def load_case(config: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Case:
-    """The task and the data of a built-in config or a TOML file, with overrides by dotted key."""
-    return read_case(load_config(config, settings))
+    """The task and the data of a built-in config or a TOML file, with overrides by dotted key.
+
+    A network's name or file gives the case of ``dopf compare``, with its equipment and profiles.
+    """
+    return read_case(
+        config_of(config, settings) if _is_network(config) else load_config(config, settings)
+    )
+
+
+def config_of(source: str | os.PathLike[str], settings: Mapping[str, Any] | None) -> Config:
+    """A config, or the preset ``compare`` on a network."""
+    if Path(source).suffix.lower() == ".toml" or source in builtin_configs():
+        return load_config(source, settings)
+    return load_config("compare", {"network": source, **(settings or {})})
+
+
+def _is_network(source: Any) -> bool:
+    from dopf.io.networks import names_network
+
+    return isinstance(source, str | os.PathLike) and names_network(source)
 
 
 def overridden(config: Config, settings: Mapping[str, Any], source: str) -> Config:

@@ -47,7 +47,10 @@ IMPLIED: dict[str, dict[str, Any]] = {
 
 #: What it did to a run's data, and to its network and devices.
 _RESAMPLED = "resampled prices, energies and changing steps wrongly"
-_UNLIMITED = "left out the voltage limits and capability curves of pandapower's generators"
+_UNLIMITED = (
+    "left out what a file says of its units (kinds, nameplates, batteries, voltage limits and "
+    "capability curves)"
+)
 
 
 def stops_at_failure(config: Any) -> bool:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch, operate, take_over_generators
 from dopf.devices.operation import check_shapes, connected
-from dopf.errors import InputError
+from dopf.errors import InputError, listing, warn_of
 from dopf.flow import Flow, FlowModel, Method
 from dopf.flow.model import AC_METHODS
 from dopf.grid import Network
@@ -67,9 +67,13 @@ class Task(PyTree):
 
     @classmethod
     def of(cls, network: Network, devices: Devices | None = None, method: Method = "auto") -> Self:
-        """Without ``devices``, the network's non-slack generators become the devices."""
+        """Without ``devices``, the network's non-slack generators become the devices.
+
+        Those are the units of one moment. `load_case` gives a file's batteries and solar plants.
+        """
         check_is_network(network)
         if devices is None:
+            _warn_of_equipment(network)
             network, devices = take_over_generators(network)
         network = connected(network, devices)
         return cls(FlowModel.of(network, method), devices, Ratings.of(network))
@@ -213,6 +217,18 @@ class Task(PyTree):
     def discounted(self, values: Array) -> Array:
         """The discounted sum over the last axis. Of rewards, that is the return."""
         return jnp.sum(values * self.objective.discount ** jnp.arange(values.shape[-1]), axis=-1)
+
+
+def _warn_of_equipment(network: Network) -> None:
+    units = network.equipment.units
+    if names := [x.name for x in units if x.kind == "storage" or x.netted or len(x.legs) > 1]:
+        warn_of(
+            [
+                f"{network.name}: Task.of takes the generators of the file's power flow, one per "
+                f"node and with no memory, which {listing(names)} are not. load_case(file).task "
+                "has batteries as Storage, and each plant as one device at its nameplate"
+            ]
+        )
 
 
 def check_task(task: Any) -> None:

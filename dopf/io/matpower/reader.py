@@ -106,8 +106,8 @@ def _storage(case: Case, buses: tuple[str, ...], notes: list[str]) -> Equipment:
         return Equipment()
     if equipment.units:
         notes.append(
-            "The units in mpc.storage are batteries of a case. As in MATPOWER, they take no part in "
-            "the network's own power flow or OPF."
+            "The units in mpc.storage are batteries of a case. As in MATPOWER, they take no part "
+            "in the network's own power flow or OPF."
         )
     return equipment
 

@@ -33,7 +33,9 @@ def read_storage(case: Case, buses: tuple[str, ...]) -> Equipment:
         cells = Cells(row["energy_rating"], 0.0, row["energy"], *efficiencies)
         s_max, legs = row["thermal_rating"] or np.inf, ((buses.index(bus), GROUND),)
         p = -min(row["charge_rating"], s_max), min(row["discharge_rating"], s_max)
-        units.append(Installation(name, "storage", legs, *p, row["qmin"], row["qmax"], s_max, cells))
+        units.append(
+            Installation(name, "storage", legs, *p, row["qmin"], row["qmax"], s_max, cells)
+        )
         lossy += [name] * any(row[key] for key in ("r", "x", "p_loss", "q_loss"))
     findings = {
         "The impedance and the standby losses of {} are not modelled.": lossy,

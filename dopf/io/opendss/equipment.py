@@ -25,7 +25,9 @@ _UNMODELLED = {
 }
 
 
-def read_equipment(engine: Any, network: Network, draws: list[Draw], units: list[Unit]) -> Equipment:
+def read_equipment(
+    engine: Any, network: Network, draws: list[Draw], units: list[Unit]
+) -> Equipment:
     """``draws`` are the rows of the network's `LoadModels`, and ``units`` its generators."""
     parts: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     names = network.generators.names[len(network.source.node) :]
@@ -53,7 +55,9 @@ def read_equipment(engine: Any, network: Network, draws: list[Draw], units: list
         if names
     ]
     omissions += [*shapes.omissions(), *_other_omissions(engine, bool(found), bool(columns))]
-    notes = [f"Without a shape, and so constant as in OpenDSS: {listing(steady, 4)}."] * bool(steady)
+    notes = [f"Without a shape, and so constant as in OpenDSS: {listing(steady, 4)}."] * bool(
+        steady
+    )
     profiles = Profiles(columns, notes=tuple(notes))
     return Equipment(tuple(found), profiles if profiles.shapes else None, tuple(omissions))
 

@@ -44,7 +44,9 @@ class Shapes:
             return None
         if not (name := _named(own("yearly")) or _named(own("daily"))):
             if _named(own("duty")):
-                self._unused["The duty shape of {} is not used; give it as `daily`."].append(element)
+                self._unused["The duty shape of {} is not used; give it as `daily`."].append(
+                    element
+                )
             return None
         if name not in self._read:
             self._read[name] = self._load_shape(name)
@@ -65,7 +67,9 @@ class Shapes:
             return None
         # Without reactive values, the engine answers one zero.
         stated = len(q) == len(p) and (len(q) > 1 or q.any())
-        return LoadShape(active, _shape(name, q, seconds, hours) if stated else None, given.UseActual())
+        return LoadShape(
+            active, _shape(name, q, seconds, hours) if stated else None, given.UseActual()
+        )
 
     def sun(self, unit: Installation, irradiance: Shape) -> Shape:
         """The share of its ``p_max`` that a PVSystem can deliver under a shape of irradiance."""

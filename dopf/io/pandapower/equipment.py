@@ -1,4 +1,4 @@
-"""A net's solar and wind plants, its batteries, its coordinates, and profiles as SimBench has them."""
+"""A net's plants, batteries and coordinates, and its profiles as SimBench has them."""
 
 import contextlib
 import json
@@ -173,10 +173,15 @@ def _load_columns(
     for part in (part for unit in units for part in unit.netted):
         netted[part.node] += part.power
     columns: Columns = {}
-    sides = ("p", "p_mw", network.load_p - netted.real), ("q", "q_mvar", network.load_q - netted.imag)
+    sides = (
+        ("p", "p_mw", network.load_p - netted.real),
+        ("q", "q_mvar", network.load_q - netted.imag),
+    )
     for side, column, whole in sides if "profile" in table else ():
         powers = numbers(table, column, 0.0) * numbers(table, "scaling", 1.0)
-        for bus, profile, power in zip(map(str, table["bus"]), table["profile"], powers, strict=True):
+        for bus, profile, power in zip(
+            map(str, table["bus"]), table["profile"], powers, strict=True
+        ):
             if bus in place and (shape := shapes.get(f"{profile}_{side}load")):
                 terms = columns.setdefault(
                     f"{side}_{bus}", defaultdict(float, {FLAT: whole[place[bus]]})

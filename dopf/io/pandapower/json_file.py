@@ -40,7 +40,9 @@ def load_json(path: Path, notes: list[str]) -> Any:
         raise InputError(f"{path}: not a pandapower net: {cause}")
     pandapower = require("pandapower", "pandapower", f"{path}: reading a pandapower net")
     net, passive = pandapower.create_empty_network(add_stdtypes=False), {}
-    points = geodata = None  # They are put back after pandapower's conversion, which they may upset.
+    points = geodata = (
+        None  # They are put back after pandapower's conversion, which they may upset.
+    )
     if _is_table(old := content.get("parameters")):  # where versions before 1.6 keep the settings
         content = old.get("parameter", {}) | content
     for name, value in content.items():

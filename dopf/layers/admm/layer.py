@@ -307,13 +307,11 @@ def _source_cost(network: Network) -> Array:
 def _checked_range(group: Devices, model: Dynamics) -> Array:
     """`active_range` of a group. Refuses one whose own problem has no closed form."""
     for cost in filter(None, (model.cost_p, model.cost_q)):
-        cost.parabolas(group.names)
-    if model.gives("energy") and (
-        model.gives("output") or model.limits.s_max is not None or model.limits.cuts is not None
-    ):
+        cost.parabolas(group.names, model.gives("energy") and cost is model.cost_p)
+    if model.gives("energy") and (model.gives("output") or model.limits.cuts is not None):
         raise InputError(
             f"{listing(group.names)}: ADMM solves a store's day by one value of its energy, which "
-            "needs limits that are a box, and no ramp"
+            "needs limits that are a box or a circle, and no ramp"
         )
     rating = model.rating or model.limits
     sides = {k: getattr(rating, k) + np.zeros(group.size) for k in ("p_min", "p_max")}

@@ -47,6 +47,7 @@ class Stores(PyTree):
     q_min: Array
     q_max: Array
     q_cost: Array  #: (2, devices): the slope at zero and the curvature
+    wear: Array  #: (steps, devices): what discharging costs beyond that of ``price``
 
     def respond(self, argument: Array, target: Array, weight: Array) -> tuple[Array, Array]:
         """The present set-points (2, devices), and by how much they leave too high a level.
@@ -64,6 +65,7 @@ class Stores(PyTree):
             slope, rates = self.chord_slope, (self.charging, self.discharging)
             charging, discharging = (jnp.where(value < 0, -slope, rate) * value for rate in rates)
             wanted = jnp.where(price < charging, price - charging, 0.0)
+            discharging += self.wear[rows]
             wanted += jnp.where(price >= discharging, price - discharging, 0.0)
             p = clip(wanted * softness, self.p_min[rows], self.p_max[rows])
             most = -p * jnp.where(p < 0, *rates)
@@ -120,6 +122,15 @@ def stores_of(
     (_, slope, square), (_, q_slope, q_square) = model.parabolas()
     tie, (chord_slope, chord_offset) = model.q_per_p, model.chord()
     prices, wide = jnp.where(steps[..., None] > 0, prices, 0.0), model.limits
+    if now.s_max is not None:
+        # The plan keeps to a box within the circle, and active power has priority.
+        p_min, p_max = (clip(x, -now.s_max, now.s_max) for x in (wide.p_min, wide.p_max))
+        wide, largest = wide.replace(p_min=p_min, p_max=p_max), jnp.maximum(-p_min, p_max).max(0)
+        room = jnp.sqrt(jnp.maximum(now.s_max**2 - largest**2, 1e-30))
+        now = now.replace(
+            **{x: clip(getattr(now, x), -largest, largest) for x in ("p_min", "p_max")},
+            **{x: clip(getattr(now, x), -room, room) for x in ("q_min", "q_max")},
+        )
     # A linear cost would make the best power jump with nu.
     curvature = jnp.maximum(2 * (square + tie**2 * q_square) * unit / scale, 1e5 * accuracy())
     return Stores(
@@ -141,4 +152,5 @@ def stores_of(
         q_min=jnp.where(model.tied, 0.0, now.q_min / unit),
         q_max=jnp.where(model.tied, 0.0, now.q_max / unit),
         q_cost=jnp.stack([q_slope[0], 2 * unit * q_square[0]]) / scale,
+        wear=model.cost_p.kink / (scale * worth),
     )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Dispatch, source_cost
+from dopf.devices import Conditions, Devices, Dispatch, Fleet, source_cost
 from dopf.grid import Cost, Network
 from dopf.layers.native import plane
 from dopf.layers.native.units import Units
@@ -149,6 +149,9 @@ class Objective(PyTree):
 
 def _unbend(owner: Any, place: Index, stride: int, found: list[tuple[Index, Cost]]) -> Any:
     """``owner`` without its piecewise-linear curves, which are added to ``found``."""
+    if isinstance(owner, Fleet):
+        parts = zip(owner.groups, owner.split(place), strict=True)
+        return owner.replace(groups=tuple(_unbend(*part, stride, found) for part in parts))
     for k, name in enumerate(_CURVES):
         cost = getattr(owner, name, None)
         if isinstance(cost, Cost) and cost.slopes.shape[1] > 1:

@@ -103,9 +103,10 @@ def _further_limits_and_costs(stated: DeviceRows, future: Future | None) -> Inde
             stated.limit("apparent power", "MVA", p * a + q * b, -radius, radius)
     for values, cost in (p, dynamics.cost_p), (q, dynamics.cost_q):
         assert cost is not None
-        fixed, linear, square = cost.parabolas(stated.names)
+        fixed, linear, square = cost.parabolas(stated.names, dynamics.stores & (values is p))
         statement.add_cost(values, square, linear)
         statement.constant += fixed.sum() * statement.periods
+    statement.add_cost(stated.discharged, linear=stated.wear)
     statement.add_cost(stated.preferred - p, dynamics.weight * dynamics.scale**2, dynamics.price)
     period = np.arange(statement.periods)[:, None]
     links, last = np.full((2, *dynamics.kept.shape), -1), period == statement.periods - 1

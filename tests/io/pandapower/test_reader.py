@@ -8,12 +8,12 @@ import pandapower as pp
 import pandapower.control
 import pandapower.networks
 import pytest
-import simbench
 from pandapower import pd2ppc
 from pandapower.pypower import idx_brch, idx_bus
 
 import dopf
 from dopf.grid import validation
+from dopf.io.networks import _simbench_net
 from dopf.io.pandapower import case
 from tests.circuits import phasors
 
@@ -100,7 +100,7 @@ def test_voltage_dependent_loads_on_a_radial_grid_match_runpp():
 
 
 def test_a_simbench_grid_matches_runpp(reference_data):
-    assert error_against_runpp(simbench.get_simbench_net("1-MV-urban--2-sw")) < 1e-7
+    assert error_against_runpp(_simbench_net("1-MV-urban--2-sw")) < 1e-7
 
 
 def test_the_net_is_left_untouched(net):
