@@ -105,24 +105,25 @@ def test_a_net_keeps_its_kinds_and_its_profiles_on_the_local_clock(village):
         dopf.load_case("case33bw", {"data.test": "network"})
 
 
+PASSIVE = feeder.CASE + "mpc.gen(2:end, 8) = 0;\n"
 STORAGE = "mpc.storage = [4 0 0 0.1 0.5 0.2 0.3 0.9 0.8 0.25 -0.1 0.05 0 0 0.01 0 1];"
 
 
 def test_powermodels_storage_is_the_only_device(tmp_path):
-    (path := tmp_path / "six.m").write_text(feeder.CASE + STORAGE)
+    (path := tmp_path / "six.m").write_text(PASSIVE + STORAGE)
     with pytest.warns(dopf.InputWarning, match="standby losses of storage1"):
         (cells,) = dopf.load_case(path, SHORT).task.devices.groups
     limits = cells.rating.p_min, cells.rating.p_max, cells.rating.q_min, cells.rating.q_max
     assert np.ravel(limits) == pytest.approx([-0.2, 0.25, -0.1, 0.05])
     stated = cells.initial, cells.capacity, cells.charging, cells.discharging
     assert np.ravel(stated) == pytest.approx([0.1, 0.5, 0.9, 0.8])
-    path.write_text(feeder.CASE + STORAGE.replace("0.9 0.8", "90 80"))
+    path.write_text(PASSIVE + STORAGE.replace("0.9 0.8", "90 80"))
     with pytest.raises(dopf.InputError, match="the battery storage1: charging"):
         quietly(path, SHORT)
 
 
 def test_costs_are_money_unless_a_unit_has_its_own(tmp_path):
-    (path := tmp_path / "six.m").write_text(feeder.CASE)
+    (path := tmp_path / "six.m").write_text(PASSIVE)
     sunny, store = {"p_max": 1.0, "availability": "pv"}, {"p_max": 0.2, "capacity": 0.5}
     settings = SHORT | {
         "devices": [
@@ -134,7 +135,7 @@ def test_costs_are_money_unless_a_unit_has_its_own(tmp_path):
         "costs": {"curtailment": 30, "wear": 12},
     }
     case = dopf.load_case(path, settings)
-    noon, dispatch = case.test[48], dopf.Dispatch([0.05, 0.05, 0.5, 0.1, -0.1, 0.1], 0.02)
+    noon, dispatch = case.test[48], dopf.Dispatch([0.05, 0.05, 0.5, 0.1, -0.1, 0.1], [0.02] * 6)
     unused = noon.availability[0] - 0.05
     expected = [30 * unused / 4, 2 * unused**2 / 4, 0, 12 * 0.1 / 4, 0, 8 * (0.025 / 0.5) ** 2]
     assert unused > 0.1

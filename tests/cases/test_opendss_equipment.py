@@ -127,7 +127,8 @@ def test_a_single_day_is_tested_on_and_varied_for_training(script):
     assert len(np.unique(days.sum(1).round(9))) == len(days) == 11
     assert np.abs(days.sum(1) / days[-1].sum() - 1).max() < 0.4
     assert not case.train[case.train.episodes].availability[:, :4, 1:3].any()
-    priced = quietly(path, dict.fromkeys(("data.train", "data.test"), ["network", "nl-prices"]))
+    both = ["network", "nl-prices"]
+    priced = quietly(path, {"data.train": both, "data.test": both})
     assert np.ptp(priced.test.signals["price"]) > 0
 
 
