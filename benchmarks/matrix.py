@@ -51,6 +51,7 @@ def settings(name: str, step: str) -> dict[str, object]:
     battery = {"p_max": store, "capacity": 3 * store, "degradation": 10 * store}
     charger = {"p_min": -charge, "shortfall": 200 / charge}
     return {
+        "connection": "per-phase",
         "voltage": {"min": low, "max": high},
         "devices": [{"bus": bus, "p_max": sun, "availability": "pv"} for bus in sunny.split()],
         "storage": [{"bus": bus, **battery} for bus in storing.split()],

@@ -37,6 +37,8 @@ def settings(name, step):
     (low, high), (sunny, sun), (storing, store), (charging, charge) = EQUIPMENT[name]
     series = {"series": ["simbench", "nl-prices"], "step": step}
     return {
+        "use_equipment": False,
+        "connection": "per-phase",
         "voltage": {"min": low, "max": high},
         "devices": [{"bus": sunny, "p_max": sun, "availability": "pv"}],
         "storage": [{"bus": storing, "p_max": store, "capacity": 3 * store, "degradation": 1.0}],

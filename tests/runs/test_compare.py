@@ -111,7 +111,9 @@ def test_a_config_with_a_battery_is_one_case_under_three_presets(tmp_path):
     series = {"series": ["simbench", "nl-prices"], "step": "4h", "start": "2016-07-01"}
     settings = {
         "network": tmp_path / "six.m",
-        "devices": [{"bus": 6, "p_max": 1.0, "availability": "pv"}],
+        "use_equipment": False,
+        "costs": {},
+        "devices": [{"bus": 6, "p_max": 1.0, "availability": "pv", "additional": True}],
         "storage": [{"bus": 4, "p_max": 0.1, "capacity": 0.5}],
         "chargers": [],
         "consumers": [],
