@@ -9,6 +9,7 @@ import pandas as pd
 from flax import nnx
 
 import dopf
+from dopf.learn import tuning
 from dopf.learn.archives import as_first_built
 from tests import feeder
 
@@ -90,6 +91,24 @@ def test_tuning_prices_an_overload():
     candidates = [Steady(0.0), Steady(0.3)]
     assert dopf.tune(rated(), candidates, feeder.data()) is candidates[1]
     assert dopf.tune(rated(), candidates, feeder.data(), price=0.0) is candidates[0]
+
+
+def test_successive_halving_finds_the_best_candidate_with_fewer_trials(monkeypatch):
+    candidates, trials, loss = [Steady(p) for p in np.linspace(0, 0.6, 13)], [], tuning._loss
+    best = dopf.tune(rated(), candidates, feeder.data())
+    monkeypatch.setattr(tuning, "_loss", lambda *given: trials.append(given[3]) or loss(*given))
+    assert dopf.tune(rated(), candidates, feeder.data(), halving=True) is best
+    assert best not in (candidates[0], candidates[-1])
+    assert [len(rows) for rows in trials] == [8] * (13 + 5 + 3 + 3)
+
+
+def test_primal_dual_does_not_oscillate_where_many_limits_are_active():
+    task = feeder.task()
+    data = dopf.Dataset.of(task, feeder.frame().iloc[[10, 30]].reset_index(drop=True))
+    policy = dopf.PrimalDual(task, feeder.data(), gain=20.0, iterations=2)
+    found, best = dopf.evaluate(task, policy, data), dopf.IpoptSolver(task.network, task.devices)
+    assert found.max_violation.max() < 1e-6 and found.cost.min() > 0
+    np.testing.assert_allclose(found.cost, best.solve(data[:]).objective, rtol=5e-3)
 
 
 def test_fine_tuning_relieves_an_overload(tmp_path):
