@@ -123,6 +123,18 @@ def evaluate(
 
 
 @app.command()
+def export(
+    run: Annotated[Path, typer.Argument(help="A finished run's folder.")],
+    policy: Annotated[str, typer.Argument(help="One of its methods.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A new folder [default: in the run's].")
+    ] = None,
+) -> None:
+    """Write a method's dispatch and inverter curves for OpenDSS."""
+    print(*dopf.open_run(run).export(policy, out), sep="\n")
+
+
+@app.command()
 def flow(
     network: Network,
     method: Annotated[

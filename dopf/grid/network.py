@@ -1,5 +1,7 @@
 """The one description of a grid that every other part of dopf works on."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dopf.errors import InputError
@@ -61,6 +63,14 @@ class Generators(PyTree):
         )
 
 
+class Ungrounded(NamedTuple):
+    """Nodes whose voltage to ground means nothing, and the limits between their phases, in p.u."""
+
+    nodes: Index
+    v_min: float
+    v_max: float
+
+
 class Network(PyTree):
     """A balanced or multiphase grid. A node is a bus, or one phase of a bus.
 
@@ -98,6 +108,7 @@ class Network(PyTree):
     coordinates: Index | None = aside(default=None)
     #: The file's plants, batteries and profiles, of which `load_case` makes devices and data.
     equipment: Equipment = aside(default=Equipment())
+    ungrounded: Ungrounded | None = aside(default=None)  #: see `with_line_voltages`
 
     def __repr__(self) -> str:
         return f"Network({self.name!r}, {self.size} nodes, {len(self.branches.names)} branches)"

@@ -228,6 +228,14 @@ class Experiments(Section):
     rhos: Annotated[list[NonNegativeFloat], Field(min_length=1)] | None = None
 
 
+class Hosting(Section):
+    """The search for each method's hosting capacity."""
+
+    methods: Literal["quick", "all"] | list[PolicyName] = Field(default_factory=list)
+    curtailed: Annotated[float, Field(ge=0, le=1)] = 0.05
+    precision: Annotated[float, Field(ge=1e-6, le=1)] = 0.01
+
+
 class Config(CaseConfig):
     """A whole config: the case, the methods, and their tables."""
 
@@ -237,6 +245,7 @@ class Config(CaseConfig):
     #: Per method, changes to the tables below that hold for it alone.
     settings: dict[PolicyName, dict[str, pydantic.JsonValue]] = Field(default_factory=dict)
     parallel: Parallel = Field(default=Parallel(), exclude=True)
+    hosting: Hosting = Hosting()
 
     training: Training = Training()
     controller: Controller = Controller()

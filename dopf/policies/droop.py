@@ -82,6 +82,9 @@ class Droop(Policy):
 def voltage_band(task: Task) -> tuple[float, float]:
     """The narrowest limits at the devices' nodes, in p.u., and finite."""
     network, nodes = task.network, task.devices.wiring.ends[1]
+    if not network.watched[nodes].any():
+        # Without a ground, the limits are on their buses' line-to-line voltages.
+        nodes = np.flatnonzero(np.isin(network.bus_names, np.array(network.bus_names)[nodes]))
     return network.v_min[nodes].max(initial=0.8), network.v_max[nodes].min(initial=1.2)
 
 

@@ -96,7 +96,7 @@ def compared(
 
 
 #: The keys, beside the methods' tables, that do not change the case.
-_OF_THE_RUN = ("methods", "policies", "settings", "seeds", "parallel")
+_OF_THE_RUN = ("methods", "policies", "settings", "seeds", "parallel", "hosting")
 
 
 def _named(methods: Any) -> tuple[list[str] | None, dict[str, Method]]:

@@ -10,6 +10,7 @@ from dopf.report.days import day_metrics
 from dopf.report.returns import paired_returns, return_metrics
 from dopf.report.statistics import over_seeds, regret_share
 from dopf.runs.folder import RunFolder
+from dopf.runs.hosting import hosting_findings
 from dopf.runs.selection import Selection
 from dopf.runs.slack import slack_notes
 from dopf.runs.trials import Trial, Trials
@@ -84,6 +85,7 @@ def compare_methods(
     ]
     if on_test_bed(case) and first:
         findings.append(Findings(*paired_returns(case, first)))
+    findings.append(hosting_findings(chosen, folder, comparison.policies))
     for found in findings:
         for name in found.metrics.keys() & metrics.keys():
             metrics[name] |= found.metrics[name]

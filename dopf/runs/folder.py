@@ -213,6 +213,15 @@ class RunFolder:
     def write_table(self, name: str, table: pd.DataFrame) -> None:
         write_atomically(self.path / name, lambda partial: write_csv(table, partial))
 
+    def read_dispatch(self, name: str, case: Case) -> Dispatch:
+        """A policy's set-points on the test data, (rows, devices)."""
+        path, shape = self.path / "dispatch" / f"{name}.csv", (len(case.test), -1)
+        try:
+            table = pd.read_csv(path, usecols=["p_mw", "q_mvar"], float_precision="round_trip")
+            return Dispatch(*(table[key].to_numpy(float).reshape(shape) for key in table))
+        except (OSError, ValueError) as error:
+            raise InputError(f"{path}: cannot be read ({error})") from None
+
     def read_evaluation(self, name: str, repeat: int, case: Case) -> Evaluation | None:
         """None unless the folder holds all of it."""
         if not (path := self.evaluation(name, repeat)).exists():

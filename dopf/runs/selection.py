@@ -115,6 +115,10 @@ def check_keys(config: Config, own: dict[str, Method]) -> None:
                 f"settings.{name}: it is fitted as '{method.inner.name}'; set them there"
             )
         config_for(config, name)
+    hosted = config.hosting.methods
+    for name in () if isinstance(hosted, str) else hosted:
+        if find(name, own) is None:
+            raise InputError(f"hosting.methods: {unknown(name, own)}")
     for name in config.policies.keys() & set(load_config(config.study).methods or ()):
         raise InputError(f"policies.{name}: the study already has a method of that name")
 

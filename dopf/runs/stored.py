@@ -6,8 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import pandas as pd
 
+from dopf.cases.case import Case
 from dopf.cases.reader import read_case
 from dopf.errors import InputError, listing, reopening
 from dopf.learn.storage import read_policy
@@ -46,6 +48,28 @@ class Run:
 
         With ``jax_enable_x64`` on, its outputs are exactly those of the run.
         """
+        case, policy = self._load(name, settings, seed)
+        return case.task, policy
+
+    @reopening()
+    def export(self, name: str, out: str | os.PathLike[str] | None = None) -> list[Path]:
+        """Write a policy's dispatch, and any inverter curves, for OpenDSS, as ``dopf export`` does.
+
+        ``out`` is a new folder, by default ``export/<name>`` in the run's. Returns the files.
+        """
+        from dopf.runs.export import export_policy
+
+        folder = RunFolder(self.folder)
+        with jax.enable_x64(True):
+            case, policy = self._load(name)
+            if changed := {"network", "devices", "data.test"} & {*folder.changed_inputs(case)}:
+                raise InputError(f"{self.folder}: {listing(sorted(changed))} changed after the run")
+            target = self.folder / "export" / name if out is None else Path(out)
+            return export_policy(case, name, policy, folder.read_dispatch(name, case), target)
+
+    def _load(
+        self, name: str, settings: Mapping[str, Any] | None = None, seed: int | None = None
+    ) -> tuple[Case, Policy]:
         folder = RunFolder(self.folder)
         if name not in (names := list(self.results["policies"])):
             raise InputError(f"{self.folder}: no policy '{name}'; there are {listing(names)}")
@@ -69,7 +93,7 @@ class Run:
             policy = read_policy(folder.policy(name, repeat), policy, case.task)[0]
         if (then := folder.code()) and (own or method.learned):
             edit_notes(then, code_of(case.config), self.folder, OLD_WEIGHTS)
-        return case.task, policy
+        return case, policy
 
 
 def open_run(folder: str | os.PathLike[str]) -> Run:

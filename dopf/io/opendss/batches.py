@@ -66,13 +66,9 @@ class Batches:
         return np.abs(solved[:, self._order]) / (1e3 * self.network.base_kv)
 
     def _add(self, draw: Draw) -> None:
-        names = self.network.node_names
-        back = 0 if draw.return_node == GROUND else names[draw.return_node].rpartition(".")[2]
-        law = draw.law._asdict() | {"zipv": list(draw.law.zipv)}
-        settings = " ".join(f"{name}={value}" for name, value in law.items() if value != [])
         self._engine.Text.Command(
-            f'new load.{_PREFIX}{self._count} phases=1 bus1="{names[draw.node]}.{back}" '
-            f"kv={draw.kv} kw={1e3 * draw.power.real} kvar={1e3 * draw.power.imag} {settings}"
+            f"new load.{_PREFIX}{self._count} {draw.connection(self.network.node_names)} "
+            f"kw={1e3 * draw.power.real} kvar={1e3 * draw.power.imag} {draw.law.text}"
         )
         self._count += 1
 

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,11 @@ class Draw(NamedTuple):
     kv: float  #: the nominal voltage across it
     power: complex  #: MVA drawn at that voltage; a generator's is negative
     law: Law
+
+    def connection(self, names: Sequence[str]) -> str:
+        """The properties that connect a load in its place, given the nodes' names."""
+        back = 0 if self.return_node == GROUND else names[self.return_node].rpartition(".")[2]
+        return f'phases=1 bus1="{names[self.node]}.{back}" kv={self.kv}'
 
 
 class Unit(NamedTuple):

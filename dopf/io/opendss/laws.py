@@ -32,6 +32,12 @@ class Law(NamedTuple):
     cvrvars: float = 0.0
     zipv: tuple[float, ...] = ()
 
+    @property
+    def text(self) -> str:
+        """As a script gives them."""
+        given = self._asdict() | {"zipv": list(self.zipv)}
+        return " ".join(f"{name}={value}" for name, value in given.items() if value != [])
+
 
 def coefficients(laws: Sequence[Law]) -> dict[str, Array]:
     """The fields of `LoadModels` that hold the laws. Those that no law needs are left out."""

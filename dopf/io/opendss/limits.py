@@ -8,6 +8,7 @@ from scipy.sparse import linalg
 
 from dopf.errors import listing
 from dopf.grid import CoupledBranches, Network
+from dopf.grid.network import Ungrounded
 from dopf.io.opendss.engine import each
 from dopf.pytree import Array
 
@@ -26,10 +27,10 @@ def admittance_matrix(network: Network) -> sparse.csc_array:
     return sparse.csc_array((np.concatenate(values), places), shape=(network.size,) * 2)
 
 
-def voltage_limits(
+def with_voltage_limits(
     engine: Any, network: Network, factors: linalg.SuperLU, solved: Array, notes: list[str]
-) -> tuple[Array, Array]:
-    """The lower and upper limits. ``factors`` are those of `admittance_matrix`."""
+) -> Network:
+    """The network with its limits. ``factors`` are those of `admittance_matrix`."""
     source, buses = network.source, np.array(network.bus_names)
     assert source.g is not None and source.b is not None
     driving = np.zeros(network.size, complex)
@@ -59,7 +60,9 @@ def voltage_limits(
         f"Voltages to ground are limited to {low:g} to {high:g} p.u., except at nodes that are "
         f"{'; '.join(groups)}."
     )
-    return np.where(free, 0.0, low), np.where(free, np.inf, high)
+    # The last reason is the lack of a ground.
+    limits = {"v_min": np.where(free, 0.0, low), "v_max": np.where(free, np.inf, high)}
+    return network.replace(**limits, ungrounded=Ungrounded(np.flatnonzero(new), low, high))
 
 
 def _regulated_buses(engine: Any) -> list[str]:

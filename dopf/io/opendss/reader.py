@@ -22,7 +22,7 @@ from dopf.io.opendss.engine import (
     released_on_error,
 )
 from dopf.io.opendss.laws import coefficients
-from dopf.io.opendss.limits import admittance_matrix, voltage_limits
+from dopf.io.opendss.limits import admittance_matrix, with_voltage_limits
 from dopf.io.opendss.nodes import BASE_MVA, Nodes
 from dopf.io.opendss.ratings import describe_misfits, misrated
 from dopf.pytree import Array, Index
@@ -96,8 +96,8 @@ def _network(engine: Any, path: Path, notes: list[str]) -> tuple[Network, list[D
     except RuntimeError:
         raise InputError(f"{path}: part of the circuit has no path to the ground") from None
     notes.extend(_state_notes(engine, draws, units))
-    v_min, v_max = voltage_limits(engine, network, factors, nodes.voltage[live], notes)
-    return network.replace(v_min=v_min, v_max=v_max, notes=tuple(notes)), draws
+    network = with_voltage_limits(engine, network, factors, nodes.voltage[live], notes)
+    return network.replace(notes=tuple(notes)), draws
 
 
 def _share_of(owners: Container[str], users: list[Draw | Unit]) -> float:
