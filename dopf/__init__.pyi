@@ -99,6 +99,8 @@ from dopf.sim.evaluation import Evaluation as Evaluation
 from dopf.sim.evaluation import evaluate as evaluate
 from dopf.sim.gym import gym_env as gym_env
 from dopf.sim.gym import gym_vector_env as gym_vector_env
+from dopf.sim.hosting import HostingCapacity as HostingCapacity
+from dopf.sim.hosting import hosting_capacity as hosting_capacity
 from dopf.sim.management import ManagementTask as ManagementTask
 from dopf.sim.objective import Objective as Objective
 from dopf.sim.observation import Observation as Observation

@@ -15,8 +15,8 @@ def sections(comparison: Comparison) -> list[Section]:
     share = comparison.case.config.hosting.curtailed
     caption = (
         "How far all the solar plants can grow alike, with each method as it was fitted, before a "
-        f"limit breaks on the test data or more than {100 * share:g}% of their energy is curtailed. "
-        "The dashes mark the fleet as it is."
+        f"limit breaks on the test data or more than {100 * share:g}% of their energy is "
+        "curtailed. The dashes mark the fleet as it is."
     )
     return [("Hosting capacity", caption, bars)]
 

@@ -1,6 +1,6 @@
 """The sections that a case's report has, whichever methods it compares."""
 
-from dopf.report import days, figures, management
+from dopf.report import days, figures, hosting, management
 from dopf.report.comparison import Comparison, Section
 from dopf.report.feeder import feeder
 
@@ -28,6 +28,7 @@ def closing_sections(comparison: Comparison) -> list[Section]:
         ("Voltage band", band, figures.voltage_bands),
         ("The feeder", worst, feeder),
     ]
+    found += hosting.sections(comparison)
     if comparison.histories:
         betas = [h[0]["beta"] for h in comparison.histories.values() if "beta" in h[0]]
         under = f", under a chance constraint with beta = {betas[0]:.2g}" if betas else ""

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import dopf
+from dopf.grid.line_voltages import with_line_voltages
 from dopf.opf.linearisation import Quantities, linearise
 from tests.circuits import phasors, solved_by_opendss
 
@@ -83,3 +84,18 @@ def test_wrong_connections_are_refused(task):
         dopf.Task.of(task.network, task.devices.replace(terminals=legs))
     with pytest.raises(dopf.InputError, match="no device can be in delta"):
         dopf.with_simulator(task, lambda *powers: powers[0])
+
+
+def test_an_ungrounded_section_gets_limits_on_its_line_to_line_voltages(tmp_path):
+    mill = """
+    New Transformer.dd buses=[far mill] conns=[delta delta] kvs=[12.47 12.47] kvas=[900 900]
+    New Load.motor bus1=mill.1.2 phases=1 kv=12.47 kw=200 kvar=100 conn=delta
+    """
+    (path := tmp_path / "mill.dss").write_text(CIRCUIT.format(units=mill))
+    plain = dopf.read_network(path)
+    network, theirs = with_line_voltages(plain), solved_by_opendss(path, plain)
+    assert network.node_names[plain.size :] == ("mill.12", "mill.23", "mill.31")
+    assert network.v_max[-1] == 1.05 and not plain.watched[plain.nodes_of("mill")].any()
+    phases, vm = theirs[plain.nodes_of("mill")], dopf.power_flow(network).vm
+    np.testing.assert_allclose(vm[-3:], abs(phases - np.roll(phases, -1)) / 3**0.5, atol=1e-7)
+    np.testing.assert_allclose(vm[:9], abs(theirs[:9]), atol=1e-7)
