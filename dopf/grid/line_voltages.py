@@ -1,5 +1,6 @@
 """Line-to-line voltages as nodes, for the sections of a feeder that have no ground."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -17,10 +18,8 @@ def with_line_voltages(network: Network) -> Network:
     Its voltage is that between the phases, in p.u. of the line-to-line base. It hangs on an ideal
     voltage transformer, which carries no current, so the other nodes' voltages do not change.
     """
-    if network.ungrounded is None or not len(network.ungrounded.nodes):
-        return network
-    branches, buses, (nodes, low, high) = network.branches, network.bus_names, network.ungrounded
-    assert isinstance(branches, CoupledBranches)
+    branches, buses = network.branches, network.bus_names
+    nodes, low, high = network.equipment.line_limits or ((), 0.0, math.inf)
     at = {(buses[node], network.phase[node]): node for node in nodes}
     found = [
         (f"{bus}.{a}{b}", 10 * a + b, at[bus, a], at[bus, b])
@@ -30,6 +29,7 @@ def with_line_voltages(network: Network) -> Network:
     ]
     if not found:
         return network
+    assert isinstance(branches, CoupledBranches)
     names, phase, one, other = map(np.array, zip(*found, strict=True))
     count = len(names)
     ends = np.stack([one, other, network.size + np.arange(count)], axis=1)
@@ -60,5 +60,5 @@ def with_line_voltages(network: Network) -> Network:
         **{k: np.r_[getattr(network, k), np.full(count, x)] for k, x in filled.items()},
         **{k: np.concatenate([x, x[one]]) for k, x in copied.items() if x is not None},
         notes=(*network.notes, note),
-        ungrounded=None,
+        equipment=dataclasses.replace(network.equipment, line_limits=None),
     )

@@ -1,5 +1,6 @@
 """Which nodes the circuit's normal voltage limits apply to."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ from scipy.sparse import linalg
 
 from dopf.errors import listing
 from dopf.grid import CoupledBranches, Network
-from dopf.grid.network import Ungrounded
 from dopf.io.opendss.engine import each
 from dopf.pytree import Array
 
@@ -30,7 +30,7 @@ def admittance_matrix(network: Network) -> sparse.csc_array:
 def with_voltage_limits(
     engine: Any, network: Network, factors: linalg.SuperLU, solved: Array, notes: list[str]
 ) -> Network:
-    """The network with its limits. ``factors`` are those of `admittance_matrix`."""
+    """With its limits, and its nodes with no ground. ``factors`` are of `admittance_matrix`."""
     source, buses = network.source, np.array(network.bus_names)
     assert source.g is not None and source.b is not None
     driving = np.zeros(network.size, complex)
@@ -42,13 +42,14 @@ def with_voltage_limits(
     # shifts a grounded section by about 1 p.u. at most, and a floating one by thousands.
     demand = max(np.hypot(network.load_p, network.load_q).sum() / network.base_mva, 0.1)
     shift = np.abs(factors.solve(np.full(network.size, demand / network.size, complex)))
+    floating = shift > 30
     reasons = {
         "at the source": np.isin(np.arange(network.size), source.node),
         "held by a regulator": np.isin(buses, _regulated_buses(engine)),
         "neutrals, or far from their base with and without load": (
             (np.maximum(idle, loaded) < 0.88) | (np.minimum(idle, loaded) > 1.2)
         ),
-        "in a section with no ground, which also cannot take single-phase injections": shift > 30,
+        "in a section with no ground, which also cannot take single-phase injections": floating,
     }
     free, groups = np.zeros(network.size, bool), []
     for reason, applies in reasons.items():
@@ -60,9 +61,14 @@ def with_voltage_limits(
         f"Voltages to ground are limited to {low:g} to {high:g} p.u., except at nodes that are "
         f"{'; '.join(groups)}."
     )
-    # The last reason is the lack of a ground.
-    limits = {"v_min": np.where(free, 0.0, low), "v_max": np.where(free, np.inf, high)}
-    return network.replace(**limits, ungrounded=Ungrounded(np.flatnonzero(new), low, high))
+    # The lack of a ground is the last reason, so it is the only one at the nodes that are ``new``.
+    equipment = dataclasses.replace(
+        network.equipment,
+        ungrounded=frozenset(np.flatnonzero(floating).tolist()),
+        line_limits=(tuple(np.flatnonzero(new).tolist()), low, high),
+    )
+    v_min, v_max = np.where(free, 0.0, low), np.where(free, np.inf, high)
+    return network.replace(v_min=v_min, v_max=v_max, equipment=equipment)
 
 
 def _regulated_buses(engine: Any) -> list[str]:

@@ -57,8 +57,8 @@ def assemble(
     stated = DeviceRows(statement, devices.names, dynamics, moves[:, :, :periods], reactive)
     p, q = stated.p, stated.q
 
-    tangent = grid.tangent(conditions, setpoints, shifts)
-    rows = statement.uncertain(tangent.offset, tangent.effects)
+    tangent, effects = grid.tangent(conditions, setpoints, shifts)
+    rows = statement.uncertain(tangent.offset, effects)
     rows += p.mixed(tangent.slopes[:, :, 0]) + q.mixed(tangent.slopes[:, :, 1])
     on_grid = statement.limit(rows, grid.lower, grid.upper, grid.labels, tangent.converged[:, None])
     source = statement.inputs(np.ones((periods, 1), bool))
@@ -103,9 +103,10 @@ def _further_limits_and_costs(stated: DeviceRows, future: Future | None) -> Inde
             stated.limit("apparent power", "MVA", p * a + q * b, -radius, radius)
     for values, cost in (p, dynamics.cost_p), (q, dynamics.cost_q):
         assert cost is not None
-        fixed, linear, square = cost.parabolas(stated.names)
+        fixed, linear, square = cost.parabolas(stated.names, dynamics.stores & (values is p))
         statement.add_cost(values, square, linear)
         statement.constant += fixed.sum() * statement.periods
+    statement.add_cost(stated.discharged, linear=stated.wear)
     statement.add_cost(stated.preferred - p, dynamics.weight * dynamics.scale**2, dynamics.price)
     period = np.arange(statement.periods)[:, None]
     links, last = np.full((2, *dynamics.kept.shape), -1), period == statement.periods - 1
