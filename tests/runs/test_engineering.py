@@ -65,7 +65,7 @@ def simulated(*commands, each=lambda hour: ()):
 
 @pytest.mark.parametrize(("script", "tolerance"), [("dispatch", 1e-7), ("invcontrol", 2e-5)])
 def test_opendss_replays_an_export_with_the_voltages_of_dopf(run, script, tolerance):
-    files = {path.stem: path for path in run.export("ieee1547-tuned", run.folder / script)}
+    files = {path.stem: path for path in run.export("ieee1547-tuned", run.folder.parent / script)}
     case = dopf.load_case(run.folder / "config.toml")
     own = dopf.evaluate(*run.load("ieee1547-tuned"), case.test)
     assert own.curtailed.max() > 0.01 and own.dispatch.q.min() < -0.3, "both curves act"
