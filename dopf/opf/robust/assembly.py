@@ -39,6 +39,7 @@ def assemble(
     setpoints: Array,
     shifts: Conditions | None = None,
     future: Future | None = None,
+    *,
     memory: int | None = None,
 ) -> RobustProblem:
     """The problem of as many periods as ``setpoints`` has rows, with the grid linearised at those.
