@@ -110,7 +110,8 @@ def _curves(comparison: Comparison, own: Evaluation, rows: Index) -> dict[tuple[
     kinds = np.concatenate(
         [[_KINDS.get(type(x), "Generators")] * x.size for x in groups_of(devices)]
     )
-    kinds = np.where(renewable_peaks(devices, comparison.case.test)[0] > 0, "Solar and wind", kinds)
+    peaks = renewable_peaks(devices, comparison.case.test, comparison.case.task.network)
+    kinds = np.where(peaks[0] > 0, "Solar and wind", kinds)
     powers = {"Import": own.imported[rows]}
     powers |= {x: own.dispatch.p[rows][:, kinds == x].sum(axis=1) for x in dict.fromkeys(kinds)}
     found = {(title, units.power): units.per_mw * x for title, x in powers.items()}

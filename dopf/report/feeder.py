@@ -100,9 +100,12 @@ def feeder(comparison: Comparison) -> Figure:
     drawing, watched = _Drawing.of(task.network), task.network.watched
     broke = [name for name in comparison.ranked[::-1] if evaluations[name].violating.any()]
     first = "none" if "none" in broke else next(iter(broke or evaluations))
-    shown = list(dict.fromkeys([first, comparison.best]))
+    best = comparison.ranked[0] if comparison.best == first else comparison.best
+    shown = list(dict.fromkeys([first, best]))
     bands = np.nan_to_num([evaluations[name].node_band[watched] for name in shown], nan=1.0)
-    reach = max(np.abs(bands - 1).max(), 0.01)
+    # The colours reach to the upper limit, so that a voltage well within it does not look grave.
+    allowed = min(np.median(task.network.v_max[watched]) - 1, 0.1)
+    reach = max(np.abs(bands - 1).max(), allowed, 0.01)
     wide, tall = np.nanmax(drawing.place, axis=0) - np.nanmin(drawing.place, axis=0)
     across = len(shown) if drawing.to_scale and wide < 2 * tall else 1
     height = (

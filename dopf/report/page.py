@@ -70,7 +70,7 @@ def _describe(data: Dataset) -> str:
     if not dated(data) and data.episodic:
         return "{:,} episodes of {} {}, of {}".format(*data.episodes.shape, steps, data.origin)
     first, last = (f"{data.index[i]:%Y-%m-%d %H:%M}" for i in (0, -1))
-    return f"{len(data):,} {steps}, {first} to {last}, of {data.origin}"
+    return f"{len(data):,} {steps}, {first} to {last}, from '{data.origin}'"
 
 
 def _limits(task: Task) -> str:

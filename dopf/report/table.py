@@ -122,7 +122,7 @@ def tables(policies: Policies, units: Units, without: tuple[str, ...] = ()) -> l
     def shown(key: str) -> bool:
         sizes = [abs(row[key]) for row in rows if row.get(key) is not None and key not in without]
         least = TOLERANCE if "{power}" in _COLUMNS[key].unit else NOISE
-        return bool(sizes) and (key in _MAIN or max(sizes) >= least)
+        return bool(sizes) and (key in _MAIN or key.endswith("_mwh") or max(sizes) >= least)
 
     main, energy, further = (
         [_cells(key, rows, units) for key in filter(shown, group)]

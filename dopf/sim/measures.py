@@ -7,6 +7,7 @@ import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch, Inverters, groups_of
 from dopf.devices.flexible import Curtailable
+from dopf.grid import Network
 from dopf.pytree import Array, Index
 from dopf.sim.constraints import TOLERANCE, Residual
 from dopf.sim.dataset import Dataset
@@ -93,15 +94,18 @@ def step_hours(data: Dataset) -> float:
     return (data.step or 3600) / 3600
 
 
-def renewable_peaks(devices: Devices, data: Dataset) -> Array:
+def renewable_peaks(devices: Devices, data: Dataset, network: Network | None = None) -> Array:
     """(2, devices): ``p_max`` and ``s_max`` of the solar and wind plants, and 0 for the rest.
 
-    A generator is such a plant if the data sets its availability. Any other is dispatchable, and
-    what it does not deliver is headroom.
+    A generator is such a plant if the file of the ``network`` says so or, where that does not
+    describe it, if the data sets its availability. What any other does not deliver is headroom.
     """
     groups, availability = groups_of(devices), data.gathers[2]
     varies = np.r_[(data.values != 1).any(axis=0), False][availability.column]
-    weather: Index = varies | np.array([name is not None for name in devices.profiles])
+    units = network.equipment.units if network else ()
+    stated = {name: unit.kind in ("solar", "wind") for unit in units for name in unit.generators}
+    follows = varies | np.array([column is not None for column in devices.profiles])
+    weather = np.array(list(map(stated.get, devices.names, follows)))
     peaks, first = np.zeros((2, devices.size)), 0
     for group in groups:
         own, first = slice(first, first + group.size), first + group.size

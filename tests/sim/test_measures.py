@@ -10,8 +10,10 @@ import pytest
 import dopf
 from dopf.cases.equipment import inverters_of
 from dopf.cases.units import Device
+from dopf.grid.equipment import Equipment, Installation
 from dopf.report.statistics import over_seeds
 from dopf.sim.evaluation import assess
+from dopf.sim.measures import renewable_peaks
 
 TIMES = pd.date_range("2024-06-01 11:00", periods=4, freq="15min")
 #: The load as a multiple of the file's, and the sun. The last row is beyond voltage collapse.
@@ -72,6 +74,18 @@ def test_the_metrics_are_those_of_pandapower():
     assert vm[0] < 0.95 and loading[0] < 1
     assert (voltage["share"], rating["share"]) == (2 / 3, 1 / 3)
     assert metrics["violating_steps"] == 2 / 3
+
+
+def test_the_kind_in_the_file_decides_what_counts_as_curtailment():
+    solar, engine = task().devices.names
+    data = dopf.Dataset.of(task(), SERIES[:3])
+    kinds = {solar: "generator", engine: "wind"}
+    units = tuple(
+        Installation(x, kind, (), 0, 0, 0, 0, generators=(x,)) for x, kind in kinds.items()
+    )
+    network = task().network.replace(equipment=Equipment(units))
+    assert list(renewable_peaks(task().devices, data, task().network)[0]) == [0.4, 0.0]
+    assert list(renewable_peaks(task().devices, data, network)[0]) == [0.0, 0.1]
 
 
 def test_a_limit_that_holds_names_the_nearest_element_that_is_not_the_slack():
