@@ -1,6 +1,6 @@
 """The sections that a case's report has, whichever methods it compares."""
 
-from dopf.report import days, figures, management
+from dopf.report import days, figures, hosting, management
 from dopf.report.comparison import Comparison, Section
 from dopf.report.feeder import feeder
 from dopf.report.units import NOISE
@@ -13,6 +13,7 @@ GENERAL = (
     "Voltage and loading",
     "Voltage band",
     "The feeder",
+    "Hosting capacity",
     "Cost per step",
     "Cost against the optimum",
     "Accumulated cost",
@@ -34,6 +35,7 @@ def leading_sections(comparison: Comparison) -> list[Section]:
     found.append((title, band, figures.voltage_and_loading))
     worst = "Each bus at the voltage that is nearest to a limit, or furthest beyond, at any time."
     found.append(("The feeder", worst, feeder))
+    found += hosting.sections(comparison)
     if "return" in next(iter(comparison.metrics.values())):
         return found + management.sections(comparison)
     if any(abs(own["cost"]) > NOISE for own in costed):

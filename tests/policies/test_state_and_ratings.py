@@ -1,5 +1,6 @@
 """Policies and tuners heed the devices' state and the branch ratings."""
 
+import dataclasses
 import functools
 
 import jax
@@ -40,7 +41,7 @@ class Tracking(dopf.Inverters):
 def changed(kind=dopf.Inverters, rating=np.inf, v_min=0.0, **fields):
     """The feeder with other devices, a rating on its first line, and another lowest voltage."""
     network, devices = feeder.task().network, feeder.task().devices
-    own = {name: value for name, value in vars(devices).items() if not name.startswith("_")}
+    own = {field.name: getattr(devices, field.name) for field in dataclasses.fields(devices)}
     lines = network.branches.replace(rating=np.tile([rating, *[np.inf] * 4], 2))
     network = network.replace(branches=lines, v_min=np.full(6, v_min))
     return dopf.Task.of(network, kind(**own, **fields)).quick()

@@ -1,5 +1,6 @@
 """Which nodes the circuit's normal voltage limits apply to."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,10 @@ def admittance_matrix(network: Network) -> sparse.csc_array:
     return sparse.csc_array((np.concatenate(values), places), shape=(network.size,) * 2)
 
 
-def voltage_limits(
+def with_voltage_limits(
     engine: Any, network: Network, factors: linalg.SuperLU, solved: Array, notes: list[str]
-) -> tuple[Array, Array, frozenset[int]]:
-    """The lower and upper limits, and the nodes with no ground.
-
-    ``factors`` are those of `admittance_matrix`.
-    """
+) -> Network:
+    """With its limits, and its nodes with no ground. ``factors`` are of `admittance_matrix`."""
     source, buses = network.source, np.array(network.bus_names)
     assert source.g is not None and source.b is not None
     driving = np.zeros(network.size, complex)
@@ -63,8 +61,14 @@ def voltage_limits(
         f"Voltages to ground are limited to {low:g} to {high:g} p.u., except at nodes that are "
         f"{'; '.join(groups)}."
     )
-    ungrounded = frozenset(np.flatnonzero(floating).tolist())
-    return np.where(free, 0.0, low), np.where(free, np.inf, high), ungrounded
+    # The lack of a ground is the last reason, so it is the only one at the nodes that are ``new``.
+    equipment = dataclasses.replace(
+        network.equipment,
+        ungrounded=frozenset(np.flatnonzero(floating).tolist()),
+        line_limits=(tuple(np.flatnonzero(new).tolist()), low, high),
+    )
+    v_min, v_max = np.where(free, 0.0, low), np.where(free, np.inf, high)
+    return network.replace(v_min=v_min, v_max=v_max, equipment=equipment)
 
 
 def _regulated_buses(engine: Any) -> list[str]:

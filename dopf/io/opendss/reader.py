@@ -1,7 +1,6 @@
 """A multiphase network from the circuit that OpenDSS makes of a script."""
 
 from collections.abc import Container, Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,7 @@ from dopf.io.opendss.engine import (
 )
 from dopf.io.opendss.equipment import read_equipment
 from dopf.io.opendss.laws import coefficients
-from dopf.io.opendss.limits import admittance_matrix, voltage_limits
+from dopf.io.opendss.limits import admittance_matrix, with_voltage_limits
 from dopf.io.opendss.nodes import BASE_MVA, Nodes
 from dopf.io.opendss.ratings import describe_misfits, misrated
 from dopf.pytree import Array, Index
@@ -100,9 +99,9 @@ def _network(engine: Any, path: Path, notes: list[str]) -> tuple[Network, list[D
     except RuntimeError:
         raise InputError(f"{path}: part of the circuit has no path to the ground") from None
     notes.extend(_state_notes(engine, draws, units))
-    v_min, v_max, floating = voltage_limits(engine, network, factors, nodes.voltage[live], notes)
-    equipment = replace(read_equipment(engine, network, draws, units), ungrounded=floating)
-    return network.replace(v_min=v_min, v_max=v_max, notes=tuple(notes), equipment=equipment), draws
+    network = network.replace(equipment=read_equipment(engine, network, draws, units))
+    network = with_voltage_limits(engine, network, factors, nodes.voltage[live], notes)
+    return network.replace(notes=tuple(notes)), draws
 
 
 def _share_of(owners: Container[str], users: list[Draw | Unit]) -> float:
