@@ -76,6 +76,7 @@ def test_a_comparison_on_the_reduction_has_the_whole_networks_results(
     whole = assess(case.task, case.test, small.dispatch)
     found = run.results["policies"]["export-limit"]
     assert found["violation"] == pytest.approx(whole.violation.mean()) and found["violation"] > 0
+    assert found["hosting_capacity"]["binds"] in ("voltage", "rating")
     assert found["cost"] == pytest.approx(whole.totals.mean())
     # The line that is left has the lower of the two ratings, so the overload is the same.
     np.testing.assert_allclose(small.loading, whole.loading, rtol=1e-5)
