@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
+from dopf.cases.reserve import with_reserve
 from dopf.errors import InputError, listing, warn_of
 from dopf.io.series import builtin_series
 from dopf.pytree import digest
@@ -35,13 +36,17 @@ class Case:
     def of(
         cls, task: Task, train: Dataset, test: Dataset, validation: Dataset | None = None
     ) -> "Case":
-        """A case of your own making. Without ``validation``, training gives up a fifth."""
+        """A case of your own making. Without ``validation``, training gives up a fifth.
+
+        Batteries with a ``target_price`` get their reserve from the training days.
+        """
         check_task(task)
         periods = {"train": train, "test": test, "validation": validation}
         periods = {name: data for name, data in periods.items() if data is not None}
         if wrong := [name for name, data in periods.items() if not isinstance(data, Dataset)]:
             raise InputError(f"{listing(wrong)} must be a Dataset, such as Dataset.of(task, frame)")
-        return cls.of_periods(None, task, periods)  # type: ignore[arg-type]
+        case = cls.of_periods(None, task, periods)  # type: ignore[arg-type]
+        return dataclasses.replace(case, task=with_reserve(task, [case.train, case.validation]))
 
     @classmethod
     def of_periods(

@@ -9,6 +9,7 @@ import numpy as np
 from dopf.cases.case import Case, compare_periods
 from dopf.cases.placement import place
 from dopf.cases.plausibility import check_sizes, doubtful_keys
+from dopf.cases.reserve import with_priced_target, with_reserve
 from dopf.cases.sampled import sampled_case
 from dopf.cases.schema import CaseConfig, Continuous
 from dopf.cases.series import (
@@ -32,6 +33,7 @@ from dopf.cases.task import (
 )
 from dopf.cases.vehicles import with_vehicles
 from dopf.cases.wind_case import with_wind
+from dopf.devices import Storage, groups_of
 from dopf.errors import InputError, InputWarning, warn_of
 from dopf.grid import Network
 from dopf.io.pandapower.scope import for_study
@@ -57,7 +59,25 @@ def read_case(config: CaseConfig, training: bool = True) -> Case:
     with for_study():
         case = (sampled_case if config.placement == "test-bed" else _series_case)(config, training)
     check_sizes(config, training, case.task.network.size)
+    stores = any(isinstance(group, Storage) for group in groups_of(case.task.devices))
+    if stores and not config.storage_target.hard:
+        case = _with_priced_target(config, case, training)
     return case.noting(warn_of(doubtful_keys(config, case.task.network)))
+
+
+def _with_priced_target(config: CaseConfig, case: Case, training: bool) -> Case:
+    """The target's price and the reserve come from the training days, which are read for that."""
+    known, notes = case, []
+    if not training:
+        try:
+            with for_study(), warnings.catch_warnings(action="ignore", category=InputWarning):
+                known = _series_case(config, True)
+        except InputError as error:
+            notes = warn_of([f"The batteries keep no reserve without training data: {error}"])
+    past = [known.train, known.validation]
+    task, found = with_priced_target(case.task, config.storage_target.price, past, case.test)
+    task = task if notes else with_reserve(task, past)
+    return dataclasses.replace(case, task=task).noting(notes + found)
 
 
 def _series_case(config: CaseConfig, training: bool) -> Case:

@@ -91,6 +91,19 @@ class Voltage(Section):
         return value
 
 
+class StorageTarget(Section):
+    """How batteries are held to ending a day with the energy that they began it with."""
+
+    hard: bool = True
+    price: PositiveFloat | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _gives_way(self) -> Self:
+        if self.hard and self.price is not None:
+            raise ValueError("should have `hard = false` if it has a `price`")
+        return self
+
+
 class Continuous(Section):
     lag: PositiveFloat
     response: PositiveFloat | None = None
@@ -184,6 +197,7 @@ class CaseConfig(Section):
     lines: list[Line] = Field(default_factory=list)
     devices: list[Device] = Field(default_factory=list)
     storage: list[StorageUnit] = Field(default_factory=list)
+    storage_target: StorageTarget = StorageTarget()
     chargers: list[ChargerUnit] = Field(default_factory=list)
     consumers: list[ConsumerUnit] = Field(default_factory=list)
     farms: list[Farm] = Field(default_factory=list)
@@ -226,7 +240,7 @@ class CaseConfig(Section):
             ("flexibility processes runs reward", 'placement = "test-bed"', bed),
             (
                 "control_load lines devices storage chargers consumers farms sessions days price "
-                "weights continuous",
+                "weights continuous storage_target",
                 "a network with series; a test bed's folder describes its devices",
                 not bed,
             ),

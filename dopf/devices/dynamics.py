@@ -13,12 +13,16 @@ from dopf.pytree import Array, Index, PyTree, static
 #: The arrays of `Dynamics` that may change from step to step, and those that may not.
 PER_STEP = (
     *("preferred", "scale", "price", "kept", "inflow", "energy_min", "energy_max"),
-    *("target", "due", "ramp_down", "ramp_up"),
+    *("target", "due", "ramp_down", "ramp_up", "band_min", "band_max", "band_price"),
 )
 PER_DEVICE = (
     *("weight", "charging", "discharging", "shortfall", "surplus"),
     *("energy", "output", "q_per_p"),
 )
+#: The flags of `Dynamics`, each with the field whose presence it records.
+FLAGS = {"stores": "energy", "ramping": "output", "tied": "q_per_p", "banded": "band_price"}
+#: MWh outside a band that are only the rounding of a set-point, and have no price or gradient.
+_ROUNDING = 1e-12
 
 
 class Dynamics(PyTree, kw_only=True):
@@ -36,6 +40,7 @@ class Dynamics(PyTree, kw_only=True):
 
         cost_p(p) + cost_q(q) + price * (preferred - p) + weight * (scale * (preferred - p))**2
         + due * (shortfall * max(target - e, 0)**2 + surplus * max(e - target, 0)**2)
+        + band_price * (max(band_min - e, 0) + max(e - band_max, 0))
 
     `Devices.describe` gives this for one step, with only the fields that apply, by keyword. Without
     ``energy``, ``output`` or ``q_per_p``, the lines that name them fall away. `Devices.dynamics`
@@ -67,16 +72,20 @@ class Dynamics(PyTree, kw_only=True):
     due: Array = 0.0  #: per step: one where the ``target`` counts, and else zero
     shortfall: Array = 0.0
     surplus: Array = 0.0
+    band_min: Array = 0.0  #: per step: MWh after it, which unlike ``energy_min`` can give way
+    band_max: Array = 0.0  #: per step
+    band_price: Array = 0.0  #: per step: per MWh outside the band
 
     output: Array = None  #: MW ahead of the (first) step
     ramp_down: Array = np.inf  #: per step: MW. Where ``limits`` move faster, they win.
     ramp_up: Array = np.inf  #: per step
 
-    #: Which devices have an ``energy``, an ``output`` and a ``q_per_p``; `Devices.dynamics` sets
-    #: these flags, and gives zeros for the fields of the others.
+    #: Which devices have an ``energy``, an ``output``, a ``q_per_p`` and a ``band_price``;
+    #: `Devices.dynamics` sets these flags, and gives zeros for the fields of the others.
     stores: Index = static(default=None)
     ramping: Index = static(default=None)
     tied: Index = static(default=None)
+    banded: Index = static(default=None)
 
     def gives(self, *names: str) -> bool:
         """Whether `Devices.describe` gave any of these fields, whatever its value is at present."""
@@ -135,7 +144,11 @@ class Dynamics(PyTree, kw_only=True):
             total = total if curve is None else total + curve(power)
         if self.energy is None:
             return total
-        lacking = self.target - (self.after(p) if energy is None else energy)
+        energy = self.after(p) if energy is None else energy
+        if self.gives("band_price"):
+            outside = jnp.maximum(self.band_min - energy, energy - self.band_max)
+            total += self.band_price * jnp.where(outside > _ROUNDING, outside, 0.0)
+        lacking = self.target - energy
         return total + self.due * jnp.where(lacking > 0, self.shortfall, self.surplus) * lacking**2
 
     def parabolas(self) -> Array:
@@ -190,12 +203,11 @@ class Dynamics(PyTree, kw_only=True):
         if not fixed and self.charging is not self.discharging:
             # The `chord` of a store that may have losses needs a finite range.
             active = limits.p_min.min(axis=0), limits.p_max.max(axis=0)
-        flags = {"stores": self.energy, "ramping": self.output, "tied": self.q_per_p}
         return self.replace(
             limits=limits,
             rating=spread(self.rating or Limits(active[0], active[1], -np.inf, np.inf), size),
             cost_p=self.cost_p or free,
             cost_q=self.cost_q or free,
             **fields,
-            **{name: np.full(size, value is not None) for name, value in flags.items()},
+            **{name: np.full(size, self.gives(field)) for name, field in FLAGS.items()},
         )

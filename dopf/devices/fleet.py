@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dopf.devices.base import Conditions, Devices, Dispatch
-from dopf.devices.dynamics import PER_DEVICE, PER_STEP, Dynamics
+from dopf.devices.dynamics import FLAGS, PER_DEVICE, PER_STEP, Dynamics
 from dopf.errors import InputError, listing
 from dopf.grid import Cost, Limits
 from dopf.pytree import Array
@@ -65,7 +65,7 @@ class Fleet(Devices):
         fields: dict[str, Any] = {name: self._join(each(name)) for name in PER_STEP + PER_DEVICE}
         fields |= {name: self._join_limits(each(name)) for name in ("limits", "rating")}
         fields |= {name: _join_costs(each(name)) for name in ("cost_p", "cost_q")}
-        fields |= {name: np.concatenate(each(name)) for name in ("stores", "ramping", "tied")}
+        fields |= {name: np.concatenate(each(name)) for name in FLAGS}
         return Dynamics(**fields)
 
     def limits(self, conditions: Conditions, state: Any = None) -> Limits:

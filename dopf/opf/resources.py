@@ -194,10 +194,36 @@ def _(devices: Devices, model: Model) -> list[float]:
     if nominal.energy is not None:
         # Far less than a typical power is ever lacking, so these terms say nothing of the scale.
         _add_target(model)
+    if nominal.energy is not None and nominal.gives("band_price"):
+        _add_band(model)
     return [
         *add_curves(model, "p", devices.names, cost_p, model.p_per_unit, rating.p_min),
         *add_curves(model, "q", devices.names, cost_q, model.q_per_unit, rating.q_min),
     ]
+
+
+def _add_band(model: Model) -> None:
+    """The cost of the stored energy's distance from its band."""
+    program, unit, energy = model.program, model.unit, _energy(model)
+
+    def edges(own: Dynamics) -> Array:
+        """The least and the most energy, and the band's edges, which without a price are those."""
+        low, high = (jnp.clip(x / unit, -_FAR, _FAR) for x in (own.energy_min, own.energy_max))
+        band = (own.band_min, low), (own.band_max, high)
+        return low, high, *(jnp.where(own.band_price > 0, x / unit, y) for x, y in band)
+
+    def room(own: Dynamics) -> Array:
+        low, high, least, most = edges(own)
+        return jnp.maximum(jnp.maximum(least - low, high - most), 0.0)
+
+    outside = program.variable("outside_band", model.devices.size)
+    program.bound("outside_band", outside, lambda inputs: 0.0, _reading(model, room))
+    least = _parameter(model, "band_min", lambda own: edges(own)[2])
+    most = _parameter(model, "band_max", lambda own: edges(own)[3])
+    program.at_most("band_min", least - energy - outside)
+    program.at_most("band_max", energy - most - outside)
+    price = _parameter(model, "band_price", lambda own: own.band_price * unit)
+    program.costs.append(program.total(program.times(price, outside)))
 
 
 def _add_target(model: Model) -> None:

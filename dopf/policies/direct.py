@@ -12,6 +12,7 @@ from dopf.policies.bus_features import bus_features, device_features
 from dopf.policies.neural import dense
 from dopf.pytree import Array
 from dopf.sim.dataset import Dataset
+from dopf.sim.observation import within
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 from dopf.uncertainty.forecast import Forecast
@@ -61,4 +62,4 @@ class Direct(Policy):
         belief = self.forecast.update(memory, observation.conditions)
         day = self.forecast.ahead(belief, observation.conditions)
         powers = self.set_points(self.inputs(day, observation.devices))
-        return Dispatch.of(self.admm.unit * powers), belief
+        return within(observation.limits, Dispatch.of(self.admm.unit * powers)), belief

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from dopf.devices import Conditions, Dispatch
+from dopf.devices.storage import for_guard, has_priced_target
 from dopf.errors import InputError
 from dopf.pytree import Array, PyTree
 from dopf.sim.batches import on_all_cores, take
@@ -21,14 +22,19 @@ _building = threading.Lock()
 
 
 @functools.lru_cache(maxsize=4)
-def _built(task: Task, *options: Any) -> Any:
+def _built(task: Task, reserving: bool, *options: Any) -> Any:
     from dopf.opf.horizon import HorizonSolver
 
-    return HorizonSolver(task.network, task.devices, *options)
+    return HorizonSolver(task.network, for_guard(task.devices, reserving=reserving), *options)
 
 
-def horizon_solver(task: Task, model: "HorizonModel" = "auto") -> "HorizonSolver":
-    """The `HorizonSolver` of the task's objective, built once for all threads."""
+def horizon_solver(
+    task: Task, model: "HorizonModel" = "auto", *, reserving: bool = False
+) -> "HorizonSolver":
+    """The `HorizonSolver` of the task's objective, built once for all threads.
+
+    One that does not know the future is ``reserving``: it keeps the batteries' reserve.
+    """
     from dopf.opf.horizon import is_relaxed
     from dopf.opf.problems import CostWeights
 
@@ -40,8 +46,9 @@ def horizon_solver(task: Task, model: "HorizonModel" = "auto") -> "HorizonSolver
         )
     given["reference"] = float(task.objective.reference)
     weights = CostWeights(*(given.get(name, 0.0) for name in CostWeights._fields))
+    model = "socp" if is_relaxed(task.network, model, weights) else "ac"
     with _building:
-        return _built(task, "socp" if is_relaxed(task.network, model, weights) else "ac", weights)
+        return _built(task, reserving and has_priced_target(task.devices), model, weights)
 
 
 class Optimal(PyTree):

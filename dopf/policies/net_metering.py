@@ -82,7 +82,7 @@ class SelfConsumption(Policy):
                 refills = generating[rows] & (state.left > group.steps / 2)
                 most = jnp.where(refills, jnp.inf, spare)
                 p = p.at[..., rows].set(jnp.minimum(wanted[..., rows], most))
-        return own.replace(p=p)
+        return own.replace(p=jnp.clip(p, observation.limits.p_min, observation.limits.p_max))
 
 
 def beside_generation(task: Task) -> Index:

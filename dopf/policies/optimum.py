@@ -39,7 +39,8 @@ class Optimum(Policy):
     def __call__(self, task: Task, observation: Observation) -> Dispatch:
         shape, given = observation.conditions.shape, jax.device_get(observation.conditions)
         if not task.objective.plain:
-            solver, states = horizon_solver(task, "ac"), jax.device_get(observation.devices)
+            solver = horizon_solver(task, "ac", reserving=True)
+            states = jax.device_get(observation.devices)
             found = on_all_cores(
                 lambda at: solver.solve(given[at][None, None], take(states, at)).dispatch, shape
             )

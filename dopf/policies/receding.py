@@ -10,6 +10,7 @@ import numpy as np
 from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
+from dopf.devices.storage import for_guard
 from dopf.errors import InputError
 from dopf.layers.repair import Repair
 from dopf.opf.solution import Status
@@ -103,7 +104,7 @@ class StochasticProgram(Policy):
 
     def prepare(self, task: Task) -> None:
         """State the problem, so that what it cannot describe is refused at once."""
-        if horizon_solver(task, self.model).relaxed and self.horizon:
+        if self._solver(task).relaxed and self.horizon:
             raise InputError("a limited horizon needs the model 'ac'")
 
     def start(self, task: Task, shape: tuple[int, ...]) -> Memory:
@@ -128,9 +129,12 @@ class StochasticProgram(Policy):
         """The forecaster of one episode."""
         return self.scenarios
 
+    def _solver(self, task: Task) -> Any:
+        return horizon_solver(task, self.model, reserving=not self.foresight)
+
     def _decide(self, task: Task, seen: Observation, memory: Memory) -> tuple[Dispatch, Any]:
         """For one episode."""
-        forecaster, solver = self.forecaster(memory), horizon_solver(task, self.model)
+        forecaster, solver = self.forecaster(memory), self._solver(task)
         now, past = self._present(task, seen.conditions, memory)
         length, left = self._remaining(task, now, memory)
         tree = ScenarioTree(now[None, None], np.ones(1))
@@ -150,9 +154,11 @@ class StochasticProgram(Policy):
             start=memory.plan and take(memory.plan, np.s_[: len(tree.probability), :left]),
         )
         target = take(found.dispatch, (0, 0)) if found.solved else seen.setpoint
-        # No projection does better than the AC program that has found the least excess.
-        hopeless = found.solved and not solver.relaxed and found.excess[0, 0] > 0
-        applied = (_repair(task).check if hopeless else _repair(task))(target, now, seen.devices)
+        applied = _repair(task)(target, now, seen.devices)
+        if found.solved and not solver.relaxed and found.excess[0, 0] > 0 and not applied.feasible:
+            # A limit is never broken now for the sake of a forecast. But where it cannot be held,
+            # the AC program has found the least excess.
+            applied = _repair(task).check(target, now, seen.devices)
         action = applied.dispatch
         if task.acts_ahead:
             action = _as_limits(task, action, now, seen.devices)
@@ -199,7 +205,7 @@ def _appended(past: Conditions | None, now: Conditions) -> Conditions:
 
 @functools.lru_cache(maxsize=2)
 def _repair(task: Task) -> Repair:
-    return Repair.of(task.network, task.devices, fallback=False)
+    return Repair.of(task.network, for_guard(task.devices), fallback=False)
 
 
 @jax.jit

@@ -30,7 +30,14 @@ def day_metrics(case: Case, own: Evaluation) -> dict[str, float]:
         p = own.dispatch.p[..., rows]
         if isinstance(group, Storage):
             gained = own.per_episode(np.asarray(group.gain(p))).sum(axis=1)
-            found["storage_error"] = float(np.abs(gained).max())
+            found["storage_error"] = max(float(np.abs(gained).max()), found.get("storage_error", 0))
+            if group.target_price is not None:
+                for name, values in {
+                    "target_shortfall_mwh": np.maximum(-gained, 0),
+                    "target_surplus_mwh": np.maximum(gained, 0),
+                    "target_cost": np.abs(gained) * group.target_price,
+                }.items():
+                    found[name] = found.get(name, 0.0) + float(values.sum())
         elif isinstance(group, Chargers):
             vehicles = group.present(*given)
             lacking = np.maximum(vehicles.target - vehicles.energy - group.gain(p), 0)

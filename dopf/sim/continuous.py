@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch
+from dopf.devices.storage import for_guard
 from dopf.errors import InputError
 from dopf.pytree import Array, PyTree, static
 from dopf.sim.observation import Observation, State, followed, within
@@ -39,7 +40,7 @@ class Lag(PyTree):
 
         def rates(time: Array, now: State, _: None) -> State:
             seen, action, memory = decide(now)
-            goal = State(followed(action, seen), seen.setpoint, now.devices, memory)
+            goal = State(followed(devices, action, seen), seen.setpoint, now.devices, memory)
             pull = jax.tree.map(lambda goal, now: (goal - now) / self.response, goal, now)
             output = jax.tree.map(lambda x: x * self.response / self.lag, pull.output)
             return pull.replace(output=output)
@@ -60,7 +61,7 @@ class Lag(PyTree):
         )
         # An integration that gave up leaves infinite outputs, which score as a failed flow.
         end = jax.tree.map(lambda leaf: leaf[-1], solution.ys)
-        output = within(devices.limits(conditions, state.devices), end.output)
+        output = within(for_guard(devices).limits(conditions, state.devices), end.output)
         solved = solution.result == diffrax.RESULTS.successful
         output = jax.tree.map(lambda leaf: jnp.where(solved, leaf, jnp.nan), output)
         after = devices.transition(output, conditions, state.devices)

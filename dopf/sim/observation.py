@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch
+from dopf.devices.storage import for_guard, has_priced_target
 from dopf.flow import Flow
 from dopf.grid import Limits, Network
 from dopf.pytree import Array, PyTree
@@ -14,7 +15,9 @@ class Observation(PyTree):
     """The present, and nothing of the future. Leading axes are a batch."""
 
     conditions: Conditions
-    limits: Limits  #: the set-points that the devices can follow now
+    #: The set-points that the devices can follow now. A battery with a ``target_price`` also
+    #: follows those that leave its way back, which are not among them.
+    limits: Limits
     setpoint: Dispatch  #: the previous one, within today's limits; zero at the start
     #: (..., nodes) p.u., under the new conditions and the old set-point. None without `feedback`.
     vm: Array | None
@@ -64,7 +67,7 @@ class Timing(PyTree):
         self, devices: Devices, action: Dispatch, seen: Observation, conditions: Conditions
     ) -> State:
         """The state after a step, without the policy's memory."""
-        applied = followed(action, seen)
+        applied = followed(devices, action, seen)
         return State(applied, applied, devices.transition(applied, conditions, seen.devices), None)
 
 
@@ -94,8 +97,10 @@ class StepAhead(Timing):
     def apply(
         self, devices: Devices, action: Dispatch, seen: Observation, conditions: Conditions
     ) -> State:
-        setpoint = followed(action, seen)
-        output = within(devices.limits(conditions, seen.devices), setpoint)
+        setpoint = followed(
+            devices, action, seen.replace(conditions=fully_available(seen.conditions))
+        )
+        output = within(for_guard(devices).limits(conditions, seen.devices), setpoint)
         after = devices.transition(output, conditions, seen.devices)
         return State(setpoint, output, after, None, _kept(conditions, setpoint.p))
 
@@ -110,11 +115,13 @@ def within(limits: Limits, dispatch: Dispatch) -> Dispatch:
     return Dispatch(*limits.project(dispatch.p, dispatch.q))
 
 
-def followed(action: Dispatch, seen: Observation) -> Dispatch:
+def followed(devices: Devices, action: Dispatch, seen: Observation) -> Dispatch:
     """An action as the devices follow it: in the shape of the batch, and within their limits."""
-    like = seen.setpoint.p
+    like, limits = seen.setpoint.p, seen.limits
+    if has_priced_target(devices):
+        limits = for_guard(devices).limits(seen.conditions, seen.devices)
     p, q = (jnp.broadcast_to(x, like.shape).astype(like.dtype) for x in (action.p, action.q))
-    return within(seen.limits, Dispatch(p, q))
+    return within(limits, Dispatch(p, q))
 
 
 def _kept(conditions: Conditions, like: Array) -> Conditions:

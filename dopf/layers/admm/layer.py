@@ -9,6 +9,7 @@ import numpy as np
 
 from dopf.devices import Conditions, Devices, Dispatch, Dynamics, Fleet, as_fleet
 from dopf.devices.operation import check_nodes
+from dopf.devices.storage import for_guard
 from dopf.errors import InputError, listing
 from dopf.grid import Network
 from dopf.layers.admm.feeder import Feeder
@@ -80,6 +81,8 @@ class ADMM:
         check_nodes(network, devices)
         # Copies: JAX remembers the precision in which it first saw an array.
         self.network, self.devices = network, devices = jax.tree.map(np.array, (network, devices))
+        # The buses keep the batteries' reserve, and the network's limits come before it.
+        self._planning = devices = for_guard(devices, reserving=True)
         self.rule = Rule(rho, adaptive, tolerance, iterations)
         self._fleet = as_fleet(devices)
         #: The MVA that the iteration sees as 1.
@@ -114,7 +117,9 @@ class ADMM:
             return Dispatch.of(mapped(nearest, now.shape, target.stacked, now, state))
 
         margins = {"tolerance": feasibility, "threshold": feasibility / 2}
-        self._repair = Repair.of(network, devices, projector, fallback=False, **margins)
+        self._repair = Repair.of(
+            network, for_guard(self.devices), projector, fallback=False, **margins
+        )
         self._feasibility = feasibility
 
     def first(self, shape: tuple[int, ...] = ()) -> Iterate:
@@ -186,7 +191,7 @@ class ADMM:
         shape, given = self._given(day, price_p, price_q, state)
 
         def alone(day: Conditions, prices: Array, state: Any) -> Array:
-            stage, scale = self._stage(day, prices, state)
+            stage, scale = self._stage(self.devices, day, prices, state)
             # A trace of a penalty settles ties, in favour of doing nothing.
             weight = jnp.full((2, self.devices.size), 1e2 * jnp.finfo(scale.dtype).eps ** 0.5)
             target = prices[0][:, stage.node] / (scale * weight)
@@ -229,13 +234,15 @@ class ADMM:
         state = self.devices.initial_state() if state is None else state
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (*shape, x.shape[-1])), state)
 
-    def _stage(self, day: Conditions, prices: Array, state: Any) -> tuple[Stage, Array]:
+    def _stage(
+        self, devices: Devices, day: Conditions, prices: Array, state: Any
+    ) -> tuple[Stage, Array]:
         """One sample's numbers, and the price that counts as one in them."""
-        fleet, unit, (slope, curvature) = self._fleet, self.unit, self._source_cost
+        fleet, unit, (slope, curvature) = as_fleet(devices), self.unit, self._source_cost
         slope = slope + np.array([[1.0], [0.0]]) * day[0].tariff
         scale = jnp.maximum(jnp.abs(slope).max(), jnp.abs(prices[1:, 0]).sum() / prices[:, 0].size)
         scale = jax.lax.stop_gradient(jnp.where(scale > 0, scale, 1.0))
-        state = state if fleet is self.devices or state is None else (state,)
+        state = state if fleet is devices or state is None else (state,)
         members = fleet.members(day, state), fleet.split(np.arange(fleet.size))
         parts: list[tuple[Any, Array]] = []
         stores = []
@@ -266,7 +273,7 @@ class ADMM:
     def _relax(
         self, day: Conditions, prices: Array, state: Any, start: Iterate
     ) -> tuple[Iterate, Progress, Array, Array]:
-        stage, scale = self._stage(day, prices, state)
+        stage, scale = self._stage(self._planning, day, prices, state)
         change = stage.source_price[:, 0] - start.prices[:, self.network.source.node[0]]
         shifted = start.prices + change[:, None]
         start = start.replace(prices=shifted, inverse_rho=self.first().inverse_rho)
@@ -280,7 +287,7 @@ class ADMM:
     def _project(self, target: Array, now: Conditions, state: Any) -> Array:
         """The same iteration on the AC equations, in which each device wants its target."""
         node, target, free = self.devices.node, target / self.unit, 0 * self._source_cost[0]
-        limits = in_unit(self.devices.limits(now, state), self._reach, self.unit)
+        limits = in_unit(for_guard(self.devices).limits(now, state), self._reach, self.unit)
         ends = jnp.stack([x + 0 * target[0] for x in (limits.p_min, limits.p_max)])
         part = Sources(limits, -target, jnp.ones_like(target), ends, 0 * ends)
         everyone = tuple(range(len(node)))

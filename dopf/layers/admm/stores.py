@@ -3,6 +3,9 @@
 Give stored energy a value, nu. Each step's best power is then a clipped line in nu, and the level
 from which those powers are optimal follows backwards from the end, clipped to its bounds at each
 step. The nu at which that level is the one the device has solves the whole day exactly.
+
+A band bounds the level too, until nu reaches the band's price. That is exact for a target at the
+end. A band at several steps is charged once, for the worst distance from it.
 """
 
 from typing import Any
@@ -47,6 +50,9 @@ class Stores(PyTree):
     q_min: Array
     q_max: Array
     q_cost: Array  #: (2, devices): the slope at zero and the curvature
+    #: (steps, 2, devices): how far each bound moves outwards once nu reaches the ``band_price``.
+    leeway: Array = None
+    band_price: Array = None
 
     def respond(self, argument: Array, target: Array, weight: Array) -> tuple[Array, Array]:
         """The present set-points (2, devices), and by how much they leave too high a level.
@@ -57,10 +63,18 @@ class Stores(PyTree):
         turn = jnp.where((self.chord_offset[0] < 0) | (self.spare > 0), _TURN, accuracy())
         value = argument - clip(argument, -turn, 0.0)
         saving = clip(1 + argument / turn, 0.0, 1.0)
+        bounds, last_bounds, honest = self.bounds, self.last_bounds, False
+        if self.leeway is not None:
+            # At the band's price nu rests again, while the bound on that side gives way.
+            given = clip(jnp.stack([value, -value]) - self.band_price, 0.0, _TURN)
+            value, moved = value - given[0] + given[1], self.leeway * given / _TURN
+            bounds, last_bounds = bounds + moved[:-1], last_bounds + moved[-1]
+            # No limit keeps the present within the band, so it must not count on wasting energy.
+            honest = self.band_price > 0
         softness = 1 / (1 / self.softness[0] + weight[0] + weight[1] * self.reactive**2)
         pull = self.price[0] + weight[0] * target[0] + weight[1] * self.reactive * target[1]
 
-        def step(rows: Any, price: Array, softness: Array) -> tuple[Array, Array]:
+        def step(rows: Any, price: Array, softness: Array, saving: Array) -> tuple[Array, Array]:
             slope, rates = self.chord_slope, (self.charging, self.discharging)
             charging, discharging = (jnp.where(value < 0, -slope, rate) * value for rate in rates)
             wanted = jnp.where(price < charging, price - charging, 0.0)
@@ -73,11 +87,11 @@ class Stores(PyTree):
         def earlier(level: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
             return clip(level - step[0], *step[1]), None
 
-        p, gain = step(0, pull, softness)
+        p, gain = step(0, pull, softness, jnp.where(honest, 1.0, saving))
         level = self.goal - jnp.where(value < 0, self.give[1], self.give[0]) * value
-        level = clip(level + (1 - saving) * self.spare, *self.last_bounds)
-        later = step(slice(1, None), self.price[1:], self.softness[1:])[1]
-        level = jax.lax.scan(earlier, level, (later, self.bounds), reverse=True)[0]
+        level = clip(level + (1 - saving) * self.spare, *last_bounds)
+        later = step(slice(1, None), self.price[1:], self.softness[1:], saving)[1]
+        level = jax.lax.scan(earlier, level, (later, bounds), reverse=True)[0]
         q = (weight[1] * target[1] - self.q_cost[0]) / (weight[1] + self.q_cost[1])
         q = self.reactive * p + clip(q - self.reactive * p, self.q_min, self.q_max)
         return jnp.stack([p, q]), self.level + gain - level
@@ -107,15 +121,23 @@ def stores_of(
     # The MWh now that a MWh after each step stands for, and those that arrive until then.
     worth = jnp.exp(-so_far(jnp.log(jnp.where(later, model.kept, 1.0))))
     arrived = so_far(later * worth * model.inflow)
-    floor, capacity, target = (
-        worth * jnp.where(active, x, at_end(x)) - arrived
-        for x in (clip(x, -_FAR, _FAR) for x in (model.energy_min, model.energy_max, model.target))
-    )
+
+    def as_present(energy: Array) -> Array:
+        energy = clip(energy, -_FAR, _FAR)
+        return worth * jnp.where(active, energy, at_end(energy)) - arrived
+
+    floor, capacity, target = map(as_present, (model.energy_min, model.energy_max, model.target))
     weights = at_end(model.due) * jnp.stack([model.shortfall, model.surplus])
     bounded = floor[-1] > -_FAR / 2
     goal = jnp.where(bounded & (at_end(model.due) == 0), floor[-1], target[-1])
-    bounds = jnp.stack([floor, capacity], axis=1) / unit
+    bounds, band = jnp.stack([floor, capacity], axis=1) / unit, {}
     spare = capacity[-1] - jnp.where(bounded, floor[-1], goal)
+    if model.banded.any():
+        priced = jnp.where(active, model.band_price, at_end(model.band_price))
+        edges = jnp.stack([as_present(model.band_min), as_present(model.band_max)], axis=1) / unit
+        inner = jnp.where(priced[:, None] > 0, clip(edges, bounds[:, :1], bounds[:, 1:]), bounds)
+        band = {"leeway": bounds - inner, "band_price": (priced / worth).max(axis=0) / scale}
+        bounds = inner
 
     (_, slope, square), (_, q_slope, q_square) = model.parabolas()
     tie, (chord_slope, chord_offset) = model.q_per_p, model.chord()
@@ -141,4 +163,5 @@ def stores_of(
         q_min=jnp.where(model.tied, 0.0, now.q_min / unit),
         q_max=jnp.where(model.tied, 0.0, now.q_max / unit),
         q_cost=jnp.stack([q_slope[0], 2 * unit * q_square[0]]) / scale,
+        **band,
     )
