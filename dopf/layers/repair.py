@@ -1,12 +1,12 @@
 """The check of a dispatch on the AC flow, and its projection where it breaks a limit."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch, operate
+from dopf.devices.storage import for_guard, has_priced_target
 from dopf.flow import Flow
 from dopf.grid import Network
 from dopf.layers.native import ACLayer
@@ -14,9 +14,6 @@ from dopf.opf.checks import feasibility_tolerance, judge
 from dopf.opf.samples import choose, finite, flatten, flatten_state, leading_axes, state_axes
 from dopf.opf.solution import Solution, Status
 from dopf.pytree import Array, PyTree, static
-
-#: From a target, conditions and a state with the same leading axes to a dispatch within the limits.
-Projector = Callable[[Dispatch, Conditions, Any], Dispatch]
 
 
 class Checked(Solution):
@@ -34,34 +31,29 @@ class Repair(PyTree):
     """
 
     layer: ACLayer
-    projector: Projector | None = static()
     tolerance: float | None = static()
-    threshold: float | None = static()
 
     @classmethod
     def of(
         cls,
         network: Network,
         devices: Devices,
-        projector: Projector | None = None,
         *,
         tolerance: float | None = None,
-        threshold: float | None = None,
         fallback: bool = True,
     ) -> "Repair":
         """Prepare a network, outside ``jit``.
 
         Args:
-            projector: By default the `ACLayer`'s projection. Where its answer is not finite, the
-                target stays.
             tolerance: The excess over a limit that counts as feasible: by default 1e-6, or 1e-4 in
                 float32.
-            threshold: The excess above which a target is projected: by default the tolerance.
             fallback: Whether Newton's method takes over where the flow's own does not converge.
         """
-        layer = ACLayer.of(network, devices)
+        # Without a barrier, the layer leaves alone a target that is within its own tolerance.
+        strict = tolerance is not None and tolerance < feasibility_tolerance()
+        layer = ACLayer.of(network, for_guard(devices), smoothing=1e-16 * strict)
         model = layer.model if fallback else layer.model.without_fallback()
-        return cls(layer.replace(model=model), projector, tolerance, threshold)
+        return cls(layer.replace(model=model), tolerance)
 
     def check(self, target: Dispatch, conditions: Conditions, state: Any = None) -> Checked:
         """How ``target`` fares, once it is within the devices' own limits in their ``state``."""
@@ -117,18 +109,40 @@ def _check(repair: Repair, target: Dispatch, conditions: Conditions, state: Any)
 
 @jax.jit
 def _broken(repair: Repair, checked: Checked, *given: Any) -> Array:
-    threshold = repair.threshold or repair.tolerance or feasibility_tolerance()
-    return repair._samples(*given)[0] & (checked.violation > threshold)
+    return repair._samples(*given)[0] & ~checked.feasible
 
 
 @jax.jit
 def _project(repair: Repair, broken: Array, *given: Any) -> Dispatch:
     """The projection of the ``broken`` samples' targets, and the others' as they are."""
     target, conditions, state = repair._samples(*given)[1]
-    if repair.projector is None:
-        # The layer spends no steps on a target that is not finite.
-        aim = choose(broken, target, jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), target))
-        moved = repair.layer.project(aim, conditions, state=state).dispatch
-    else:
-        moved = repair.projector(target, conditions, state)
+    moved = nearest(repair.layer, _only(broken, target), conditions, state)
     return choose(broken & finite(moved, broken.shape), moved, given[0])
+
+
+def _only(wanted: Array, target: Dispatch) -> Dispatch:
+    """With the other samples not finite, so that the layer spends no steps on them."""
+    return choose(wanted, target, jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), target))
+
+
+def nearest(layer: ACLayer, target: Dispatch, conditions: Conditions, state: Any) -> Dispatch:
+    """The layer's projection of a target that has the leading axes of the batch.
+
+    Batteries with a ``target_price`` keep their reserve and their way back. Only where no such
+    dispatch holds the network's limits do they leave those, by as little as they can.
+    """
+    if has_priced_target(layer.devices):
+        return _network_first(layer, target, conditions, state)
+    return layer.project(target, conditions, state=state).dispatch
+
+
+@jax.jit
+def _network_first(layer: ACLayer, target: Dispatch, now: Conditions, state: Any) -> Dispatch:
+    def attempt(best: tuple[Dispatch, Array], yielding: Array) -> tuple[Any, None]:
+        (aim, held), devices = best, for_guard(layer.devices, yielding=yielding, reserving=True)
+        found = layer.replace(devices=devices).project(_only(~held, aim), now, state=state)
+        # A first attempt that fails hands on the dispatch that came closest to the limits.
+        return (choose(held, aim, found.dispatch), held | found.feasible), None
+
+    first = jax.tree.map(lambda x: x.astype(float), target), jnp.zeros(target.p.shape[:-1], bool)
+    return jax.lax.scan(attempt, first, jnp.array([False, True]))[0][0]

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
-from dopf.devices.storage import for_guard, has_priced_target
 from dopf.layers.native import ACLayer
-from dopf.opf.samples import choose
+from dopf.layers.repair import nearest
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 
@@ -61,25 +60,7 @@ class Projected(Policy):
         target, memory = self.policy.act(task, observation, memory)
         target = jax.tree.map(lambda x: jnp.broadcast_to(x, observation.setpoint.p.shape), target)
         layer = self.layer or task.layer(self.smoothing)
-        if isinstance(layer, ACLayer) and has_priced_target(layer.devices):
-            return _network_first(layer, target, observation), memory
+        if isinstance(layer, ACLayer):
+            return nearest(layer, target, observation.conditions, observation.devices), memory
         state = {} if observation.devices is None else {"state": observation.devices}
         return layer.project(target, observation.conditions, **state).dispatch, memory
-
-
-@jax.jit
-def _network_first(layer: ACLayer, target: Dispatch, seen: Observation) -> Dispatch:
-    """The projection within the batteries' reserve or, where that fails, within their energy."""
-
-    def attempt(best: tuple[Dispatch, Any], yielding: Any) -> tuple[Any, None]:
-        (dispatch, held), own = best, for_guard(layer.devices, yielding=yielding, reserving=True)
-        # The layer spends no steps on a target that is not finite.
-        aim = choose(held, jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), dispatch), dispatch)
-        found = layer.replace(devices=own).project(aim, seen.conditions, state=seen.devices)
-        # Between the attempts the target moves only into the reserve, which is then left the least.
-        kept = Dispatch(*own.limits(seen.conditions, seen.devices).project(dispatch.p, dispatch.q))
-        moved = choose(found.feasible | yielding, found.dispatch, kept)
-        return (choose(held, dispatch, moved), held | found.feasible), None
-
-    first = jax.tree.map(lambda x: x.astype(float), target), jnp.zeros(target.p.shape[:-1], bool)
-    return jax.lax.scan(attempt, first, jnp.array([False, True]))[0][0]

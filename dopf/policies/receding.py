@@ -10,7 +10,6 @@ import numpy as np
 from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
-from dopf.devices.storage import for_guard
 from dopf.errors import InputError
 from dopf.layers.repair import Repair
 from dopf.opf.solution import Status
@@ -205,7 +204,7 @@ def _appended(past: Conditions | None, now: Conditions) -> Conditions:
 
 @functools.lru_cache(maxsize=2)
 def _repair(task: Task) -> Repair:
-    return Repair.of(task.network, for_guard(task.devices), fallback=False)
+    return Repair.of(task.network, task.devices, fallback=False)
 
 
 @jax.jit

@@ -1,8 +1,10 @@
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dopf import Dispatch, Status
+from dopf import ACLayer, Dispatch, Status
 from dopf.layers.repair import Repair
 from tests.sequential import day, task
 
@@ -11,12 +13,26 @@ NOON = day(1)[2]
 TARGETS = np.array([[0.2], [1.0], [np.nan]]) * np.array([0.0, 0.85, 0, 0, 0, 0])
 
 
-def quartered(target, conditions, state):
-    return Dispatch(target.p / 4, target.q)
+class Quartering(ACLayer):
+    """Stands in for the projection, which takes long to compile."""
+
+    def project(self, target, conditions, state):
+        return types.SimpleNamespace(dispatch=Dispatch(target.p / 4, target.q))
+
+
+class Refusing(ACLayer):
+    def project(self, *_, **__):
+        raise AssertionError("nothing was to be projected")
+
+
+def repair_by(kind):
+    repair = Repair.of(task().network, task().devices, fallback=False)
+    own = repair.layer
+    return repair.replace(layer=kind(own.model, own.devices, own.smoothing, own.ratings))
 
 
 def test_only_a_target_that_breaks_a_limit_is_projected():
-    repair = Repair.of(task().network, task().devices, quartered, fallback=False)
+    repair = repair_by(Quartering)
     found = repair(Dispatch(TARGETS, 0 * TARGETS), NOON)
     assert found.repaired.tolist() == [False, True, False]
     assert found.status.tolist() == [Status.FEASIBLE, Status.FEASIBLE, Status.FAILED]
@@ -33,8 +49,5 @@ def test_only_a_target_that_breaks_a_limit_is_projected():
 
 
 def test_the_host_traces_no_projection_that_it_does_not_need():
-    def refuse(*_):
-        raise AssertionError("nothing was to be projected")
-
-    repair = Repair.of(task().network, task().devices, refuse, fallback=False)
+    repair = repair_by(Refusing)
     assert repair(Dispatch(TARGETS[0], 0 * TARGETS[0]), NOON).feasible

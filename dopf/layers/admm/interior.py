@@ -66,32 +66,31 @@ class TreeIterate(PyTree):
         values = jnp.concatenate([cone[None], values + feeder.constant])
         return values, jnp.concatenate([slope[None], slopes]), curvature
 
-    def _equal(self, feeder: Feeder, exact: bool) -> Array:
+    def _equal(self, feeder: Feeder) -> Array:
         """The limits that are equations. A cone without impedance would not be tight."""
-        return (np.arange(len(self.dual)) == 0)[:, None] & (exact | (feeder.size <= SWITCH))
+        return (np.arange(len(self.dual)) == 0)[:, None] & (feeder.size <= SWITCH)
 
-    def _room(self, feeder: Feeder, exact: bool) -> tuple[Array, Array]:
+    def _room(self, feeder: Feeder) -> tuple[Array, Array]:
         """A dual's step is ``(barrier + weight * value) / room``, at the limit's new value."""
-        equal = self._equal(feeder, exact)
+        equal = self._equal(feeder)
         weight = jnp.where(equal, 1.0, self.dual)
         return weight, jnp.where(equal, 0.0, self.slack) + tiny() * weight
 
-    def factorised(self, feeder: Feeder, response: Array, exact: bool) -> Elimination:
+    def factorised(self, feeder: Feeder, response: Array) -> Elimination:
         """The KKT matrix, given the slope of each injection in its prices, (nodes, 2, 2)."""
-        (_, slopes, curvature), (weight, room) = self._limits(feeder), self._room(feeder, exact)
+        (_, slopes, curvature), (weight, room) = self._limits(feeder), self._room(feeder)
         curvature += _outer(slopes, weight / room)
         return Elimination.of(feeder, curvature, response)
 
     def step(
-        self, feeder: Feeder, offer: Array, inverse_rho: Array, barrier: Array, exact: bool
+        self, feeder: Feeder, offer: Array, inverse_rho: Array, barrier: Array
     ) -> tuple["TreeIterate", Array]:
         """One Newton step, and how far the result may be from the optimum.
 
         Each node injects ``offer``, (nodes, 2), plus ``inverse_rho`` times its prices' change.
-        With ``exact`` the cones are equations, which makes the flows those of the AC network.
         """
-        state, prices, equal = self.state(feeder), self.nodes[:, 1:], self._equal(feeder, exact)
-        (values, slopes, _), (weight, room) = self._limits(feeder), self._room(feeder, exact)
+        state, prices, equal = self.state(feeder), self.nodes[:, 1:], self._equal(feeder)
+        (values, slopes, _), (weight, room) = self._limits(feeder), self._room(feeder)
         aim = jnp.where(equal, 0.0, barrier)
         needed = jnp.concatenate([feeder.source_shunt, apply(feeder.taken, state)])
         needed = needed.at[feeder.parent].add(self.flows[:, 1:])
@@ -99,7 +98,7 @@ class TreeIterate(PyTree):
         gradient = apply(jnp.moveaxis(slopes, 0, -1), duals.T)
         gradient += apply(feeder.taken.mT, prices[feeder.sources :])
         gradient += jnp.pad(prices[feeder.parent], ((0, 0), (1, 1)))
-        system = self.factorised(feeder, inverse_rho[..., None] * np.eye(2), exact)
+        system = self.factorised(feeder, inverse_rho[..., None] * np.eye(2))
         flows, nodes = system.solve(feeder, -gradient, offer - needed)
 
         change = TreeIterate(flows, nodes, self.slack, self.dual).state(feeder)
@@ -118,9 +117,9 @@ class TreeIterate(PyTree):
             length < 1, jnp.inf, jnp.max(change[:, 1:3] ** 2 * feeder.size[:, None])
         )
 
-    def gap(self, feeder: Feeder, exact: bool) -> Array:
+    def gap(self, feeder: Feeder) -> Array:
         """The largest product of a slack and its dual."""
-        return jnp.where(self._equal(feeder, exact), 0.0, self.slack * self.dual).max()
+        return jnp.where(self._equal(feeder), 0.0, self.slack * self.dual).max()
 
 
 def _outer(vectors: Array, weights: Array | None = None) -> Array:

@@ -16,7 +16,7 @@ from dopf.layers.admm.feeder import Feeder
 from dopf.layers.admm.iteration import Iterate, Progress, Rule
 from dopf.layers.admm.linearised import LinearisedOperator, connections
 from dopf.layers.admm.radial import RadialOperator
-from dopf.layers.admm.sources import Sources, active_range, in_unit, sources_of
+from dopf.layers.admm.sources import active_range, sources_of
 from dopf.layers.admm.stage import Operator, Stage, solve_stage
 from dopf.layers.admm.stores import stores_of
 from dopf.layers.repair import Repair
@@ -24,6 +24,9 @@ from dopf.opf.checks import feasibility_tolerance
 from dopf.opf.samples import choose, finite, mapped
 from dopf.opf.solution import Solution, Status
 from dopf.pytree import Array
+
+#: Where the source's price is negative, the losses cost this share of the stage's price level.
+_LEAST_PRICE = 0.05
 
 
 class Clearing(Solution):
@@ -96,10 +99,9 @@ class ADMM:
         self._site, self._several = connections(network, devices)
         self._layers: Callable[..., Any] | None = None
         self._operator: Operator
-        self._exact: Operator
         if Feeder.describes(network):
             feeder = Feeder.of(network, self.unit)
-            self._operator, self._exact = RadialOperator(feeder), RadialOperator(feeder, exact=True)
+            self._operator = RadialOperator(feeder)
             if subproblems == "layers":
                 from dopf.layers.admm.layered import Layered
 
@@ -110,24 +112,17 @@ class ADMM:
                 "balanced radial feeder with constant-power loads and no PV bus"
             )
         else:
-            self._operator = self._exact = LinearisedOperator.of(
-                network, self._site, self._several, self.unit
-            )
-        # Traced once, whatever the batches they are used on.
-        self._relaxed, nearest = jax.jit(self._relax), jax.jit(self._project)
-
-        def projector(target: Dispatch, now: Conditions, state: Any) -> Dispatch:
-            return Dispatch.of(mapped(nearest, now.shape, target.stacked, now, state))
-
-        margins = {"tolerance": feasibility, "threshold": feasibility / 2}
-        self._repair = Repair.of(
-            network, for_guard(self.devices), projector, fallback=False, **margins
-        )
-        self._feasibility = feasibility
+            self._operator = LinearisedOperator.of(network, self._site, self._several, self.unit)
+        # Traced once, whatever the batches it is used on.
+        self._relaxed = jax.jit(self._relax)
+        self._repair = Repair.of(network, self.devices, tolerance=feasibility, fallback=False)
 
     def first(self, shape: tuple[int, ...] = ()) -> Iterate:
         """A cold start: flat voltages and prices, and no power."""
-        start = self._cold(self._operator, 1.0)
+        node, zero = self._site, jnp.zeros((2, self.devices.size))
+        prices = jnp.zeros((2, self.network.size + self._several.size)).at[0].set(1.0)
+        inverse_rho = zero + 1 / (self.rule.rho * np.bincount(node)[node])
+        start = Iterate(zero, zero, zero, inverse_rho, prices, zero[0], self._operator.flat())
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), start)
 
     def solve(
@@ -157,13 +152,13 @@ class ADMM:
         start = self.first(shape) if start is None else start
         usable = finite(given, shape)
         given = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), given)
-        found, progress, scale, gap = mapped(self._relaxed, shape, *given, start)
+        found, progress, prices, gap = mapped(self._relaxed, shape, *given, start)
         now, state = given[0][..., 0, :], given[2]
         relaxed = Dispatch.of(self.unit * found.offered)
         checked = self._repair(relaxed, now, state)
         optimal = progress.converged & ~checked.repaired & (gap < 1e2 * self.rule.tolerance)
         status = jnp.where(optimal & checked.feasible, Status.OPTIMAL, checked.status)
-        prices = scale[..., None, None] * found.prices[..., : self.network.size]
+        prices = prices[..., : self.network.size]
         dispatch, objective, prices = choose(usable, (checked.dispatch, checked.objective, prices))
         converged = progress.converged & usable
         return Clearing(
@@ -197,8 +192,7 @@ class ADMM:
             stage, scale = self._stage(self.devices, day, prices, state)
             # A trace of a penalty settles ties, in favour of doing nothing.
             weight = jnp.full((2, self.devices.size), 1e2 * jnp.finfo(scale.dtype).eps ** 0.5)
-            target = self.devices.wiring.mean(prices[0]) / (scale * weight)
-            return stage.buses(0 * weight[0], target, weight)[0]
+            return stage.buses(0 * weight[0], 0 * weight, weight)[0]
 
         return Dispatch.of(self.unit * mapped(alone, shape, *given))
 
@@ -240,7 +234,10 @@ class ADMM:
     def _stage(
         self, devices: Devices, day: Conditions, prices: Array, state: Any
     ) -> tuple[Stage, Array]:
-        """One sample's numbers, and the price that counts as one in them."""
+        """One sample's numbers, and the price that counts as one in them.
+
+        The devices earn the first step's ``prices`` beside those that ADMM finds.
+        """
         fleet, unit, (slope, curvature) = as_fleet(devices), self.unit, self._source_cost
         slope = slope + np.array([[1.0], [0.0]]) * day[0].tariff
         scale = jnp.maximum(jnp.abs(slope).max(), jnp.abs(prices[1:, 0]).sum() / prices[:, 0].size)
@@ -267,15 +264,17 @@ class ADMM:
         fixed, costs = self._operator.injected(day[0]), (slope / scale, curvature * unit / scale)
         return Stage(kinds, places, self._site, fixed, *costs), scale
 
-    def _cold(self, operator: Operator, price: float) -> Iterate:
-        node, zero = self._site, jnp.zeros((2, self.devices.size))
-        prices = jnp.zeros((2, self.network.size + self._several.size)).at[0].set(price)
-        inverse_rho = zero + 1 / (self.rule.rho * np.bincount(node)[node])
-        return Iterate(zero, zero, zero, inverse_rho, prices, zero[0], operator.flat())
-
     def _relax(
         self, day: Conditions, prices: Array, state: Any, start: Iterate
     ) -> tuple[Iterate, Progress, Array, Array]:
+        """One sample's last iterate, its progress, its LMPs and the gap of the relaxation."""
+        # Every MW is dearer by the lift at the source, and earns that much less at a device. The
+        # two cancel but for the losses.
+        lift, first = self._lift(day, prices), np.arange(len(prices))[:, None] == 0
+        prices = prices.at[0].set(-lift * np.array([[1.0], [0.0]]))
+        if "price" in day.signals:
+            price = day.signals["price"] + first * lift / day.signals.get("hours", 1.0)
+            day = day.replace(signals=day.signals | {"price": price})
         stage, scale = self._stage(self._planning, day, prices, state)
         change = stage.source_price[:, 0] - start.prices[:, self.network.source.node[0]]
         shifted = start.prices + change[:, None]
@@ -283,23 +282,21 @@ class ADMM:
         if self._layers is not None:
             given = jax.lax.stop_gradient(start), day, prices, state, stage.fixed, scale
             found, progress, gap = self._layers(self.rule, *given)
-            return found, progress, scale, gap
-        found, progress = solve_stage(self._operator, self.rule, stage, start)
-        return found, progress, scale, self._operator.relaxation_gap(found.operator)
+        else:
+            found, progress = solve_stage(self._operator, self.rule, stage, start)
+            gap = self._operator.relaxation_gap(found.operator)
+        return found, progress, scale * found.prices + prices[0, :, :1], gap
 
-    def _project(self, target: Array, now: Conditions, state: Any) -> Array:
-        """The same iteration on the AC equations, in which each device wants its target."""
-        node, target, free = self._site, target / self.unit, 0 * self._source_cost[0]
-        limits = in_unit(for_guard(self.devices).limits(now, state), self._reach, self.unit)
-        ends = jnp.stack([x + 0 * target[0] for x in (limits.p_min, limits.p_max)])
-        part = Sources(limits, -target, jnp.ones_like(target), ends, 0 * ends)
-        everyone = tuple(range(len(node)))
-        stage = Stage((part,), (everyone,), node, self._exact.injected(now), free, free)
-        start = self._cold(self._exact, 0.0).replace(
-            asked=target, inverse_rho=jnp.ones_like(target)
-        )
-        rule = Rule(1.0, True, self._feasibility / 10, 300)
-        return self.unit * solve_stage(self._exact, rule, stage, start)[0].offered
+    def _lift(self, day: Conditions, prices: Array) -> Array:
+        """What is added to a negative price of the losses. At such a price the relaxation would
+        burn all the power that the limits let it, and mean nothing.
+        """
+        if "price" not in day.signals or not isinstance(self._operator, RadialOperator):
+            return jnp.zeros(())
+        slope, curvature = self._source_cost[:, 0].mean(axis=-1)
+        price = day[0].tariff[0] + slope + curvature * day.load_p[0].sum()
+        level = jnp.maximum(-price, jnp.abs(prices[1:, 0]).sum() / prices[:, 0].size)
+        return jnp.where(price < 0, _LEAST_PRICE * level - price, 0.0)
 
 
 def _source_cost(network: Network) -> Array:

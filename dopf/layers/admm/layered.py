@@ -134,7 +134,7 @@ class Layered:
 
     def _offers(self, given: Given, target: Array, weight: Array) -> Array:
         unit, scale = self.feeder.unit, given.scale
-        prices = given.prices[:, :, self.node].at[0].set(0.0)
+        prices = given.prices[:, :, self.node]
         terms = _terms(prices, weight * scale / unit, unit * target)
         return self.buses(len(prices))(given.day, given.state, terms) / unit
 

@@ -1,5 +1,6 @@
 """The operator of a balanced radial feeder, whose steps take time linear in the buses."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,14 +17,12 @@ from dopf.pytree import Array
 
 
 class RadialOperator(NamedTuple):
-    """An `Operator` on the SOCP relaxation or, if ``exact``, with its cones as equations."""
+    """An `Operator` on the SOCP relaxation."""
 
     feeder: Feeder
-    exact: bool = False
 
     def flat(self) -> TreeIterate:
-        flat = TreeIterate.flat(self.feeder)
-        return flat.replace(dual=flat.dual.at[0].set(1e-2)) if self.exact else flat
+        return TreeIterate.flat(self.feeder)
 
     def injected(self, now: Conditions) -> Array:
         return (self.feeder.fixed - jnp.stack([now.load_p, now.load_q])) / self.feeder.unit
@@ -32,7 +31,7 @@ class RadialOperator(NamedTuple):
         return memory.relaxation_gap(self.feeder)
 
     def solve(self, rule: Rule, stage: Stage, start: Iterate) -> tuple[Iterate, Progress]:
-        (feeder, exact), source = self, self._source_response(stage)
+        feeder, source = self.feeder, self._source_response(stage)
         cost = self._on_sources(stage.source_price)
 
         def operator(
@@ -40,12 +39,8 @@ class RadialOperator(NamedTuple):
         ) -> tuple[Array, Array, TreeIterate]:
             offer = offer.T[feeder.nodes] + source * (now.nodes[:, 1:] - cost)
             sent = feeder, offer, inverse_rho.T[feeder.nodes] + source
-            now, error = barrier_step(
-                lambda barrier: now.step(*sent, barrier, exact),
-                lambda point: point.gap(feeder, exact),
-                now,
-                residual,
-            )
+            step = functools.partial(now.step, *sent)
+            now, error = barrier_step(step, lambda point: point.gap(feeder), now, residual)
             return now.nodes[np.argsort(feeder.nodes), 1:].T, error, now
 
         nodes = start.operator.nodes.at[:, 1:].set(start.prices.T[feeder.nodes])
@@ -57,7 +52,7 @@ class RadialOperator(NamedTuple):
     ) -> Array:
         feeder, source = self.feeder, self._source_response(stage)
         slopes = slopes[feeder.nodes] + (source + 1e2 * tiny())[..., None] * np.eye(2)
-        system = found.operator.factorised(feeder, slopes, self.exact)
+        system = found.operator.factorised(feeder, slopes)
         system = jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0.0), system)
         push = (change.fixed.T + own)[feeder.nodes] - source * self._on_sources(change.source_price)
         moved = system.solve(feeder, jnp.zeros((len(feeder.parent), 4)), push)[1]

@@ -85,13 +85,14 @@ def sources_of(
 ) -> Sources:
     """From a description, the present limits, and prices (steps, 2, devices) in currency."""
     _, slopes, squares = jnp.moveaxis(model.parabolas(), 0, 2) / scale
+    slopes -= prices / scale
     limits, curvatures = in_unit(now, reach, unit), 2 * unit * squares
     outputs = jnp.stack(jnp.broadcast_arrays(limits.p_min, limits.p_max, model.output)[:2])
     later = jnp.zeros_like(outputs)
     if model.ramping.any() and len(prices) > 1:
         ramps = (jnp.minimum(x, model.span) / unit for x in (model.ramp_down, model.ramp_up))
         wide = in_unit(model.limits, reach, unit)
-        outputs, later = _later_slope(wide, slopes - prices / scale, curvatures, *ramps)
+        outputs, later = _later_slope(wide, slopes, curvatures, *ramps)
     return Sources(limits, slopes[0], curvatures[0], outputs, later)
 
 

@@ -141,7 +141,7 @@ def stores_of(
 
     (_, slope, square), (_, q_slope, q_square) = model.parabolas()
     tie, (chord_slope, chord_offset) = model.q_per_p, model.chord()
-    prices, wide = jnp.where(steps[..., None] > 0, prices, 0.0), model.limits
+    wide = model.limits
     # A linear cost would make the best power jump with nu.
     curvature = jnp.maximum(2 * (square + tie**2 * q_square) * unit / scale, 1e5 * accuracy())
     return Stores(
@@ -162,6 +162,6 @@ def stores_of(
         reactive=tie,
         q_min=jnp.where(model.tied, 0.0, now.q_min / unit),
         q_max=jnp.where(model.tied, 0.0, now.q_max / unit),
-        q_cost=jnp.stack([q_slope[0], 2 * unit * q_square[0]]) / scale,
+        q_cost=jnp.stack([q_slope[0] - ~model.tied * prices[0, 1], 2 * unit * q_square[0]]) / scale,
         **band,
     )

@@ -9,6 +9,7 @@ import dopf
 from dopf.layers.admm import ADMM
 from dopf.layers.admm.feeder import Feeder
 from dopf.layers.admm.interior import TreeIterate
+from dopf.layers.repair import Repair
 from dopf.sim.batches import take
 from tests import sequential
 from tests.sequential import STEPS, day, hindsight, states, task
@@ -47,13 +48,24 @@ def test_it_matches_the_central_solve():
     assert last.max() <= 1e-9 and np.isnan(found.residuals[:, -1]).all()
 
 
-def test_it_matches_where_the_relaxation_is_slack():
-    """Hindsight wastes energy in its battery here, so only the first stage has its state."""
-    found = solve()(*whole_day(2))
-    assert found.converged[0] and found.feasible.all() and found.relaxation_gap[0] > 0.1
-    assert found.status[0] == dopf.Status.FEASIBLE and not found.repaired[0]
-    np.testing.assert_allclose(found.dispatch.p[0], hindsight(2).dispatch.p[0, 0], atol=1e-4)
-    np.testing.assert_allclose(found.price_p[0], hindsight(2).price_p[0, 0], atol=0.05)
+def test_it_matches_where_the_battery_plans_to_waste_energy():
+    """The later prices are negative."""
+    conditions, *rest = whole_day(2)
+    price = conditions.signals["price"].copy()
+    price[0, 0] = 5.0
+    conditions = conditions.replace(signals=conditions.signals | {"price": price})
+    best = sequential.solver().solve(conditions[:1], tolerance=1e-10)
+    found = solve()(conditions, best.price_p + 0 * rest[0], best.price_q + 0 * rest[1], rest[2])
+    assert found.converged[0] and found.feasible.all()
+    np.testing.assert_allclose(found.dispatch.p[0], best.dispatch.p[0, 0], atol=1e-4)
+    np.testing.assert_allclose(found.price_p[0], best.price_p[0, 0], atol=0.05)
+
+
+def test_at_a_negative_price_the_relaxation_burns_no_power():
+    given = whole_day(2)
+    found, tariff = solve()(*given), given[0].tariff[:, 0, 0]
+    assert (tariff < 0).sum() == 4 and (found.status == dopf.Status.OPTIMAL).all()
+    np.testing.assert_allclose(found.price_p[:, 0], tariff, rtol=1e-6)
 
 
 def test_a_slack_answer_is_moved_to_the_nearest_on_the_ac_flow():
@@ -131,7 +143,7 @@ def test_gradients_match_finite_differences():
 @pytest.mark.slow
 def test_layers_give_the_central_answer_and_its_gradients(monkeypatch):
     # This stage needs no repair, which is the same for both kinds and takes long to compile.
-    monkeypatch.setattr(ADMM, "_project", lambda self, target, *_: np.nan * target)
+    monkeypatch.setattr(Repair, "__call__", Repair.check)
     both, zero = probe(admm(subproblems="layers", tolerance=3e-8, feasibility=1e-4), stage(0, 3))
     central = summed(*take(hindsight(0)[:3], (0, 3)))
     assert float(both(zero)[0]) == pytest.approx(float(central), abs=1e-4)
@@ -147,7 +159,7 @@ def test_a_bus_answers_from_its_own_data_alone():
         loads = conditions.load_p * (1 + elsewhere)
         planned = prices * (1 + elsewhere * np.array([[0], [5]]))
         held = (state[0] * (1 - elsewhere[task().devices.groups[0].node]), *state[1:])
-        numbers = layer._stage(conditions.replace(load_p=loads), planned, held)[0]
+        numbers = layer._stage(layer.devices, conditions.replace(load_p=loads), planned, held)[0]
         return numbers.buses(jnp.zeros(6), jnp.full((2, 6), 9.0), jnp.full((2, 6), 0.1))[0]
 
     first, second = offers(np.zeros(6)), offers(0.9 * (np.arange(6) != 5))
@@ -172,7 +184,7 @@ def test_the_operator_sees_the_loading_of_the_ac_flow(rated):
     loose = grid.replace(constant=grid.constant - 10)
     offer = -np.stack([network.load_p, network.load_q], 1)[grid.nodes] / 0.7
     inverse_rho = np.r_[1e9, np.full(5, 1e-12)][:, None] * np.ones(2)
-    step = jax.jit(lambda now: now.step(loose, offer, inverse_rho, 1e-9, True)[0])
+    step = jax.jit(lambda now: now.step(loose, offer, inverse_rho, 1e-9)[0])
     now = functools.reduce(lambda now, _: step(now), range(25), TreeIterate.flat(grid))
     np.testing.assert_allclose(now.nodes[:, 0], flow.vm[grid.nodes] ** 2, atol=1e-7)
     ratings = np.sqrt(now._limits(grid)[0][3:].max(axis=1) + 1)
