@@ -31,7 +31,7 @@ def as_it_is(line):
     bare = [
         p.replace(annotation=p.empty, default=p.empty if p.default is p.empty else ...)
         for p in given.values()
-        if p.name != "self"
+        if p.name != "self" and not p.name.startswith("_")
     ]
     return name + str(inspect.Signature(bare)).replace("Ellipsis", "")
 
