@@ -94,6 +94,7 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[])
     options = parser.parse_args()
     configure_jax()
+    jax.config.update("jax_enable_x64", True)
     for grid in options.grids or GRIDS:
         folder, case, fitted = options.out / grid, None, {}
         folder.mkdir(parents=True, exist_ok=True)
