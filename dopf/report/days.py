@@ -117,7 +117,7 @@ def _curves(comparison: Comparison, own: Evaluation, rows: Index) -> dict[tuple[
     kinds = np.concatenate(
         [[_KINDS.get(type(x), "Generators")] * x.size for x in groups_of(devices)]
     )
-    peaks = renewable_peaks(devices, comparison.case.test, comparison.case.task.network)
+    peaks = renewable_peaks(comparison.case.task, comparison.case.test)
     kinds = np.where(peaks[0] > 0, "Solar and wind", kinds)
     powers = {"Import": own.imported[rows]}
     powers |= {x: own.dispatch.p[rows][:, kinds == x].sum(axis=1) for x in dict.fromkeys(kinds)}

@@ -112,7 +112,9 @@ def feeder(comparison: Comparison) -> Figure:
         0.8 * WIDTH / across * tall / (wide or tall) + 0.8 if drawing.to_scale else 0.9 + 0.3 * tall
     )
     figure = new_figure(0.4 + len(shown) // across * float(np.clip(height, 1.9, 5.5)))
-    panels = figure.subplots(len(shown) // across, across, squeeze=False).ravel()
+    panels = figure.subplots(
+        len(shown) // across, across, squeeze=False, gridspec_kw={"wspace": 0.08}
+    ).ravel()
     for panel, name in zip(panels, shown, strict=True):
         own = evaluations[name]
         dots, beyond = _buses(panel, task, drawing, own, colors.Normalize(1 - reach, 1 + reach))

@@ -97,6 +97,7 @@ def cost_against_violation(comparison: Comparison) -> Figure:
             panel.plot(x, y, marker, color=colour[name], markersize=size, mec="white", zorder=level)
         panel.set(xlabel=label, xlim=np.array([-0.06, 1.08]) * values.max())
         panel.grid(False, axis="y")
+        panel.locator_params(axis="x", nbins=5)
     panels[0].set_ylabel(f"cost per {comparison.units.period}")
     for k, name in enumerate(names):
         panels[-1].annotate(

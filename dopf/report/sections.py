@@ -25,7 +25,7 @@ def leading_sections(comparison: Comparison) -> list[Section]:
     """Those ahead of the methods' own: first the limits, and then the costs."""
     costed = [own for own in comparison.metrics.values() if own["cost"] is not None]
     found: list[Section] = []
-    if any(own["violating_steps"] for own in costed):
+    if len(costed) > 1 and any(own["violating_steps"] for own in costed):
         caption = "A dot held every limit, and a cross did not. The lowest dot is the cheapest."
         found.append(("Cost against violation", caption, figures.cost_against_violation))
     rated = len(comparison.case.task.rated) > 0

@@ -96,7 +96,7 @@ _REMARKS = {
     "repaired": "{:,.0f} steps were repaired on the AC flow",
     "unsolved": "{:,.0f} solves did not converge",
     "infeasible_steps": "{:,.0f} steps had no feasible plan and got the least violating",
-    "failed_flows": "the power flow failed on {:,.0f} steps, which count as violations",
+    "failed_flows": "the power flow failed on {:,.0f} of the steps, which count as violations",
 }
 
 
@@ -136,8 +136,9 @@ def tables(policies: Policies, units: Units, without: tuple[str, ...] = ()) -> l
 
 def _cells(key: str, rows: list[dict[str, Any]], units: Units) -> Cells:
     heading, unit, form, meaning = _COLUMNS[key]
-    factor = units.per_mw if "{power}" in unit else 1.0
-    values = [None if row.get(key) is None else factor * row[key] for row in rows]
+    # Less than a watt-hour is a solver's rounding.
+    factor, resolved = (units.per_mw, 6) if "{power}" in unit else (1.0, 12)
+    values = [None if (x := row.get(key)) is None else factor * round(x, resolved) for row in rows]
     places = decimals(values, form) if isinstance(form, int) else 0
 
     def text(value: float) -> str:

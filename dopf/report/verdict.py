@@ -40,7 +40,8 @@ def ranked(policies: Policies) -> list[str]:
         cost = float("inf") if own["cost"] is None else float(f"{round(own['cost'], 9):.9g}")
         if held(own):
             return 0, cost
-        return 1, float(f"{own['max_violation'] or 1:.2g}"), own.get("violating_steps", 1), cost
+        worst = float(f"{own['max_violation'] or 1:.2g}")
+        return 1, worst, own.get("violating_steps", 1), name == "none", cost
 
     return sorted(policies, key=rank)
 
@@ -85,7 +86,7 @@ def verdict_on(policies: Policies, reference: str | None, units: Units) -> Verdi
 
     alike: dict[str, list[str]] = {}
     for name in order[len(within) :]:
-        alike.setdefault(_breach(policies[name]), []).append(name)
+        alike.setdefault(_breach(policies[name], units), []).append(name)
     return Verdict(headline, context, [f"{_names(x)} broke {text}." for text, x in alike.items()])
 
 
@@ -119,10 +120,10 @@ def _on_the_case(policies: Policies, all_held: bool) -> list[str]:
     return found
 
 
-def _breach(metrics: dict[str, Any]) -> str:
+def _breach(metrics: dict[str, Any], units: Units) -> str:
     limits = sorted(metrics["limits"].items(), key=lambda item: item[0] != "voltage")
     parts = [
-        f"{_reading(kind, case)}, {_when(case)}"
+        f"{_reading(kind, case)}, {_when(case, units)}"
         for kind, case in limits
         if (case["worst"] or 0.0) > TOLERANCE
     ]
@@ -141,7 +142,9 @@ def _reading(kind: str, case: dict[str, Any]) -> str:
     return f"{apart(value, limit, 3)} against a {kind} limit of {limit:g} at {element}"
 
 
-def _when(case: dict[str, Any]) -> str:
+def _when(case: dict[str, Any], units: Units) -> str:
+    if units.period == "sample":
+        return f"in sample {case['step']}"
     if case["time"] is None:
         return f"at step {case['step']} of episode {case['episode']}"
     time = datetime.datetime.fromisoformat(case["time"])

@@ -22,7 +22,7 @@ def hosting_findings(chosen: Selection, folder: RunFolder, policies: dict[str, P
     case, settings = chosen.case, chosen.case.config.hosting
     if not settings.methods:
         return Findings()
-    if not solar_plants(case.task.devices, case.test).any():
+    if not solar_plants(case.task, case.test).any():
         asked = settings.methods != "quick"
         return Findings(notes=tuple(warn_of(["hosting: there is no solar plant."] * asked)))
     if settings.methods == "quick":

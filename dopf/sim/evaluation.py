@@ -160,7 +160,7 @@ def in_sequence(task: Task, policy: Policy, data: Dataset) -> bool:
 
 def assess(task: Task, data: Dataset, dispatch: Dispatch, devices: Any = None) -> Evaluation:
     """Score one given dispatch per row."""
-    network, peaks = task.network, renewable_peaks(task.devices, data, task.network)
+    network, peaks = task.network, renewable_peaks(task, data)
     watched, parts, nearest = network.watched, [], []
     low = high = np.full(network.size, np.nan)
     terminal_loading = np.full(len(task.rated), np.nan)

@@ -64,9 +64,9 @@ def search(
     """`hosting_capacity`, with a function that evaluates the policy on a scaled task."""
     if not 0 <= curtailed <= 1 or not precision >= 1e-6:
         raise InputError("curtailed must be a share from 0 to 1, and precision at least 1e-6")
-    if not (solar := solar_plants(task.devices, data)).any():
+    if not (solar := solar_plants(task, data)).any():
         raise InputError(f"{task.network.name} has no solar plant among its devices to scale")
-    peaks = renewable_peaks(task.devices, data) * solar
+    peaks = renewable_peaks(task, data) * solar
     held, broken, obstacle, scale = 0.0, math.inf, {"binds": None}, 1.0
     while broken > held * (1 + precision) and 1 / _FURTHEST <= scale <= _FURTHEST:
         own = run(task.replace(devices=scaled(task.devices, np.where(solar, scale, 1.0))))
@@ -81,11 +81,12 @@ def search(
     return HostingCapacity(held, held * float(peaks[0].sum()), **obstacle)
 
 
-def solar_plants(devices: Devices, data: Dataset) -> Index:
+def solar_plants(task: Task, data: Dataset) -> Index:
     """A mask of the inverters whose availability the data sets, but for those that follow wind."""
+    devices = task.devices
     inverters = [np.full(group.size, isinstance(group, Inverters)) for group in groups_of(devices)]
     wind = np.array(["wind" in (name or "").casefold() for name in devices.profiles])
-    return (renewable_peaks(devices, data)[0] > 0) & np.hstack(inverters) & ~wind
+    return (renewable_peaks(task, data)[0] > 0) & np.hstack(inverters) & ~wind
 
 
 def scaled(devices: Any, factors: Array) -> Devices:

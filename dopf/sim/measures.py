@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dopf.devices import Conditions, Devices, Dispatch, Inverters, groups_of
+from dopf.devices import Conditions, Dispatch, Inverters, groups_of
 from dopf.devices.flexible import Curtailable
-from dopf.grid import Network
 from dopf.pytree import Array, Index
 from dopf.sim.constraints import TOLERANCE, Residual
 from dopf.sim.dataset import Dataset
+from dopf.sim.task import Task
 
 
 class Nearest(NamedTuple):
@@ -94,20 +94,19 @@ def step_hours(data: Dataset) -> float:
     return (data.step or 3600) / 3600
 
 
-def renewable_peaks(devices: Devices, data: Dataset, network: Network | None = None) -> Array:
+def renewable_peaks(task: Task, data: Dataset) -> Array:
     """(2, devices): ``p_max`` and ``s_max`` of the solar and wind plants, and 0 for the rest.
 
-    A generator is such a plant if the file of the ``network`` says so or, where that does not
+    A generator is such a plant if the network's file says so or, where that does not
     describe it, if the data sets its availability. What any other does not deliver is headroom.
     """
-    groups, availability = groups_of(devices), data.gathers[2]
+    devices, units, availability = task.devices, task.network.equipment.units, data.gathers[2]
     varies = np.r_[(data.values != 1).any(axis=0), False][availability.column]
-    units = network.equipment.units if network else ()
     stated = {name: unit.kind in ("solar", "wind") for unit in units for name in unit.generators}
     follows = varies | np.array([column is not None for column in devices.profiles])
     weather = np.array(list(map(stated.get, devices.names, follows)))
     peaks, first = np.zeros((2, devices.size)), 0
-    for group in groups:
+    for group in groups_of(devices):
         own, first = slice(first, first + group.size), first + group.size
         if isinstance(group, Inverters | Curtailable):
             rating = group.rating

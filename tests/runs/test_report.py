@@ -84,11 +84,11 @@ def test_the_table_fits_a_terminal_and_shows_no_rounding_noise(monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     wide = {"ci95": {"cost": 0.01, "violating_steps": 0.1}, "regret_share": 0.5, "gap": 1e35}
     policies = {f"local-feedback-untrained-{k}": row(k + 0.5, 1.06, **wide) for k in range(15)}
-    policies["optimum"] = row(2.07e-37, gap=0.0, violation=3e-17)
+    policies["optimum"] = row(2.07e-37, gap=0.0, violation=3e-17, curtailed_mwh=6e-10)
     found = verdict_on(policies, "optimum", DAY)._asdict()
     text = table.as_text({"policies": policies, "verdict": found, "shown_in": {"power": "kW"}})
     assert max(map(len, text.splitlines())) <= 80
-    assert "e-3" not in text and "e-17" not in text and "gap" not in text
+    assert "e-3" not in text and "e-17" not in text and "gap" not in text and "0.00000" not in text
     assert "kWh" in text and "12.30" in text
 
 
@@ -123,9 +123,9 @@ def test_the_feeder_lies_at_its_coordinates_with_its_overloaded_branch_marked():
 
 
 def test_a_page_has_no_figure_of_violations_without_any_and_keeps_a_method_s_own():
-    titles = [title for title, *_ in leading_sections(compared(none=[2]))]
+    titles = [title for title, *_ in leading_sections(compared(none=[2], droop=[1]))]
     assert titles[:3] == ["Cost against violation", "Voltage and loading", "The feeder"]
-    calm = compared(none=[1])
+    calm = compared(none=[1], droop=[1])
     earlier = "".join(
         f'<h2>{title}</h2>\n<p class="quiet">A caption.</p>\n<img alt="{title}" src="data:,">\n'
         for title in ("Voltage band", "Decision times")

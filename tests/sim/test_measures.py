@@ -84,8 +84,9 @@ def test_the_kind_in_the_file_decides_what_counts_as_curtailment():
         Installation(x, kind, (), 0, 0, 0, 0, generators=(x,)) for x, kind in kinds.items()
     )
     network = task().network.replace(equipment=Equipment(units))
-    assert list(renewable_peaks(task().devices, data, task().network)[0]) == [0.4, 0.0]
-    assert list(renewable_peaks(task().devices, data, network)[0]) == [0.0, 0.1]
+    described = task().replace(model=task().model.replace(network=network))
+    assert list(renewable_peaks(task(), data)[0]) == [0.4, 0.0]
+    assert list(renewable_peaks(described, data)[0]) == [0.0, 0.1]
 
 
 def test_a_limit_that_holds_names_the_nearest_element_that_is_not_the_slack():
