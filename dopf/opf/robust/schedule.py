@@ -77,13 +77,17 @@ def _program(problem: RobustProblem, lower: Array, upper: Array) -> tuple[bool, 
     inputs = program.variables(problem.slope.shape, cost=problem.slope * unit / money)
     one, other, curvature = problem.curvature_entries
     program.charge((one, other, curvature * unit**2 / money / 2))
-    rows = program.rows(lower.shape, low=lower / scale, high=upper / scale)
+    # Margins can make soft limits cross, so each side has a row of its own.
+    equal = lower == upper
+    low = np.stack([lower, np.full_like(lower, -np.inf)])
+    high = np.stack([np.where(equal, upper, np.inf), np.where(equal, np.inf, upper)])
+    rows = program.rows(low.shape, low=low / scale, high=high / scale)
     row, matrix = problem.entry_rows, problem.quantities.inputs
-    program.add(row, (matrix.indices, matrix.data / problem.reach[row]))
-    for sign, side in (1, lower), (-1, upper):
-        elastic = rows[problem.soft & np.isfinite(side) & (lower != upper)]
+    program.add(rows[:, row], (matrix.indices, matrix.data / problem.reach[row]))
+    for own, sign, side in zip(rows, (1, -1), (lower, upper), strict=True):
+        elastic = own[problem.soft & np.isfinite(side) & ~equal]
         program.add(elastic, (program.variables(elastic.shape, 0.0, cost=ELASTIC), sign))
     status, x, multipliers = program.solve()
     if status != Status.OPTIMAL:
         return False, np.zeros(len(inputs)), np.zeros(len(lower))
-    return True, unit * x[inputs], multipliers * money / scale
+    return True, unit * x[inputs], multipliers[rows].sum(axis=0) * money / scale

@@ -52,6 +52,14 @@ def test_a_schedule_values_stored_energy_at_what_it_saves():
     assert saved > 1 and day.future.energy[0, 1] == pytest.approx(float(saved), rel=1e-3)
 
 
+def test_margins_that_leave_no_room_between_the_limits_still_give_a_schedule():
+    task, conditions = windy.task(), windy.days()[: windy.STEPS]
+    opf = dopf.RobustOPF(task.network, task.devices)
+    day = opf.schedule(conditions, margin=np.ones((2, len(opf.grid.lower))))
+    np.testing.assert_allclose(day.setpoints[:, 0, 2:3], conditions.signals["forecast"])
+    assert day.future.energy.any()
+
+
 @pytest.mark.parametrize("model", ["lindistflow", "linear", "ac"])
 def test_a_feeders_limits_are_those_of_its_flow_models(model):
     task, conditions = windy.task(), windy.days()[:1]
