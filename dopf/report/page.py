@@ -52,7 +52,7 @@ def render_report(
         network=case.task.network,
         devices=case.task.devices.size,
         tables=table.tables(comparison.metrics, comparison.units),
-        remarks=table.remarks(comparison.metrics, comparison.skipped),
+        remarks=table.remarks(comparison.metrics, comparison.skipped, comparison.units),
         several_seeds=any("seeds" in own for own in comparison.metrics.values()),
         sections=drawn,
         periods={k: _describe(v) for k, v in periods.items()},

@@ -157,7 +157,7 @@ def _cells(key: str, rows: list[dict[str, Any]], units: Units) -> Cells:
     return Cells(heading, unit.format(**units._asdict()).removesuffix("per "), meaning, cells)
 
 
-def remarks(policies: Policies, skipped: dict[str, str]) -> list[str]:
+def remarks(policies: Policies, skipped: dict[str, str], units: Units) -> list[str]:
     """Sentences on what the table has no column for."""
     found = [f"{name} was skipped: {reason.rstrip('.')}." for name, reason in skipped.items()]
     for name, own in policies.items():
@@ -165,6 +165,13 @@ def remarks(policies: Policies, skipped: dict[str, str]) -> list[str]:
             x.format(own[key]) for key, x in _REMARKS.items() if (own.get(key) or 0) > NOISE
         ]:
             found.append(f"{name}: {', '.join(parts)}.")
+        short, over = (own.get(f"target_{side}_mwh") or 0.0 for side in ("shortfall", "surplus"))
+        if short + over > TOLERANCE:
+            found.append(
+                f"{name}: in all, batteries ended their days {units.energy(short)} below and "
+                f"{units.energy(over)} above their targets, for which {_small(own['target_cost'])} "
+                "is charged."
+            )
     if any("regret_share_low" in metrics for metrics in policies.values()):
         found.append("[ , ] is the 95% confidence interval, by a bootstrap over the episodes.")
     if seeds := max((len(metrics.get("seeds", ())) for metrics in policies.values()), default=0):
@@ -201,7 +208,7 @@ def as_text(results: dict[str, Any]) -> str:
             if sum(x.width + 2 for x in blocks[-1]) + column.width > width and blocks[-1][1:]:
                 blocks.append([names])
             blocks[-1].append(column)
-    paragraphs = [remarks(policies, results.get("skipped", {}))]
+    paragraphs = [remarks(policies, results.get("skipped", {}), units)]
     if "verdict" in results:
         found = Verdict(**results["verdict"])
         paragraphs += [[found.headline, *found.context], found.breaches]

@@ -31,6 +31,11 @@ class Units(NamedTuple):
     def per_mw(self) -> float:
         return 1e3 if self.power == "kW" else 1.0
 
+    def energy(self, mwh: float) -> str:
+        """To three digits, or to a watt-hour."""
+        value = round(mwh, 6) * self.per_mw
+        return f"{fixed(value, decimals([value], 3))} {self.power}h"
+
 
 def decimals(values: Iterable[float | None], digits: int) -> int:
     """The places that give the largest value so many digits, and one a thousandth of it two."""

@@ -92,12 +92,11 @@ def verdict_on(policies: Policies, reference: str | None, units: Units) -> Verdi
 
 def _unmet_goals(name: str, metrics: dict[str, Any], units: Units) -> list[str]:
     """What a method that held the network's limits left its devices short of."""
-    found = []
-    for key, text in _SHORTFALLS.items():
-        if (mwh := metrics.get(key) or 0.0) > TOLERANCE:
-            energy = fixed(mwh * units.per_mw, decimals([mwh * units.per_mw], 3))
-            found.append(f"Under '{name}', {text.format(f'{energy} {units.power}h')}.")
-    return found
+    return [
+        f"Under '{name}', {text.format(units.energy(metrics[key]))}."
+        for key, text in _SHORTFALLS.items()
+        if (metrics.get(key) or 0.0) > TOLERANCE
+    ]
 
 
 def _on_the_case(policies: Policies, all_held: bool) -> list[str]:

@@ -92,6 +92,13 @@ def test_the_table_fits_a_terminal_and_shows_no_rounding_noise(monkeypatch):
     assert "kWh" in text and "12.30" in text
 
 
+def test_batteries_off_their_targets_are_remarked_on_only_where_they_are():
+    missed = {"target_shortfall_mwh": 0.0123, "target_surplus_mwh": 1e-12, "target_cost": 6.15}
+    policies = {"mpc": row(1, **missed), "none": row(2, **dict.fromkeys(missed, 1e-12))}
+    (remark,) = table.remarks(policies, {}, Units("kW", "day"))
+    assert remark.startswith("mpc:") and "12.3 kWh below and 0 kWh above" in remark
+
+
 def test_a_released_run_shows_which_policies_broke_a_limit():
     folder = Path(__file__).parents[1] / "stored" / "format-1" / "anm"
     policies = json.loads((folder / "results.json").read_text())["policies"]
