@@ -13,6 +13,9 @@ from dopf.sim.policy import Policy
 if TYPE_CHECKING:
     from dopf.report.comparison import Comparison, Section
 
+#: Days of more steps than this are fitted on in stretches, unless a device has a memory.
+LONG_DAY = 96
+
 
 @dataclasses.dataclass(frozen=True)
 class Job:
@@ -116,6 +119,11 @@ class Method:
     def explore(self, case: Case, comparison: "Comparison") -> Findings:
         """Further experiments and figures. Methods that share this function call it once."""
         return Findings()
+
+
+def is_large(case: Case) -> bool:
+    """Whether the network has so many nodes that fitting takes short cuts, as no preset's does."""
+    return case.config.study == "compare" and case.task.network.size > 200
 
 
 def needs_days(case: Case) -> str | None:

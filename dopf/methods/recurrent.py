@@ -6,7 +6,7 @@ from flax import nnx
 
 from dopf.cases.case import Case
 from dopf.learn.sampling import in_stretches
-from dopf.methods.base import Job, Method, on_test_bed
+from dopf.methods.base import LONG_DAY, Job, Method, is_large, on_test_bed
 from dopf.methods.registry import register
 from dopf.methods.training import fit
 from dopf.policies.recurrent import Recurrent
@@ -35,5 +35,6 @@ class RecurrentNetwork(Method):
 
     def fit(self, case: Case, policy: Any, job: Job) -> Policy:
         own = case.config.recurrent.model_dump(exclude={"hidden"})
-        data, held = (in_stretches(case.task, x) for x in (case.train, case.validation))
+        longest = 0 if is_large(case) else LONG_DAY
+        data, held = (in_stretches(case.task, x, longest) for x in (case.train, case.validation))
         return fit(case, policy, job, data=data, validation=held, **own)

@@ -7,7 +7,7 @@ from dopf.devices import Inverters, Storage
 from dopf.errors import listing
 from dopf.learn.sampling import in_stretches
 from dopf.learn.tuning import tune
-from dopf.methods.base import Job, Method, needs_the_present
+from dopf.methods.base import LONG_DAY, Job, Method, is_large, needs_the_present
 from dopf.methods.registry import register
 from dopf.policies.droop import Droop
 from dopf.policies.ieee1547 import IEEE1547
@@ -18,8 +18,6 @@ from dopf.sim.policy import Policy
 
 #: In a step of this many seconds or more, a feedback controller has time to settle.
 _SETTLING = 300
-#: Tuning takes short cuts on more nodes than this, and in days of more steps than this.
-_LARGE, _LONG = 200, 96
 _ACTIVE = "the active power of "
 
 
@@ -55,8 +53,7 @@ class Tuned(Method):
 
     def fit(self, case: Case, policy: Any, job: Job) -> Policy:
         candidates, data = self.candidates(case, policy), case.validation
-        large = case.config.study == "compare" and case.task.network.size > _LARGE
-        data = in_stretches(case.task, data, longer_than=_LONG)
+        data, large = in_stretches(case.task, data, LONG_DAY), is_large(case)
         return tune(case.task, candidates, data, halving=large, label=f"tuning {job.label}")
 
 

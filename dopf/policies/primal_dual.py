@@ -22,6 +22,8 @@ from dopf.sim.task import Task
 
 #: Of the lower and upper voltage limits, (..., 2, nodes), and of the ratings, (..., terminals, 2).
 Multipliers = tuple[Array, Array]
+#: The largest gain of the multipliers' loop. It oscillates from 2 on, and slopes vary with load.
+_LOOP_GAIN = 1.7
 
 
 class PrimalDual(Policy):
@@ -69,8 +71,8 @@ class PrimalDual(Policy):
         gains, margins = (0.03, 0.06, 0.125, 0.25, 0.5, 1.0), (0.0, 3e-4, 1e-3, 3e-3)
         grid: Any = (0.5, 1.0), gains, (0.0, 1e-3), margins
         if self.iterations > 1:
-            # Each trial is dear, and near the equilibrium only the gain matters.
-            grid = (1.0,), gains, (0.0,), (1e-3,)
+            # Each trial is dear, and near the equilibrium the rate and the leak matter little.
+            grid = (1.0,), gains, (0.0,), (1e-3, 3e-3)
         found = []
         for settings in itertools.product(*grid):
             other = copy.copy(self)
@@ -123,7 +125,7 @@ class PrimalDual(Policy):
         return jnp.maximum((1 - self.leak) * multipliers + rate * excess, 0)
 
     def _stable_step(self, active: Array, step: Array) -> Array:
-        """The dual step per node, (..., 1, nodes), at which the ``active`` limits do not overshoot.
+        """The dual step per node, (..., 1, nodes), up to which the ``active`` limits settle.
 
         Their multipliers all act on the same devices, so the more there are, the less each may
         move. This is Gershgorin's bound on the loop's gain.
@@ -131,7 +133,7 @@ class PrimalDual(Policy):
         size = jnp.abs(self.slope)
         together = _weighted("...n,ncd->...cd", active.sum(axis=-2).astype(size.dtype), size)
         response = _weighted("...cd,ncd->...n", step * together, size)
-        return 1 / jnp.maximum(response, 1e-30)[..., None, :]
+        return _LOOP_GAIN / jnp.maximum(response, 1e-30)[..., None, :]
 
     def _price_ratings(self, task: Task, flow: Flow, multipliers: Array, step: Array) -> Array:
         """A multiplier is a vector in the P-Q plane, so it holds for a flow in any direction."""
