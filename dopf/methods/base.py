@@ -95,7 +95,7 @@ class Method:
         """The policy after training or tuning; by default as it was built."""
         return policy
 
-    def evaluate(self, case: Case, policy: Any, label: str) -> Evaluation:
+    def evaluate(self, case: Case, policy: Any, label: str | None) -> Evaluation:
         """The policy's record on the test data."""
         return evaluate(case.task, policy, case.test, label=label)
 

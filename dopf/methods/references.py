@@ -59,7 +59,7 @@ class StepOptimum(Method):
     def build(self, case: Case, seed: int) -> Policy:
         return Optimum()
 
-    def evaluate(self, case: Case, policy: Any, label: str) -> Evaluation:
+    def evaluate(self, case: Case, policy: Any, label: str | None) -> Evaluation:
         """Steps that do not depend on each other are solved in batches, and not day by day."""
         found = evaluate(case.task, policy, in_stretches(case.task, case.test), label=label)
         days = len(case.test.episodes) if case.test.episodic else None
@@ -94,7 +94,7 @@ class HindsightOptimum(Method):
     def build(self, case: Case, seed: int) -> Policy:
         return Hindsight(horizon_model(case))
 
-    def evaluate(self, case: Case, policy: Any, label: str) -> Evaluation:
+    def evaluate(self, case: Case, policy: Any, label: str | None) -> Evaluation:
         """The cost is the program's if that is a relaxation, and NaN where it was not solved."""
         replay = super().evaluate(case, policy, "solving hindsight")
         cost = replay.memory.details.cost.ravel()

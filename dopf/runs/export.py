@@ -64,6 +64,7 @@ def _with_curves(
     """Inverters follow their curves. All other power, a battery's included, is replayed."""
     task, devices = case.task, case.task.devices
     plants, rating = nameplate(task, Inverters)[0], nameplate(task, Inverters | Storage)[1]
+    s_max = np.asarray(rating.s_max)
     free = np.asarray(jax.device_get(own_choice(task, case.test[:]).p))
     circles, unlike = np.zeros(devices.size, bool), np.zeros(devices.size, bool)
     for group, rows, *_ in members_of(devices, case.test[0]):
@@ -72,7 +73,7 @@ def _with_curves(
             circles[rows] = own.s_max is not None and np.isfinite(own.s_max)
             unlike[rows] = own.cuts is not None or (plants[rows] & (own.p_min != 0))
             unlike[rows] |= group.initial_state() is not None and plants[rows]
-    at_circle = circles & (np.hypot(dispatch.p, dispatch.q) > (1 - 1e-6) * rating.s_max).any(axis=0)
+    at_circle = circles & (np.hypot(dispatch.p, dispatch.q) > (1 - 1e-6) * s_max).any(axis=0)
     unlike |= at_circle & ~(plants & isinstance(policy, IEEE1547)) & (dispatch.q != 0).any(axis=0)
     if unlike.any():
         names = listing([devices.names[k] for k in np.flatnonzero(unlike)])
@@ -88,7 +89,7 @@ def _with_curves(
             script.generator(name, legs, p, q * (k not in curves))
         if k in curves and (plants[k] or curves[k].volt_var[:, 1].any()):
             watts, reach = float(rating.p_max[k]), np.abs(curves[k].volt_var[:, 1]).max()
-            size = float(rating.s_max[k]) if circles[k] else 1.01 * float(np.hypot(watts, reach))
+            size = float(s_max[k]) if circles[k] else 1.01 * float(np.hypot(watts, reach))
             output, volt_watt = (free[:, k], curves[k].volt_watt) if plants[k] else (0 * p, None)
             script.inverter(name, legs, output, (watts, size), curves[k].volt_var, volt_watt)
     return script
@@ -96,7 +97,7 @@ def _with_curves(
 
 def _curve_table(case: Case, curves: dict[int, Curves]) -> pd.DataFrame:
     task, rows = case.task, []
-    rating = nameplate(task, Inverters | Storage)[1]
+    rating: Any = nameplate(task, Inverters | Storage)[1]
     for k, own in curves.items():
         device = task.devices.names[k], task.network.bus_names[task.devices.node[k]]
         for curve, points, base in [

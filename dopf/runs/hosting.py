@@ -43,8 +43,8 @@ def hosting_findings(chosen: Selection, folder: RunFolder, policies: dict[str, P
     notes = []
     for name in track(names, "hosting capacity" if names else None):
         try:
-            own = functools.partial(run, name)
-            found = search(case.task, case.test, own, settings.curtailed, settings.precision)
+            seen, own = chosen.case_for(name), functools.partial(run, name)
+            found = search(seen.task, seen.test, own, settings.curtailed, settings.precision)
             metrics[name] = {"hosting_capacity": found._asdict()}
         except (InputError, NoSolutionError) as error:
             notes += warn_of([f"{name}: its hosting capacity was not found: {error}"])

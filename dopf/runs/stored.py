@@ -48,8 +48,7 @@ class Run:
         The task is on the network's Kron reduction if the policy was fitted on that.
         With ``jax_enable_x64`` on, its outputs are exactly those of the run.
         """
-        case, policy = self._load(name, settings, seed)
-        return case.task, policy
+        return self._load(name, settings, seed)[1:]
 
     @reopening()
     def export(self, name: str, out: str | os.PathLike[str] | None = None) -> list[Path]:
@@ -61,7 +60,7 @@ class Run:
 
         folder = RunFolder(self.folder)
         with jax.enable_x64(True):
-            case, policy = self._load(name)
+            case, _, policy = self._load(name)
             if changed := {"network", "devices", "data.test"} & {*folder.changed_inputs(case)}:
                 raise InputError(f"{self.folder}: {listing(sorted(changed))} changed after the run")
             target = self.folder / "export" / name if out is None else Path(out)
@@ -69,7 +68,8 @@ class Run:
 
     def _load(
         self, name: str, settings: Mapping[str, Any] | None = None, seed: int | None = None
-    ) -> tuple[Case, Policy]:
+    ) -> tuple[Case, Task, Policy]:
+        """The case on the whole network, the task that a policy was fitted on, and that policy."""
         folder = RunFolder(self.folder)
         if name not in (names := list(self.results["policies"])):
             raise InputError(f"{self.folder}: no policy '{name}'; there are {listing(names)}")
@@ -94,7 +94,7 @@ class Run:
             policy = read_policy(folder.policy(name, repeat), policy, case.task)[0]
         if (then := folder.code()) and (own or method.learned):
             edit_notes(then, code_of(case.config), self.folder, OLD_WEIGHTS)
-        return case, policy
+        return chosen.case, case.task, policy
 
 
 def open_run(folder: str | os.PathLike[str]) -> Run:

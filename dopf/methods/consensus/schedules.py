@@ -54,7 +54,7 @@ class _Distributed(_DayAhead):
             _graph(case, seed), method, repairs=keys.repairs, paper=_paper(case)
         )
 
-    def evaluate(self, case: Case, policy: Any, label: str) -> Evaluation:
+    def evaluate(self, case: Case, policy: Any, label: str | None) -> Evaluation:
         if _in_depth(case):
             _central(case)  # Agents cannot tell that a day has no solution, and would try for long.
         return evaluate(case.task, policy, case.test)
@@ -116,7 +116,7 @@ class CentralOptimum(_DayAhead):
     def build(self, case: Case, seed: int) -> Policy:
         return CentralSchedule(paper=_paper(case))
 
-    def evaluate(self, case: Case, policy: Any, label: str) -> Evaluation:
+    def evaluate(self, case: Case, policy: Any, label: str | None) -> Evaluation:
         return _central(case)
 
 
