@@ -43,7 +43,7 @@ def hosting_findings(chosen: Selection, folder: RunFolder, policies: dict[str, P
     notes = []
     for name in track(names, "hosting capacity" if names else None):
         try:
-            seen, own = chosen.case_for(name), functools.partial(run, name)
+            own, seen = functools.partial(run, name), chosen.case_for(name)
             found = search(seen.task, seen.test, own, settings.curtailed, settings.precision)
             metrics[name] = {"hosting_capacity": found._asdict()}
         except (InputError, NoSolutionError) as error:
