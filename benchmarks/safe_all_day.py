@@ -19,14 +19,21 @@ import numpy as np
 import pandas as pd
 
 import dopf
+from dopf.devices.storage import with_storage
+from dopf.methods.base import Job
+from dopf.methods.registry import find
+from dopf.report.days import day_metrics
 from dopf.startup import configure_jax
 
+#: SimBench's batteries start empty. With this after a grid's name, they start and end half full.
+HALF_FULL = "+half-full"
 #: The transformer binds on the first, and cables on the second. No grid of this size reaches
 #: SimBench's own voltage limits, so the third is held within 0.02 p.u. of its source.
 GRIDS: dict[str, dict[str, Any]] = {
     "1-LV-rural1--2-sw": {},
     "1-LV-semiurb4--2-sw": {},
     "1-LV-rural2--2-sw": {"voltage": {"min": 1.005, "max": 1.045}},
+    f"1-LV-rural1--2-sw{HALF_FULL}": {},
 }
 #: The first three have no guard, and show that the limits bind.
 METHODS = [
@@ -47,11 +54,18 @@ SETTINGS = {
 TOLERANCE = 1e-6
 
 
+def read(grid: str, more: dict[str, Any]) -> dopf.Case:
+    network = {"network": f"simbench:{grid.removesuffix(HALF_FULL)}"}
+    case = dopf.load_case("compare", network | SETTINGS | GRIDS.get(grid, {}) | more)
+    if not grid.endswith(HALF_FULL):
+        return case
+    devices = with_storage(case.task.devices, lambda x: x.replace(initial=x.capacity / 2))
+    task = case.task.replace(devices=devices)
+    return dopf.Case.of(task, case.train, case.test, case.validation).with_config(case.config)
+
+
 def run(case: dopf.Case, name: str, folder: Path, fitted: dict[str, Any]) -> dict[str, Any]:
     """Each day's cost and worst excess under a method, and what its batteries missed."""
-    from dopf.methods.base import Job
-    from dopf.methods.registry import find
-    from dopf.report.days import day_metrics
 
     def policy(name: str) -> Any:
         if name not in fitted:
@@ -95,15 +109,14 @@ def main() -> None:
     options = parser.parse_args()
     configure_jax()
     jax.config.update("jax_enable_x64", True)
+    pairs = (pair.partition("=") for pair in options.set)
+    more = {key: tomllib.loads(f"value = {value}")["value"] for key, _, value in pairs}
     for grid in options.grids or GRIDS:
         folder, case, fitted = options.out / grid, None, {}
         folder.mkdir(parents=True, exist_ok=True)
-        settings = {"network": f"simbench:{grid}"} | SETTINGS | GRIDS.get(grid, {})
-        for key, _, value in (pair.partition("=") for pair in options.set):
-            settings[key] = tomllib.loads(f"value = {value}")["value"]
         for name in dict.fromkeys(["hindsight", *options.methods.split(",")]):
             if not (path := folder / f"{name}.json").exists():
-                case = case or dopf.load_case("compare", settings)
+                case = case or read(grid, more)
                 path.write_text(json.dumps(run(case, name, folder, fitted)))
         paths = sorted(folder.glob("*.json"), key=lambda x: [*METHODS, x.stem].index(x.stem))
         print(

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 
 from dopf.devices import Conditions, Devices, Dispatch
@@ -110,6 +111,7 @@ def fully_available(conditions: Conditions) -> Conditions:
     return conditions.replace(availability=jnp.ones_like(conditions.availability))
 
 
+@jax.jit
 def within(limits: Limits, dispatch: Dispatch) -> Dispatch:
     """The nearest dispatch within the limits."""
     return Dispatch(*limits.project(dispatch.p, dispatch.q))
