@@ -61,6 +61,7 @@ _ENERGY = {
     "storage_error": Column(
         "off target", "{power}h", 3, "the most by which a battery misses its charge at a day's end"
     ),
+    "target_cost": Column("its cost", "", 3, "of all missed targets, which the cost includes"),
     "undelivered": Column("EVs lack", "{power}h", 3, "the energy that vehicles leave without"),
     "operations": Column("operations", "", "{:,.0f}".format, "of taps, capacitors and switches"),
     "decision_ms": Column("decision", "ms", _small, "median time of one decision"),
