@@ -36,6 +36,8 @@ def day_metrics(case: Case, own: Evaluation) -> dict[str, float]:
             gained = own.per_episode(np.asarray(group.gain(p))).sum(axis=1)
             found["storage_error"] = max(float(np.abs(gained).max()), found.get("storage_error", 0))
             if group.target_price is not None:
+                # Less than a watt-hour is a solver's rounding.
+                gained = np.where(np.abs(gained) > 1e-6, gained, 0.0)
                 for name, values in {
                     "target_shortfall_mwh": np.maximum(-gained, 0),
                     "target_surplus_mwh": np.maximum(gained, 0),
