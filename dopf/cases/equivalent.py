@@ -51,7 +51,8 @@ def equivalent(case: Case) -> Case:
             return case
         # Periods that are the same data stay so.
         data = {id(period): at_kept_nodes(period, found[1]) for period in periods}
-        return Case(case.config, found[0], *(data[id(x)] for x in periods), case.notes)  # type: ignore[call-arg]
+        train, validation, test = (data[id(period)] for period in periods)
+        return Case(case.config, found[0], train, validation, test, case.notes)
 
     reduced = case.shared("equivalent", reduce)
     return case if reduced.task is case.task else reduced.with_config(case.config)

@@ -121,8 +121,8 @@ def read_policy(path: Path, like: P, task: Task) -> tuple[P, dict[str, str]]:
         check_feeder(path, about["feeder"], feeder_of(task))
     if "history" in about:
         # Those of `train` name its constraint after the four settings of `minimise`.
-        first, *later = [*about.get("settings", [])[4:], None]
-        earlier = isinstance(first, str) and BY_SIGNALS not in later
+        later = about.get("settings", [])[4:]
+        earlier = later and isinstance(later[0], str) and BY_SIGNALS not in later
         return _from_checkpoint(as_first_built(like) if earlier else like, arrays, path), {}
     graph, state = nnx.split(nnx.clone(like))
     own = nnx.to_pure_dict(state)

@@ -191,8 +191,8 @@ def train(
         return sample.conditions(rng, rows, jitter), weights
 
     duals = constraint.start(task.constraint_count, sample.stressed)
-    options = {"steps": steps, "learning_rate": learning_rate, "seed": seed, "watch": watch}
-    options |= {"checkpoint": checkpoint, "settings": settings, "label": label}
+    options: dict[str, Any] = {"steps": steps, "learning_rate": learning_rate, "seed": seed}
+    options |= {"watch": watch, "checkpoint": checkpoint, "settings": settings, "label": label}
     return descend(task, Lagrangian(policy, constraint, duals, scale), draw, held, **options)
 
 

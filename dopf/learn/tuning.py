@@ -53,7 +53,7 @@ def tune(
     parts = _dealt(sample, rows, weights) if halving else [(rows, weights)]
     losses, left = np.zeros(len(candidates)), np.arange(len(candidates))
     for part in parts:
-        for k in track(left, label):
+        for k in track(left.tolist(), label):
             losses[k] += _loss(task, candidates[k], data, *part, price)
         ranked = left[np.argsort(np.nan_to_num(losses[left], nan=np.inf), kind="stable")]
         left = np.sort(ranked[: max(-(-len(left) // 3), 3)])
