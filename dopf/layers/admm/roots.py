@@ -55,11 +55,11 @@ def follow_roots(function: Callable[[Array], Array], roots: Array) -> Array:
 
 def interpolate(at: Array, x: Array, y: Array) -> Array:
     """On a rising polyline with corners (corners, ...) in any order. Constant beyond them."""
-    below, order = x <= at, x + y
-    last = jnp.argmax(jnp.where(below, order, -jnp.inf), axis=0, keepdims=True)
-    following = jnp.argmin(jnp.where(below, jnp.inf, order), axis=0, keepdims=True)
-    ends = jnp.where(below.any(0), last, following), jnp.where(below.all(0), last, following)
-    (x0, x1), (y0, y1) = (
-        jnp.take_along_axis(v, jnp.concatenate(ends), 0, mode="clip") for v in (x, y)
-    )
+    below = x <= at
+    # Both coordinates rise, so the neighbouring corners are extremes in each. That is far quicker
+    # than looking for their positions.
+    last = [jnp.where(below, v, -jnp.inf).max(axis=0) for v in (x, y)]
+    following = [jnp.where(below, jnp.inf, v).min(axis=0) for v in (x, y)]
+    x0, y0 = (jnp.where(last[0] > -jnp.inf, a, b) for a, b in zip(last, following, strict=True))
+    x1, y1 = (jnp.where(following[0] < jnp.inf, b, a) for a, b in zip(last, following, strict=True))
     return y0 + (y1 - y0) * (at - x0) * (x1 > x0) / jnp.where(x1 > x0, x1 - x0, 1.0)
