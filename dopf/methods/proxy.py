@@ -5,6 +5,7 @@ from typing import Any
 from flax import nnx
 
 from dopf.cases.case import Case
+from dopf.devices.storage import for_guard
 from dopf.learn.constraints import Penalty
 from dopf.methods.base import Job, Method, needs_the_present
 from dopf.methods.registry import register
@@ -58,4 +59,5 @@ def _layer(case: Case) -> Any:
         return None
     from dopf.layers.convex import ConvexLayer
 
-    return case.shared(settings, lambda: ConvexLayer(task.network, task.devices, settings.model))
+    devices = for_guard(task.devices)
+    return case.shared(settings, lambda: ConvexLayer(task.network, devices, settings.model))

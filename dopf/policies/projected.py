@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
+from dopf.devices.storage import for_guard, has_priced_target
 from dopf.layers.native import ACLayer
 from dopf.layers.repair import nearest
+from dopf.sim.observation import within
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 
@@ -62,5 +64,8 @@ class Projected(Policy):
         layer = self.layer or task.layer(self.smoothing)
         if isinstance(layer, ACLayer):
             return nearest(layer, target, observation.conditions, observation.devices), memory
+        if has_priced_target(task.devices):
+            kept = for_guard(task.devices, yielding=False, reserving=True)
+            target = within(kept.limits(observation.conditions, observation.devices), target)
         state = {} if observation.devices is None else {"state": observation.devices}
         return layer.project(target, observation.conditions, **state).dispatch, memory
