@@ -18,6 +18,7 @@ from dopf.devices import Conditions, Devices, Dispatch
 from dopf.errors import InputError, InputWarning, NoSolutionError, listing
 from dopf.learn.archives import fill, read_archive, save_tree
 from dopf.learn.descent import Loss, Training, minimise
+from dopf.opf.solution import WIDENED
 from dopf.policies.bus_features import price_level
 from dopf.policies.direct import Direct
 from dopf.policies.dual_gnn import OUTPUT_SCALE, DualGNN
@@ -30,8 +31,6 @@ from dopf.sim.task import Task
 from dopf.uncertainty.forecast import from_step, position
 
 P = TypeVar("P", DualGNN, Direct)
-#: Limits that were widened by more than this, in p.u., could not be held.
-WIDENED = 1e-6
 #: Errors in what sets a node's price apart from the source's count this much more than others.
 #: They are far smaller, but unlike the market's surprises they can be learned.
 _NODAL = 30.0

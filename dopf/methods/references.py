@@ -7,7 +7,6 @@ import numpy as np
 
 from dopf.cases.case import Case
 from dopf.errors import listing, warn_of
-from dopf.learn.hindsight import WIDENED
 from dopf.learn.sampling import in_stretches
 from dopf.methods.base import (
     Findings,
@@ -17,6 +16,7 @@ from dopf.methods.base import (
     needs_the_present,
 )
 from dopf.methods.registry import register
+from dopf.opf.solution import WIDENED
 from dopf.policies.hindsight import Hindsight, Optimal, horizon_solver
 from dopf.policies.optimum import Optimum
 from dopf.pytree import Array

@@ -13,12 +13,10 @@ from dopf.opf.formulations.branch_flow import BranchFlow
 from dopf.opf.periods import Fan, Period
 from dopf.opf.problems import FEASIBLE, UNWEIGHTED, CostWeights
 from dopf.opf.sequential import Iterate, SequentialProgram
-from dopf.opf.solution import Status
+from dopf.opf.solution import WIDENED, Status
 from dopf.pytree import Array
 
 HorizonModel = Literal["auto", "socp", "ac"]
-#: Limits that were widened by more than this, in p.u., could not be held.
-WIDENED = 1e-6
 
 
 class Trajectory(NamedTuple):

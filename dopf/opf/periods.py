@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from dopf.devices import Conditions, Devices, Inverters, members_of
+from dopf.devices import Conditions, Devices, members_of
 from dopf.grid import Cost, Network
 from dopf.opf.conic import ConicProgram
 from dopf.opf.model import Model, Part, nominal_inputs
@@ -196,7 +196,9 @@ def _fixed_cost(
 ) -> Array:
     """What each period costs whatever is decided, which a program leaves out."""
 
-    def constant(cost: Cost) -> float:
+    def constant(cost: Cost | None) -> float:
+        if cost is None:
+            return 0.0
         straight = np.ptp(cost.slopes, axis=1) == 0
         return float(np.sum(cost.polynomial[:, 0] + straight * cost.intercepts.max(axis=1)))
 
@@ -204,11 +206,9 @@ def _fixed_cost(
     total = jnp.full(conditions.shape, constant(sources.cost_p) + constant(sources.cost_q))
     total *= weights.energy
     for group, _, seen, _ in members_of(devices, conditions):
-        if isinstance(group, Inverters):
-            p_max = Inverters.limits(group, seen).p_max
-            available = jnp.where(jnp.isfinite(p_max), p_max, 0.0)
-            price = 0.0 if group.curtailment_price is None else group.curtailment_price
-            unused = (group.curtailment * available + price) * available
-            own = unused.sum(-1) + constant(group.cost_p) + constant(group.cost_q)
-            total += weights.generation * own
+        if group.described:
+            own = group.describe(seen)
+            idle = (own.price + own.weight * own.scale**2 * own.preferred) * own.preferred
+            idle = jnp.sum(idle + 0 * seen.availability, axis=-1)
+            total += weights.of(group) * (idle + constant(own.cost_p) + constant(own.cost_q))
     return total

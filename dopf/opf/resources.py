@@ -202,28 +202,34 @@ def _(devices: Devices, model: Model) -> list[float]:
     ]
 
 
+def _beyond(
+    model: Model, name: str, sign: int, level: Callable[[Dynamics], Array], *, signed: bool = False
+) -> Expression:
+    """A variable no less than the stored energy's distance below ``level``, or with a ``sign`` of
+    -1 above it. An infinite level does not count. Unless ``signed``, it is at least zero.
+    """
+    program, unit = model.program, model.unit
+
+    def levels(own: Dynamics) -> tuple[Array, Array]:
+        """The least that the energy times ``sign`` should be, and the least that it can."""
+        least = jnp.maximum(sign * (own.energy_min if sign > 0 else own.energy_max) / unit, -_FAR)
+        return jnp.maximum(sign * level(own) / unit, least), least
+
+    room = _reading(model, lambda own: jnp.subtract(*levels(own)))
+    missed = program.variable(name, model.devices.size)
+    program.bound(name, missed, lambda inputs: -room(inputs) if signed else 0.0, room)
+    wanted = _parameter(model, f"{name}_level", lambda own: levels(own)[0])
+    program.at_most(name, wanted - sign * _energy(model) - missed)
+    return missed
+
+
 def _add_band(model: Model) -> None:
     """The cost of the stored energy's distance from its band."""
-    program, unit, energy = model.program, model.unit, _energy(model)
-
-    def edges(own: Dynamics) -> Array:
-        """The least and the most energy, and the band's edges, which without a price are those."""
-        low, high = (jnp.clip(x / unit, -_FAR, _FAR) for x in (own.energy_min, own.energy_max))
-        band = (own.band_min, low), (own.band_max, high)
-        return low, high, *(jnp.where(own.band_price > 0, x / unit, y) for x, y in band)
-
-    def room(own: Dynamics) -> Array:
-        low, high, least, most = edges(own)
-        return jnp.maximum(jnp.maximum(least - low, high - most), 0.0)
-
-    outside = program.variable("outside_band", model.devices.size)
-    program.bound("outside_band", outside, lambda inputs: 0.0, _reading(model, room))
-    least = _parameter(model, "band_min", lambda own: edges(own)[2])
-    most = _parameter(model, "band_max", lambda own: edges(own)[3])
-    program.at_most("band_min", least - energy - outside)
-    program.at_most("band_max", energy - most - outside)
-    price = _parameter(model, "band_price", lambda own: own.band_price * unit)
-    program.costs.append(program.total(program.times(price, outside)))
+    program = model.program
+    below = _beyond(model, "below", 1, lambda x: jnp.where(x.band_price > 0, x.band_min, -np.inf))
+    above = _beyond(model, "above", -1, lambda x: jnp.where(x.band_price > 0, x.band_max, np.inf))
+    price = _parameter(model, "band_price", lambda x: x.band_price * model.unit)
+    program.costs.append(program.total(program.times(price, below + above)))
 
 
 def _add_target(model: Model) -> None:
@@ -236,22 +242,10 @@ def _add_target(model: Model) -> None:
             away -= _parameter(model, "target", lambda x: x.due * x.target / unit)
         _add_squares(model, both, away)
 
-    def one_sided(name: str, weights: Array, sign: int, bound: str) -> None:
-        def levels(own: Dynamics) -> tuple[Array, Array]:
-            """The least that the energy times ``sign`` should be, and the least that it can."""
-            least = jnp.maximum(sign * getattr(own, bound) / unit, -_FAR)
-            return jnp.where(
-                own.due > 0, jnp.maximum(sign * own.target / unit, least), least
-            ), least
+    for name, sign, weights in ("shortfall", 1, shortfall - both), ("surplus", -1, surplus - both):
 
-        room = _reading(model, lambda own: jnp.subtract(*levels(own)))
-        missed = program.variable(name, model.devices.size)
-        program.bound(name, missed, lambda inputs: -room(inputs), room)
-        level = _parameter(model, f"{name}_level", lambda own: levels(own)[0])
-        program.at_most(name, level - sign * energy - missed)
-        _add_squares(model, weights, missed)
+        def target(own: Dynamics, sign: int = sign) -> Array:
+            return jnp.where(own.due > 0, own.target, -sign * np.inf)
 
-    if (shortfall > both).any():
-        one_sided("shortfall", shortfall - both, 1, "energy_min")
-    if (surplus > both).any():
-        one_sided("surplus", surplus - both, -1, "energy_max")
+        if weights.any():
+            _add_squares(model, weights, _beyond(model, name, sign, target, signed=True))

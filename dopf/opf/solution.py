@@ -5,6 +5,9 @@ import enum
 from dopf.devices import Dispatch
 from dopf.pytree import Array, PyTree
 
+#: Limits that a program widened by more than this, in p.u., could not be held.
+WIDENED = 1e-6
+
 
 class Status(enum.IntEnum):
     """How a solve ended. A solver of a program alone judges by that program, not by a flow."""
