@@ -29,13 +29,8 @@ plugins:
             docstring_options: { warnings: false }
 nav:
   - index.md
-<<<<<<< HEAD
   - Guides: [tutorial.md, compare.md, own-feeder.md, planning.md, write-a-policy.md, scaling.md]
-  - Methods: [baselines.md, local-feedback.md, safe-proxy.md, mpc.md, dual-gnn.md, robust-dispatch.md, anm.md, consensus.md]
-=======
-  - Guides: [tutorial.md, compare.md, own-feeder.md, write-a-policy.md, scaling.md]
   - Methods: [baselines.md, local-feedback.md, safe-proxy.md, mpc.md, safe-all-day.md, dual-gnn.md, robust-dispatch.md, anm.md, consensus.md]
->>>>>>> main
   - Building blocks: [power-flow.md, devices.md, opf.md, native-layer.md, convex-layer.md, gymnasium.md]
   - Reference: [runs.md, configuration.md, network-formats.md, series-formats.md, data.md, api.md]
   - benchmarks.md

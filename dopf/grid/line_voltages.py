@@ -7,13 +7,13 @@ import numpy as np
 
 from dopf.errors import listing
 from dopf.grid.branches import CoupledBranches
-from dopf.grid.network import Network
+from dopf.grid.network import LINE_TO_LINE, Network
 
 _PAIRS = (1, 2), (2, 3), (3, 1)
 
 
 def with_line_voltages(network: Network) -> Network:
-    """With a limited node such as ``701.12`` for each two phases of an ungrounded bus.
+    """With a limited node such as ``701.1-2`` for each two phases of an ungrounded bus.
 
     Its voltage is that between the phases, in p.u. of the line-to-line base. It hangs on an ideal
     voltage transformer, which carries no current, so the other nodes' voltages do not change.
@@ -22,7 +22,7 @@ def with_line_voltages(network: Network) -> Network:
     nodes, low, high = network.equipment.line_limits or ((), 0.0, math.inf)
     at = {(buses[node], network.phase[node]): node for node in nodes}
     found = [
-        (f"{bus}.{a}{b}", 10 * a + b, at[bus, a], at[bus, b])
+        (f"{bus}.{a}-{b}", at[bus, a], at[bus, b])
         for bus in dict.fromkeys(buses[node] for node in nodes)
         for a, b in _PAIRS
         if (bus, a) in at and (bus, b) in at
@@ -30,7 +30,7 @@ def with_line_voltages(network: Network) -> Network:
     if not found:
         return network
     assert isinstance(branches, CoupledBranches)
-    names, phase, one, other = map(np.array, zip(*found, strict=True))
+    names, one, other = map(np.array, zip(*found, strict=True))
     count = len(names)
     ends = np.stack([one, other, network.size + np.arange(count)], axis=1)
     turns = np.array([1 / math.sqrt(3), -1 / math.sqrt(3), -1.0])
@@ -55,7 +55,7 @@ def with_line_voltages(network: Network) -> Network:
     )
     return network.replace(
         node_names=(*network.node_names, *names.tolist()),
-        phase=np.r_[network.phase, phase],
+        phase=np.r_[network.phase, np.full(count, LINE_TO_LINE)],
         branches=branches,
         **{k: np.r_[getattr(network, k), np.full(count, x)] for k, x in filled.items()},
         **{k: np.concatenate([x, x[one]]) for k, x in copied.items() if x is not None},

@@ -10,6 +10,9 @@ from dopf.grid.limits import Limits
 from dopf.grid.loads import GROUND, LoadModels
 from dopf.pytree import Array, Index, PyTree, aside, static
 
+#: The ``phase`` of a node that stands for a line-to-line voltage; see `with_line_voltages`.
+LINE_TO_LINE = -1
+
 
 class Source(PyTree):
     """The voltages that the wider grid imposes.
@@ -142,8 +145,10 @@ class Network(PyTree):
 
     def nodes_of(self, name: str | int) -> Index:
         """The positions of a node (``"671.2"``), or of all the phases of a bus (``"671"``)."""
+        pairs = zip(self.bus_names, self.phase, strict=True)
+        buses = ["" if phase == LINE_TO_LINE else bus for bus, phase in pairs]
         for fold in (str, str.casefold):
-            for names in (self.node_names, self.bus_names):
+            for names in (self.node_names, buses):
                 found = [i for i, known in enumerate(names) if fold(known) == fold(str(name))]
                 if found:
                     return np.array(found)

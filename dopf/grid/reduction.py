@@ -186,5 +186,6 @@ def _with_nodes(network: Network, kept: Index, elements: list[_Element]) -> Netw
         source=network.source.replace(node=position[network.source.node]),
         generators=network.generators.replace(node=position[network.generators.node]),
         load_models=models,
-        equipment=Equipment(),
+        # The units' names and kinds still hold, unlike their nodes.
+        equipment=Equipment(tuple(x._replace(legs=(), netted=()) for x in network.equipment.units)),
     )

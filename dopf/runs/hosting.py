@@ -50,7 +50,7 @@ def hosting_findings(chosen: Selection, folder: RunFolder, policies: dict[str, P
             notes += warn_of([f"{name}: its hosting capacity was not found: {error}"])
     if settings.methods == "quick" and (left := [name for name in policies if name not in names]):
         notes.append(
-            f"The hosting capacity of {listing(left)} takes long, so it is searched only if "
-            'hosting.methods names them, or is "all".'
+            f"The hosting capacity of {listing(left)} takes long, and was not searched. "
+            "`dopf evaluate RUN --set hosting.methods=all` finds it."
         )
     return Findings(metrics, tuple(notes))

@@ -43,8 +43,9 @@ def _changed_keys(before: Config, chosen: Selection, skipped: Iterable[str]) -> 
     fixed = [
         key
         for key in Config.model_fields
-        if key not in (*TABLES, "methods", "policies", "settings")
+        if key not in (*TABLES, "methods", "policies", "settings", "hosting")
     ]
+    fixed += ["hosting.curtailed", "hosting.precision"]
     fixed += [f"{table}.{name}" for table in ("policies", "settings") for name in earlier]
     fixed += chosen.read_by(earlier)
     old, new = (dict(flat(config.plain())) for config in (before, now))

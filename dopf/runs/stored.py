@@ -62,7 +62,10 @@ class Run:
         with jax.enable_x64(True):
             case, _, policy = self._load(name)
             if changed := {"network", "devices", "data.test"} & {*folder.changed_inputs(case)}:
-                raise InputError(f"{self.folder}: {listing(sorted(changed))} changed after the run")
+                raise InputError(
+                    f"{self.folder}: {listing(sorted(changed))} is not what the run read; export "
+                    "from a new evaluation of it"
+                )
             target = self.folder / "export" / name if out is None else Path(out)
             return export_policy(case, name, policy, folder.read_dispatch(name, case), target)
 

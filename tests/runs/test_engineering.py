@@ -9,12 +9,15 @@ import dopf
 from dopf.runs.compare import compared
 from dopf.sim.hosting import scaled
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*replace the file.s PVSystem.old")
+
 CIRCUIT = """
 New Circuit.test basekv=12.47 pu=1.0 mvasc3=200 mvasc1=200
 New Transformer.reg buses=[sourcebus top] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.1
 New RegControl.reg transformer=reg winding=2 vreg=122 band=1 ptratio=60
 New Line.one bus1=top bus2=mid r1=0.4 x1=0.6 r0=0.9 x0=1.8 length=4 normamps=300
 New Line.two bus1=mid bus2=far r1=0.4 x1=0.6 r0=0.9 x0=1.8 length=4
+New PVSystem.old bus1=mid conn=delta kv=12.47 pmpp=100 kva=100
 New Load.a bus1=far.1 phases=1 kv=7.2 kw=300 kvar=90
 New Load.b bus1=mid.2.3 phases=1 kv=12.47 kw=300 kvar=90 conn=delta model=5
 New Load.c bus1=mid kv=12.47 kw=600 kvar=200 model=2
@@ -26,6 +29,7 @@ SOLAR = [
     {"bus": "mid", "name": "roofs", "p_max": 1.0, "connection": "delta"},
     {"bus": "far.2", "name": "barn", "p_max": 0.3, "q_max": 0.05},
 ]
+METHODS = "none,ieee1547-tuned"
 HOURS = np.arange(24)
 SUN, LOAD = np.clip(np.sin((HOURS - 6) * np.pi / 12), 0, 1), 0.6 + 0.3 * np.cos(HOURS / 3)
 
@@ -48,7 +52,8 @@ def run(tmp_path_factory):
         "data.test": folder / "test.csv",
         "hosting.methods": ["none", "ieee1547-tuned"],
     }
-    return compared(folder / "feeder.dss", "none,ieee1547-tuned", settings, folder / "run", False)
+    with pytest.warns(dopf.InputWarning, match="replace"):
+        return compared(folder / "feeder.dss", METHODS, settings, folder / "run", False)
 
 
 def simulated(*commands, each=lambda hour: ()):
@@ -93,7 +98,7 @@ def test_the_table_of_curves_has_the_tuned_voltages_and_each_units_limits(run):
 
 def test_the_hosting_capacity_without_control_is_that_of_a_sweep_in_opendss(run):
     found = run.results["policies"]["none"]["hosting_capacity"]
-    units = [
+    units = ["Disable PVSystem.old"] + [
         f"New Generator.{x['name']} bus1={x['bus']} conn={x.get('connection', 'wye')} pf=1 kw=1 "
         f"{'phases=1 kv=7.2' if '.' in x['bus'] else 'kv=12.47'} vmaxpu=1.5"
         for x in SOLAR

@@ -94,7 +94,8 @@ def test_an_ungrounded_section_gets_limits_on_its_line_to_line_voltages(tmp_path
     (path := tmp_path / "mill.dss").write_text(CIRCUIT.format(units=mill))
     plain = dopf.read_network(path)
     network, theirs = with_line_voltages(plain), solved_by_opendss(path, plain)
-    assert network.node_names[plain.size :] == ("mill.12", "mill.23", "mill.31")
+    assert network.node_names[plain.size :] == ("mill.1-2", "mill.2-3", "mill.3-1")
+    np.testing.assert_array_equal(network.nodes_of("mill"), plain.nodes_of("mill"))
     assert network.v_max[-1] == 1.05 and not plain.watched[plain.nodes_of("mill")].any()
     phases, vm = theirs[plain.nodes_of("mill")], dopf.power_flow(network).vm
     np.testing.assert_allclose(vm[-3:], abs(phases - np.roll(phases, -1)) / 3**0.5, atol=1e-7)

@@ -145,7 +145,7 @@ def restate_circuit(
     Its controls are switched off where they have settled, and its loads and units are replaced.
     """
     network = script.network
-    engine, _, draws = open_circuit(path, control_load)
+    engine, original, draws = open_circuit(path, control_load)
     try:
         script.lines += [*_frozen_controls(engine)]
         script.lines += [f"Disable {name}" for name in loads_and_units(engine)]
@@ -155,7 +155,12 @@ def restate_circuit(
     rest = np.stack([load_p, load_q])
     if (models := network.load_models) is not None:
         shares = np.stack([models.share_p, models.share_q])
-        for draw, share in zip(draws, shares.T, strict=False):
+        # The units that have become devices are gone from among the elements.
+        known = dict(zip(_elements(original.load_models), draws, strict=True)) if draws else {}
+        for element, share in zip(_elements(models), shares.T, strict=True):
+            if not share.any():
+                continue
+            draw = known[element]
             own = share[:, None] * np.stack([load_p, load_q])[:, :, draw.node]
             rest[:, :, draw.node] -= own
             if own.any():
@@ -167,6 +172,13 @@ def restate_circuit(
     for node in np.flatnonzero(np.abs(rest).max(axis=(0, 1)) > 1e-12).tolist():
         draw = Draw("Load.rest", node, GROUND, network.base_kv[node], 0j, Law())
         script.load(draw, *rest[:, :, node])
+
+
+def _elements(models: Any) -> list[tuple[float, ...]]:
+    """What tells one load element from another, but for its size: its nodes and its law."""
+    fields = {name: x for name, x in vars(models).items() if isinstance(x, np.ndarray)}
+    table = np.column_stack([fields[name] for name in sorted(fields) if "share" not in name])
+    return list(map(tuple, table.tolist()))
 
 
 def _frozen_controls(engine: Any) -> Iterator[str]:
