@@ -32,6 +32,6 @@ nav:
   - Guides: [tutorial.md, compare.md, own-feeder.md, write-a-policy.md, scaling.md]
   - Methods: [baselines.md, local-feedback.md, safe-proxy.md, mpc.md, dual-gnn.md, robust-dispatch.md, anm.md, consensus.md]
   - Building blocks: [power-flow.md, devices.md, opf.md, native-layer.md, convex-layer.md, gymnasium.md]
-  - Reference: [runs.md, configuration.md, network-formats.md, series-formats.md, data.md, api.md]
+  - Reference: [runs.md, configuration.md, network-formats.md, equipment.md, series-formats.md, data.md, api.md]
   - benchmarks.md
   - architecture.md

@@ -49,11 +49,11 @@ def network(name: str, folder: Path) -> str:
 def settings(name: str, step: str) -> dict[str, object]:
     (low, high), (sunny, sun), (storing, store), (charging, charge) = EQUIPMENT[name]
     battery = {"p_max": store, "capacity": 3 * store, "degradation": 10 * store}
+    plant = {"p_max": sun, "availability": "pv", "curtailment": 3.0, "cost_q": [0.0, 0.0, 1.0]}
     charger = {"p_min": -charge, "shortfall": 200 / charge}
     return {
-        "connection": "per-phase",
         "voltage": {"min": low, "max": high},
-        "devices": [{"bus": bus, "p_max": sun, "availability": "pv"} for bus in sunny.split()],
+        "devices": [{"bus": bus, **plant} for bus in sunny.split()],
         "storage": [{"bus": bus, **battery} for bus in storing.split()],
         "chargers": [{"bus": bus, **charger} for bus in charging.split()],
         "sessions.vehicles": round(charge / 0.007),

@@ -43,8 +43,9 @@ def as_installed(config: CaseConfig, network: Network, days: bool) -> tuple[Netw
     plants = [unit for unit in units if unit.kind != "storage"]
     batteries = [unit for unit in units if unit.kind == "storage"]
     sized = [unit for unit in batteries if unit.cells and unit.cells.capacity > 0]
+    unsized = [unit for unit in batteries if not (unit.cells and unit.cells.capacity > 0)]
     findings = {
-        "{}: the file states no capacity, so idle.": [x for x in batteries if x not in sized],
+        "{}: the file states no capacity, so idle.": unsized,
         "{}: idle, since batteries need timed data and days = true.": [] if days else sized,
         "{}: at the file's output by day and night, since the config lists `devices`. With "
         "use_equipment = true they follow the weather, and are controlled too.": (
@@ -53,6 +54,11 @@ def as_installed(config: CaseConfig, network: Network, days: bool) -> tuple[Netw
     }
     doubts += [text.format(_names(found)) for text, found in findings.items() if found]
     doubts += equipment.omissions
+    if free := [x for x in equipment.ungrounded if network.load_p[x] and not network.v_min[x]]:
+        doubts.append(
+            f"{len(free)} loaded nodes are in a section with no ground, and have no voltage "
+            "limits: dopf limits voltages to ground, and not those between phases."
+        )
     plants = plants if controls_file(config) else []
     network = _without_loads(network, [*plants, *batteries, *replaced])
     network, plants = _with_generators(config, network, plants, [*batteries, *replaced])

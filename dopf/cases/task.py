@@ -157,7 +157,8 @@ def unguided_plants(network: Network, columns: Collection[str]) -> list[str]:
         if not (names := listing([unit.name for unit in units if unit.column not in columns])):
             continue
         if column not in columns:
-            doubts.append(f"{names}: fully available at all times, as the data has no '{column}'.")
+            hint = " List the series 'network' too, for the file's profiles." * bool(profiles)
+            doubts.append(f"{names}: always fully available, as the data has no '{column}'.{hint}")
         elif profiles is not None and profiles.columns.keys() & columns:
             doubts.append(f"{names}: no profile in the file, so the column '{column}' stands in.")
     return warn_of([f"{network.name}: {doubt}" for doubt in doubts])

@@ -42,7 +42,7 @@ class Installation(NamedTuple):
     q_min: float
     q_max: float
     s_max: float = math.inf
-    cells: Cells | None = None  #: None for a plant, and for a battery without a stated capacity
+    cells: Cells | None = None  #: None for a plant
     #: What stands for it in the network's own power flow: generators by name, or negative load.
     generators: tuple[str, ...] = ()
     netted: tuple[Netted, ...] = ()

@@ -23,6 +23,12 @@ _UNMODELLED = {
     "PVSystem": {"VarFollowInverter": "No", "%PMinNoVars": "0", "%PMinkvarMax": "0", "Model": "1"},
     "Generator": {"DispValue": "0", "UseFuel": "No", "Model": "1"},
 }
+_CONSEQUENCES = {
+    "%IdlingkW": ": there are no idling losses",
+    "PF": ": the methods set the reactive power, and `none` sets it to zero",
+    "Model": ": a device delivers its set-point at any voltage",
+    **dict.fromkeys(("Yearly", "Daily"), ": the methods dispatch the batteries"),
+}
 
 
 def read_equipment(
@@ -46,11 +52,10 @@ def read_equipment(
         found.append(unit._replace(**own))  # type: ignore[arg-type]
         columns |= {unit.column: terms} if terms else {}
         value = properties(engine, name)
-        for key, idle in _UNMODELLED[name.partition(".")[0]].items():
+        for key, idle in (_UNMODELLED[name.partition(".")[0]] | {"PF": "1"}).items():
             ignored[key] += [name] * (value(key) != idle)
     omissions += [
-        f"The {key} of {listing(names, 4)} is not modelled"
-        + (": its idling losses are left out." if key == "%IdlingkW" else ".")
+        f"The {key} of {listing(names, 4)} is not modelled{_CONSEQUENCES.get(key, '')}."
         for key, names in ignored.items()
         if names
     ]

@@ -3,6 +3,7 @@
 OpenDSS solves point k of a shape at the end of the k-th interval. Here it holds through it.
 """
 
+import contextlib
 import json
 import math
 from collections import defaultdict
@@ -49,7 +50,10 @@ class Shapes:
                 )
             return None
         if name not in self._read:
-            self._read[name] = self._load_shape(name)
+            self._read[name] = None
+            # The snapshot does not need the shape, so a fault in it must not stop the reading.
+            with contextlib.suppress(self.engine.DSSException):
+                self._read[name] = self._load_shape(name)
             properties(self.engine, element)
         if self._read[name] is None:
             self._unused["The shape of {} has no usable values, and is not used."].append(element)

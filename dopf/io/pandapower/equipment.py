@@ -36,14 +36,14 @@ def read_equipment(net: Any, network: Network, units: pd.DataFrame) -> Equipment
     start, shapes = _shapes(net, omissions)
     found: list[Installation] = []
     columns: Columns = {}
-    slack = {network.generators.names[row] for row in np.flatnonzero(network.generators.slack)}
+    slack = dict(zip(network.generators.names, network.generators.slack, strict=True))
     for row in units[units["kind"].isin(["gen", "sgen", "storage"])].itertuples():
         name, own = f"{row.kind}{row.element}", net[row.kind].loc[row.element]
         shape = shapes.get(own.get("profile")) if row.kind != "storage" and row.p > 0 else None
         unit = _battery(name, row, own) if row.kind == "storage" else _plant(name, row, own, shape)
-        if unit is None or name in slack:
+        if unit is None or slack.get(name):
             continue
-        if name in network.generators.names:
+        if name in slack:
             found.append(unit._replace(generators=(name,)))
         else:
             found.append(unit._replace(netted=(Netted(row.node, -complex(row.p, row.q)),)))
