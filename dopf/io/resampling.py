@@ -11,6 +11,7 @@ from dopf.errors import InputError, listing
 from dopf.io.series.loads import is_load
 from dopf.io.series.steps import column_steps, usual_step
 from dopf.io.series.table import words
+from dopf.io.series.units import CURRENCIES, PRICE_ENDINGS, PRICE_WORDS
 from dopf.modes import Mode
 
 #: For power, shares and states; for prices; and for energy per interval.
@@ -23,14 +24,8 @@ _PER_TIME = re.compile(
     rf"{_ENERGY}(/m\^?[2²])? ?(/| per ) ?(h|hr|hour|d|day|a|yr?|year)(?![a-z])(?! ?[2²])"
 )
 _POWER_UNIT = re.compile(r"(?<![a-z])([kmg]w|[km]va|[km]?var|w|p\.?u|%)(?![a-z])")
-_CURRENCY = re.compile(
-    r"[$€£¥¢]|(?<![a-z])(euros?|eur|usd|gbp|chf|aud|cad|nzd|dkk|nok|sek|pln|czk|huf|ron|jpy|cny"
-    r"|inr|brl|cents?|[øö]re)(?![a-z])"
-)
-_PRICE = re.compile(
-    r"(prices?|preise?|prijs|prijzen|pris|priser|hinta)\d*\b"
-    r"|\b(prix|precios?|prezz[oi]|precos?|cena|ceny|lb?mp|rrp|pun|pvpc|hoep)\d*\b"
-)
+_CURRENCY = re.compile(rf"[$€£¥¢]|(?<![a-z])({CURRENCIES})(?![a-z])")
+_PRICE = re.compile(rf"({PRICE_ENDINGS}|\b({PRICE_WORDS}|lb?mp|rrp|pun|pvpc|hoep))\d*\b")
 # A nodal price or a part of it. CAISO lists them in a column named MW.
 _NODAL_PRICE = re.compile(r"\b(lb?mp|mc[cel]|mlc|mghg)$")
 _TARIFF = re.compile(r"(tariff?s?|tariff?[ae]s?|tarief|taryfa|entgelte?)\d*\b")

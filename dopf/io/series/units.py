@@ -14,13 +14,19 @@ UNIT_WORD = re.compile(
     r"\b(units?|uom|\w*einheit(en)?|unites?|unidad(es|e)?|unita|eenheid|enhe[td]|yksikko|jednostka)\b"
 )
 _ELECTRIC = re.compile(r"(k|m|g|kilo|mega|giga)? ?(w|watts?|var|va)[ -]?(h|hrs?|hours?)?", re.I)
-_MONEY = r"[$€£¥]|eur|euro|usd|gbp|chf|aud|cad|nok|sek|dkk|pln|czk|ct|cents?|rp|ore|öre|øre"
+CURRENCIES = (
+    "euros?|eur|usd|gbp|chf|aud|cad|nzd|dkk|nok|sek|pln|czk|huf|ron|jpy|cny|inr|brl|cents?|[øö]re"
+)
+#: The words for a price: those that can end a compound, and those that stand alone.
+PRICE_ENDINGS = "prices?|preise?|prijs|prijzen|pris|priser|hinta"
+PRICE_WORDS = "prix|precios?|prezz[oi]|precos?|cena|ceny"
+_MONEY = rf"[$€£¥]|{CURRENCIES}|ct|rp|ore"
 _SPELLED = "V kV A kA Hz % °C °F K m/s km/h m m2 m3 mm cm Pa hPa kPa mbar bar kWp p.u. deg lx"
 _PLAIN = {unit.lower(): unit for unit in _SPELLED.split()} | {
     **dict.fromkeys(("c", "degc", "deg c", "degree celsius", "celsius"), "°C"),
     **{"€": "EUR", "euro": "EUR", "£": "GBP", "pu": "p.u.", "degree": "deg", "degrees": "deg"},
 }
-_PRICE = re.compile(r"pri(ce|x|s|js)|preis|pre[cz]+[io]|hinta|cena|cost|kosten|tari[fe]|\blb?mp")
+_PRICE = re.compile(rf"{PRICE_ENDINGS}|{PRICE_WORDS}|cost|kosten|tari[fe]|\blb?mp")
 _OTHER_QUANTITY = re.compile(r"temp|volt|spannung|tension|current|freq|factor|speed|humid|hour|hr$")
 _FIGURE = re.compile(r"-?\d+([.,]\d+)*")
 _PER_MEGA = {"": 1e6, "k": 1e3, "M": 1.0, "G": 1e-3}
