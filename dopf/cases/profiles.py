@@ -20,7 +20,7 @@ _BUILT_IN = ["simbench", "nl-prices"]
 #: The month and the day on which each period starts and ends, in a year of data.
 _OF_A_YEAR = {"train": ("05-01", "07-10"), "test": ("07-18", "07-24")}
 #: Shapes without dates end on this day, on which the built-in sun is clear, or start in its year.
-_NOMINAL_DAY = pd.Timestamp("2016-07-20")
+_NOMINAL_DAY = pd.Timestamp("2016-07-22")
 _ONE_DAY = pd.Timedelta(days=1)
 #: With fewer days than this, training has `_VARIED_DAYS`, most or all of them variations.
 _FEW_DAYS, _VARIED_DAYS = 6, 10

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import dopf
+from dopf.methods.training import training_task
 from dopf.report.summaries import file_summary
 
 dss = pytest.importorskip("opendssdirect")
@@ -181,6 +182,15 @@ def test_units_in_the_config_replace_the_files_or_stand_beside_them(script):
         dopf.Task.of(dopf.read_network(path))
 
 
+@pytest.mark.filterwarnings("ignore::dopf.InputWarning")
+def test_opendss_as_the_simulator_does_not_count_a_plant_twice(script):
+    settings = WEEK | {"training.simulator": "opendss"}
+    case = dopf.load_case(script(UNSHAPED.replace("conn=delta", "")), settings)
+    dispatch, noon = dopf.Dispatch([0.3, 0.1, -0.1], [0.05, 0.0, 0.0]), case.test[48]
+    answer = training_task(case).flow(dispatch, noon)
+    assert answer.vm == pytest.approx(case.task.flow(dispatch, noon).vm, abs=1e-6)
+
+
 def acceptance(name):
     path = Path(os.environ.get("DOPF_REFERENCE_DATA", "missing")) / name
     return path if path.exists() else pytest.skip("needs DOPF_REFERENCE_DATA")
@@ -189,7 +199,7 @@ def acceptance(name):
 def test_the_european_feeders_day_is_the_engines():
     path = acceptance("opendss/LVTestCase/Master.dss")
     idle = [{"bus": "34.1", "p_max": 0.001}]
-    few = {"start": "2016-07-18", "step": "1min"}
+    few = {"start": "2016-07-20", "step": "1min"}
     case = quietly(
         path, {"devices": idle, "data.test.step": "1min", "data.train": {"series": "network"} | few}
     )

@@ -47,6 +47,7 @@ def open_circuit(path: Path, control_load: float | None = None) -> tuple[Any, Ne
     with released_on_error(engine, path):
         network, draws = _network(engine, path, notes)
     found = np.array([points.get(bus.lower(), (np.nan, np.nan)) for bus in network.bus_names])
+    found[~np.isfinite(found).all(axis=1)] = np.nan
     return engine, network.replace(coordinates=found if np.isfinite(found).any() else None), draws
 
 
