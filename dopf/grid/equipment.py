@@ -112,3 +112,5 @@ class Equipment:
     profiles: Profiles | None = None
     omissions: tuple[str, ...] = ()  #: sentences on what the file says of them, and dopf leaves out
     ungrounded: frozenset[int] = frozenset()  #: the nodes at which a unit must be in delta
+    #: Those of them whose voltages are limited from line to line, with the limits in p.u.
+    line_limits: tuple[tuple[int, ...], float, float] | None = None

@@ -8,6 +8,7 @@ from flax import nnx
 
 from dopf.devices import Conditions, Dispatch
 from dopf.layers.native import ACLayer
+from dopf.layers.repair import nearest
 from dopf.sim.policy import Observation, Policy
 from dopf.sim.task import Task
 
@@ -17,6 +18,9 @@ class Projected(Policy):
 
     Gradients pass through the projection. Where no dispatch is feasible, the least violating one
     is applied, and the metrics show it.
+
+    Batteries with a ``target_price`` keep their reserve and their way back, unless no dispatch
+    within those holds the network's limits.
 
     Args:
         layer: An `ACLayer` or a `ConvexLayer`. By default the `ACLayer` of whichever task the
@@ -56,5 +60,7 @@ class Projected(Policy):
         target, memory = self.policy.act(task, observation, memory)
         target = jax.tree.map(lambda x: jnp.broadcast_to(x, observation.setpoint.p.shape), target)
         layer = self.layer or task.layer(self.smoothing)
+        if isinstance(layer, ACLayer):
+            return nearest(layer, target, observation.conditions, observation.devices), memory
         state = {} if observation.devices is None else {"state": observation.devices}
         return layer.project(target, observation.conditions, **state).dispatch, memory

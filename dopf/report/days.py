@@ -34,7 +34,14 @@ def day_metrics(case: Case, own: Evaluation) -> dict[str, float]:
         p = own.dispatch.p[..., rows]
         if isinstance(group, Storage):
             gained = own.per_episode(np.asarray(group.gain(p))).sum(axis=1)
-            found["storage_error"] = float(np.abs(gained).max())
+            found["storage_error"] = max(float(np.abs(gained).max()), found.get("storage_error", 0))
+            if group.target_price is not None:
+                for name, values in {
+                    "target_shortfall_mwh": np.maximum(-gained, 0),
+                    "target_surplus_mwh": np.maximum(gained, 0),
+                    "target_cost": np.abs(gained) * group.target_price,
+                }.items():
+                    found[name] = found.get(name, 0.0) + float(values.sum())
         elif isinstance(group, Chargers):
             vehicles = group.present(*given)
             lacking = np.maximum(vehicles.target - vehicles.energy - group.gain(p), 0)
@@ -110,7 +117,8 @@ def _curves(comparison: Comparison, own: Evaluation, rows: Index) -> dict[tuple[
     kinds = np.concatenate(
         [[_KINDS.get(type(x), "Generators")] * x.size for x in groups_of(devices)]
     )
-    kinds = np.where(renewable_peaks(devices, comparison.case.test)[0] > 0, "Solar and wind", kinds)
+    peaks = renewable_peaks(devices, comparison.case.test, comparison.case.task.network)
+    kinds = np.where(peaks[0] > 0, "Solar and wind", kinds)
     powers = {"Import": own.imported[rows]}
     powers |= {x: own.dispatch.p[rows][:, kinds == x].sum(axis=1) for x in dict.fromkeys(kinds)}
     found = {(title, units.power): units.per_mw * x for title, x in powers.items()}

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+from dopf.errors import listing
 from dopf.methods.base import Findings, Method, on_test_bed
 from dopf.methods.references import references
 from dopf.report.comparison import Comparison
@@ -10,6 +11,7 @@ from dopf.report.days import day_metrics
 from dopf.report.returns import paired_returns, return_metrics
 from dopf.report.statistics import over_seeds, regret_share
 from dopf.runs.folder import RunFolder
+from dopf.runs.hosting import hosting_findings
 from dopf.runs.selection import Selection
 from dopf.runs.slack import slack_notes
 from dopf.runs.trials import Trial, Trials
@@ -79,6 +81,7 @@ def compare_methods(
         if chosen.methods[name].cost_only and not case.task.objective.plain:
             note = "it plans for the operating cost alone, and is scored on the weighted objective."
             comparison.notes.append(f"{name}: {note}")
+    comparison.notes.extend(_reduction_notes(chosen, list(trials)))
     comparison.notes.extend(slack_notes(case, fresh) if fresh else ())
     findings = [
         method.explore(chosen.case_for(method.name), comparison)
@@ -86,6 +89,7 @@ def compare_methods(
     ]
     if on_test_bed(case) and first:
         findings.append(Findings(*paired_returns(case, first)))
+    findings.append(hosting_findings(chosen, folder, comparison.policies))
     for found in findings:
         for name in found.metrics.keys() & metrics.keys():
             metrics[name] |= found.metrics[name]
@@ -94,6 +98,17 @@ def compare_methods(
     metrics.update(_finite(metrics))
     comparison.notes[:] = dict.fromkeys(comparison.notes)
     return comparison
+
+
+def _reduction_notes(chosen: Selection, names: list[str]) -> list[str]:
+    sizes = {name: chosen.case_for(name).task.network.size for name in names}
+    whole = chosen.case.task.network.size
+    if not (reduced := [name for name in names if sizes[name] < whole]):
+        return []
+    return [
+        f"{listing(reduced, most=12)}: fitted, run and timed on a Kron reduction to "
+        f"{sizes[reduced[0]]:,} nodes, and scored on all {whole:,} (key kron_reduction)."
+    ]
 
 
 def _featured(chosen: Selection, names: list[str], reference: str | None) -> str:

@@ -1,5 +1,6 @@
 """Policies and tuners heed the devices' state and the branch ratings."""
 
+import dataclasses
 import functools
 
 import jax
@@ -9,6 +10,7 @@ import pandas as pd
 from flax import nnx
 
 import dopf
+from dopf.learn import tuning
 from dopf.learn.archives import as_first_built
 from tests import feeder
 
@@ -39,7 +41,7 @@ class Tracking(dopf.Inverters):
 def changed(kind=dopf.Inverters, rating=np.inf, v_min=0.0, **fields):
     """The feeder with other devices, a rating on its first line, and another lowest voltage."""
     network, devices = feeder.task().network, feeder.task().devices
-    own = {name: value for name, value in vars(devices).items() if not name.startswith("_")}
+    own = {field.name: getattr(devices, field.name) for field in dataclasses.fields(devices)}
     lines = network.branches.replace(rating=np.tile([rating, *[np.inf] * 4], 2))
     network = network.replace(branches=lines, v_min=np.full(6, v_min))
     return dopf.Task.of(network, kind(**own, **fields)).quick()
@@ -90,6 +92,24 @@ def test_tuning_prices_an_overload():
     candidates = [Steady(0.0), Steady(0.3)]
     assert dopf.tune(rated(), candidates, feeder.data()) is candidates[1]
     assert dopf.tune(rated(), candidates, feeder.data(), price=0.0) is candidates[0]
+
+
+def test_successive_halving_finds_the_best_candidate_with_fewer_trials(monkeypatch):
+    candidates, trials, loss = [Steady(p) for p in np.linspace(0, 0.6, 13)], [], tuning._loss
+    best = dopf.tune(rated(), candidates, feeder.data())
+    monkeypatch.setattr(tuning, "_loss", lambda *given: trials.append(given[3]) or loss(*given))
+    assert dopf.tune(rated(), candidates, feeder.data(), halving=True) is best
+    assert best not in (candidates[0], candidates[-1])
+    assert [len(rows) for rows in trials] == [8] * (13 + 5 + 3 + 3)
+
+
+def test_primal_dual_does_not_oscillate_where_many_limits_are_active():
+    task = feeder.task()
+    data = dopf.Dataset.of(task, feeder.frame().iloc[[10, 30]].reset_index(drop=True))
+    policy = dopf.PrimalDual(task, feeder.data(), gain=20.0, iterations=2)
+    found, best = dopf.evaluate(task, policy, data), dopf.IpoptSolver(task.network, task.devices)
+    assert found.max_violation.max() < 1e-6 and found.cost.min() > 0
+    np.testing.assert_allclose(found.cost, best.solve(data[:]).objective, rtol=5e-3)
 
 
 def test_fine_tuning_relieves_an_overload(tmp_path):
