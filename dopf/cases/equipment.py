@@ -71,7 +71,7 @@ def _places(unit: Unit, network: Network) -> list[Legs]:
     """The legs of each device that an entry stands for."""
     connection, floating = getattr(unit, "connection", None), network.equipment.ungrounded
     if connection in (None, "per-phase"):
-        places = [((int(node), GROUND),) for node in network.nodes_of(unit.bus)]
+        places: list[Legs] = [((int(node), GROUND),) for node in network.nodes_of(unit.bus)]
     else:
         wye = network.terminals_of(unit.bus)
         delta = connection == "delta" or (connection == "auto" and wye[0][0] in floating)
@@ -213,13 +213,13 @@ def storage_of(
     )
     slopes = np.outer(hours * wear, [0.0, 1.0])
     cost = Cost(np.zeros((len(wear), 3)), slopes, 0 * slopes) if wear.any() else None
-    fields = *placed.battery(hours), floor, capacity, initial, steps
+    fields: Any = *placed.battery(hours), floor, capacity, initial, steps
     return Storage(*fields, cost_p=cost, terminals=placed.legs)
 
 
 def chargers_of(listed: Sequence[ChargerUnit], network: Network, hours: float) -> Chargers:
     placed = Placed.of(listed, network, "chargers", "ev")
-    return Chargers(*placed.battery(hours), placed.column("shortfall"), terminals=placed.legs)  # type: ignore[call-arg]
+    return Chargers(*placed.battery(hours), placed.column("shortfall"), terminals=placed.legs)  # type: ignore[call-arg, misc]
 
 
 def consumers_of(

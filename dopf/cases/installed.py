@@ -184,7 +184,7 @@ def batteries(network: Network) -> Iterator[tuple[Installation, StorageUnit]]:
         limits = zip(
             ("p_min", "p_max", "q_min", "q_max"), np.clip(sides, -reach, reach), strict=True
         )
-        keys = dict(limits) | ({"s_max": unit.s_max} if unit.s_max < np.inf else {})
+        keys: dict[str, Any] = dict(limits) | ({"s_max": unit.s_max} if unit.s_max < np.inf else {})
         try:
             bus = network.bus_names[unit.legs[0][0]]
             yield unit, StorageUnit(bus=bus, name=unit.name, **keys, **unit.cells._asdict())

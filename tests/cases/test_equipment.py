@@ -12,7 +12,7 @@ from dopf.io.networks import _simbench_net
 from tests import feeder
 
 pp = pytest.importorskip("pandapower")
-pytestmark = pytest.mark.usefixtures("no_search_for_collapse")
+pytestmark = pytest.mark.usefixtures("no_flows_in_reading")
 SHORT = {"data.train.start": "2016-07-08", "data.test.end": "2016-07-18"}
 
 

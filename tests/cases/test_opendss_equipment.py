@@ -12,7 +12,7 @@ from dopf.methods.training import training_task
 from dopf.report.summaries import file_summary
 
 dss = pytest.importorskip("opendssdirect")
-pytestmark = pytest.mark.usefixtures("no_search_for_collapse")
+pytestmark = pytest.mark.usefixtures("no_flows_in_reading")
 
 LINES = """\
 new circuit.farm basekv=11 bus1=grid
@@ -188,7 +188,7 @@ def test_opendss_as_the_simulator_does_not_count_a_plant_twice(script):
     case = dopf.load_case(script(UNSHAPED.replace("conn=delta", "")), settings)
     dispatch, noon = dopf.Dispatch([0.3, 0.1, -0.1], [0.05, 0.0, 0.0]), case.test[48]
     answer = training_task(case).flow(dispatch, noon)
-    assert answer.vm == pytest.approx(case.task.flow(dispatch, noon).vm, abs=1e-6)
+    assert np.abs(answer.vm - case.task.flow(dispatch, noon).vm).max() < 1e-6
 
 
 def acceptance(name):

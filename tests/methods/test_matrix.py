@@ -41,7 +41,7 @@ def settings(name, step):
         "connection": "per-phase",
         "voltage": {"min": low, "max": high},
         "devices": [{"bus": sunny, "p_max": sun, "availability": "pv"}],
-        "storage": [{"bus": storing, "p_max": store, "capacity": 3 * store, "degradation": 1.0}],
+        "storage": [{"bus": storing, "p_max": store, "capacity": 3 * store, "s_max": store}],
         "chargers": [{"bus": charging, "p_min": -charge, "shortfall": 4e3}],
         "sessions.vehicles": 7,
         "data.train": series | {"start": "2016-07-04", "end": "2016-07-08"},

@@ -37,14 +37,15 @@ def read_equipment(
     """``draws`` are the rows of the network's `LoadModels`, and ``units`` its generators."""
     parts: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     names = network.generators.names[len(network.source.node) :]
-    for unit, name in zip(units, names, strict=True):
-        parts[unit.owner]["legs"].append((int(unit.node), GROUND))
-        parts[unit.owner]["generators"].append(name)
+    for phase, name in zip(units, names, strict=True):
+        parts[phase.owner]["legs"].append((int(phase.node), GROUND))
+        parts[phase.owner]["generators"].append(name)
     for row, draw in enumerate(draws):
         parts[draw.owner]["legs"].append((int(draw.node), int(draw.return_node)))
         parts[draw.owner]["netted"].append(Netted(int(draw.node), draw.power, row))
 
-    shapes, found, ignored = Shapes(engine), [], defaultdict(list)
+    shapes, found = Shapes(engine), []
+    ignored: dict[str, list[str]] = defaultdict(list)
     columns, steady, omissions = load_columns(shapes, network, draws)
     for name in [name for kind in UNIT_CLASSES for name in each(engine, kind) if name in parts]:
         own = {key: tuple(values) for key, values in parts[name].items()}

@@ -54,7 +54,7 @@ def coefficients(laws: Sequence[Law]) -> dict[str, Array]:
 
 def response(laws: Sequence[Law], level: Array) -> tuple[Array, Array]:
     """The active and the reactive multiple that each law gives at its own level."""
-    unused = [np.zeros(0, int)] * 5
+    unused: list[Array] = [np.zeros(0, int)] * 5
     models = LoadModels(*unused, **coefficients(laws))
     p, q = models.response(level[:, None], np)
     return p[:, 0], q[:, 0]

@@ -162,20 +162,18 @@ def load_columns(
     for draw in draws:
         if draw.owner.startswith("Load."):
             at_node[draw.node].append(draw)
-    columns, mixed = {}, []
+    columns: dict[str, Terms] = {}
+    mixed = []
     for node, own in at_node.items():
         if not any(draw.owner in factors for draw in own):
             continue
         p: Terms = defaultdict(float)
         q: Terms = defaultdict(float)
         for draw in own:
-            for terms, (shape, actual), power in zip(
-                (p, q),
-                factors.get(draw.owner, [(FLAT, None)] * 2),
-                (draw.power.real, draw.power.imag),
-                strict=True,
-            ):
-                terms[shape] += power if actual is None else actual
+            sides = factors.get(draw.owner, [(FLAT, None)] * 2)
+            nominal = draw.power.real, draw.power.imag
+            for terms, (followed, actual), power in zip((p, q), sides, nominal, strict=True):
+                terms[followed] += power if actual is None else actual
         name = network.node_names[node]
         columns |= {f"p_{name}": p, f"q_{name}": q}
         kinds = {(draw.return_node, draw.law, draw.kv) for draw in own}
@@ -189,7 +187,7 @@ def load_columns(
 
 
 def _load_factors(engine: Any, shape: LoadShape) -> list[tuple[Shape, float | None]]:
-    """For P and Q of the active load: the shape, and for an actual one its MW per phase and kW."""
+    """For P and Q of the active load: the shape, and for an actual one the MW per phase of 1 kW."""
     value = engine.Properties.Value
     each_phase = 1e-3 / int(value("phases")) if shape.actual else None
     active = shape.p, each_phase
