@@ -40,7 +40,8 @@ def ranked(policies: Policies) -> list[str]:
         cost = float("inf") if own["cost"] is None else float(f"{round(own['cost'], 9):.9g}")
         if held(own):
             return 0, cost
-        return 1, float(f"{own['max_violation'] or 1:.2g}"), own.get("violating_steps", 1), cost
+        worst = float(f"{own['max_violation'] or 1:.2g}")
+        return 1, worst, own.get("violating_steps", 1), name == "none", cost
 
     return sorted(policies, key=rank)
 
@@ -85,18 +86,17 @@ def verdict_on(policies: Policies, reference: str | None, units: Units) -> Verdi
 
     alike: dict[str, list[str]] = {}
     for name in order[len(within) :]:
-        alike.setdefault(_breach(policies[name]), []).append(name)
+        alike.setdefault(_breach(policies[name], units), []).append(name)
     return Verdict(headline, context, [f"{_names(x)} broke {text}." for text, x in alike.items()])
 
 
 def _unmet_goals(name: str, metrics: dict[str, Any], units: Units) -> list[str]:
     """What a method that held the network's limits left its devices short of."""
-    found = []
-    for key, text in _SHORTFALLS.items():
-        if (mwh := metrics.get(key) or 0.0) > TOLERANCE:
-            energy = fixed(mwh * units.per_mw, decimals([mwh * units.per_mw], 3))
-            found.append(f"Under '{name}', {text.format(f'{energy} {units.power}h')}.")
-    return found
+    return [
+        f"Under '{name}', {text.format(units.energy(metrics[key]))}."
+        for key, text in _SHORTFALLS.items()
+        if (metrics.get(key) or 0.0) > TOLERANCE
+    ]
 
 
 def _on_the_case(policies: Policies, all_held: bool) -> list[str]:
@@ -119,10 +119,10 @@ def _on_the_case(policies: Policies, all_held: bool) -> list[str]:
     return found
 
 
-def _breach(metrics: dict[str, Any]) -> str:
+def _breach(metrics: dict[str, Any], units: Units) -> str:
     limits = sorted(metrics["limits"].items(), key=lambda item: item[0] != "voltage")
     parts = [
-        f"{_reading(kind, case)}, {_when(case)}"
+        f"{_reading(kind, case)}, {_when(case, units)}"
         for kind, case in limits
         if (case["worst"] or 0.0) > TOLERANCE
     ]
@@ -141,7 +141,9 @@ def _reading(kind: str, case: dict[str, Any]) -> str:
     return f"{apart(value, limit, 3)} against a {kind} limit of {limit:g} at {element}"
 
 
-def _when(case: dict[str, Any]) -> str:
+def _when(case: dict[str, Any], units: Units) -> str:
+    if units.period == "sample":
+        return f"in sample {case['step']}"
     if case["time"] is None:
         return f"at step {case['step']} of episode {case['episode']}"
     time = datetime.datetime.fromisoformat(case["time"])
