@@ -219,7 +219,7 @@ def storage_of(
 
 def chargers_of(listed: Sequence[ChargerUnit], network: Network, hours: float) -> Chargers:
     placed = Placed.of(listed, network, "chargers", "ev")
-    return Chargers(*placed.battery(hours), placed.column("shortfall"), terminals=placed.legs)  # type: ignore[call-arg, misc]
+    return Chargers(*placed.battery(hours), placed.column("shortfall"), terminals=placed.legs)  # type: ignore[misc]
 
 
 def consumers_of(

@@ -40,7 +40,7 @@ def settings(name, step):
         "use_equipment": False,
         "connection": "per-phase",
         "voltage": {"min": low, "max": high},
-        "devices": [{"bus": sunny, "p_max": sun, "availability": "pv"}],
+        "devices": [{"bus": sunny, "p_max": sun, "availability": "pv", "additional": True}],
         "storage": [{"bus": storing, "p_max": store, "capacity": 3 * store, "s_max": store}],
         "chargers": [{"bus": charging, "p_min": -charge, "shortfall": 4e3}],
         "sessions.vehicles": 7,
