@@ -54,10 +54,10 @@ def as_installed(config: CaseConfig, network: Network, days: bool) -> tuple[Netw
     }
     doubts += [text.format(_names(found)) for text, found in findings.items() if found]
     doubts += equipment.omissions
-    if free := [x for x in equipment.ungrounded if network.load_p[x] and not network.v_min[x]]:
+    if equipment.line_limits and any(network.load_p[x] for x in equipment.line_limits[0]):
         doubts.append(
-            f"{len(free)} loaded nodes are in a section with no ground, and have no voltage "
-            "limits: dopf limits voltages to ground, and not those between phases."
+            "Loads in a section with no ground have no voltage limits. With use_equipment = true, "
+            "their line-to-line voltages are limited."
         )
     plants = plants if controls_file(config) else []
     network = _without_loads(network, [*plants, *batteries, *replaced])

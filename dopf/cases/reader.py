@@ -42,6 +42,7 @@ from dopf.cases.wind_case import with_wind
 from dopf.devices import Storage, groups_of
 from dopf.errors import InputError, InputWarning, warn_of
 from dopf.grid import Network
+from dopf.io.networks import read_network
 from dopf.io.pandapower.scope import for_study
 from dopf.sim.dataset import Dataset
 from dopf.sim.spelling import near_misses, suggestion
@@ -87,8 +88,9 @@ def _with_priced_target(config: CaseConfig, case: Case, training: bool) -> Case:
 
 
 def _series_case(config: CaseConfig, training: bool) -> Case:
-    network, notes = with_lines(config, limited_network(config))
+    network = read_network(config.network, control_load=config.control_load)
     config = with_periods(config, network)
+    network, notes = with_lines(config, limited_network(config, network))
     # The training data sets the scale of the wind's errors, so it is then read in any case.
     frames = read_periods(config, network, training or config.has_farms)
     timed = all(isinstance(x.index, pd.DatetimeIndex) for period in frames.values() for x in period)

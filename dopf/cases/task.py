@@ -19,7 +19,6 @@ from dopf.devices import Devices, Fleet, Inverters, take_over_generators
 from dopf.errors import InputError, listing, warn_of
 from dopf.grid import Cost, Generators, Network, PiBranches, validate
 from dopf.grid.line_voltages import with_line_voltages
-from dopf.io.networks import read_network
 from dopf.opf.robust.grid import branches_between
 from dopf.sim.task import Task
 
@@ -29,9 +28,8 @@ OTHER_NETWORK = (
 )
 
 
-def limited_network(config: CaseConfig, network: Network | None = None) -> Network:
-    """The network, read if it is not given, with the config's voltage limits."""
-    network = network or read_network(config.network, control_load=config.control_load)
+def limited_network(config: CaseConfig, network: Network) -> Network:
+    """The network with the config's voltage limits."""
     network = with_line_voltages(network) if config.use_equipment else network
     kept = np.isin(np.arange(network.size), network.source.node) | ~network.watched
     for field, value in (("v_min", config.voltage.min), ("v_max", config.voltage.max)):

@@ -8,7 +8,7 @@ from dopf.cases.equipment import Placed
 from dopf.cases.placement import place
 from dopf.cases.schema import CaseConfig
 from dopf.cases.series import Frames, shared_columns
-from dopf.cases.task import OTHER_NETWORK, generators_of, hourly_task
+from dopf.cases.task import OTHER_NETWORK, generators_of, hourly_task, unguided_plants
 from dopf.cases.units import Farm
 from dopf.cases.wind import Period, describe_wind, in_megawatts
 from dopf.devices import Conditions, Fleet, Inverters, Ramping, take_over_generators
@@ -40,7 +40,7 @@ def with_wind(
     config, notes = place(_with_rho(config, model), network, columns, 1.0)
     farms, listed = _farms_of(config, network)
     network, generators, found = _generators_of(config, network, model, columns)
-    notes += found
+    notes += found + unguided_plants(network, columns)
     train, test = (Period.of(getattr(config.data, k), frames[k], listed) for k in ("train", "test"))
     if train.step != test.step:
         raise InputError(

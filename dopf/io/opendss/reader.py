@@ -224,12 +224,12 @@ def _state_notes(engine: Any, draws: list[Draw], units: list[Unit]) -> Iterator[
         yield f"What {listing(others)} elements control stays as OpenDSS leaves it."
     if held := list(dict.fromkeys(unit.owner for unit in units)):
         yield (
-            f"{listing(held)}: constant power at every voltage, as dispatched in OpenDSS's "
-            "solution."
+            f"{listing(held)}: constant power at every voltage. Unless they become devices, they "
+            "stay as dispatched in OpenDSS's solution."
         )
     if netted := list(dict.fromkeys(d.owner for d in draws if not d.owner.startswith("Load."))):
         yield (
-            f"{listing(netted)}: not constant power to ground, so counted as negative load, which "
-            "a load series replaces or scales too."
+            f"{listing(netted)}: not constant power to ground, so unless they become devices they "
+            "count as negative load, which a load series replaces or scales too."
         )
     yield "OpenDSS has no prices, so generation costs nothing."

@@ -9,6 +9,7 @@ import pandas as pd
 from dopf.errors import listing
 from dopf.io.pandapower.case import labels, numbers, running
 from dopf.io.pandapower.generators import CONSUMERS, states_limits
+from dopf.io.pandapower.scope import for_study
 
 
 def unused_opf_data(net: Any, units: pd.DataFrame) -> Iterator[str]:
@@ -22,6 +23,8 @@ def unused_opf_data(net: Any, units: pd.DataFrame) -> Iterator[str]:
 def _limits(net: Any, units: pd.DataFrame) -> Iterator[tuple[str, list[str]]]:
     fixed, netted, boundless = [], [], []
     for kind in "gen", "sgen", *CONSUMERS:
+        if kind == "storage" and for_study.on:
+            continue  # A case takes its batteries as the file describes them.
         table = running(net[kind])
         marked = numbers(table, "controllable", kind == "gen") != 0
         free = table.index.isin(units["element"][(units["kind"] == kind) & units["free"]])
@@ -34,7 +37,7 @@ def _limits(net: Any, units: pd.DataFrame) -> Iterator[tuple[str, list[str]]]:
     yield "{}: not controllable, so not dispatched between min_p_mw and max_p_mw.", fixed
     yield "{}: controllable, but without limits, so a fixed load.", boundless
     yield "{}: controllable, but unsupplied or at a voltage-dependent bus, so fixed.", netted
-    if len(stores := running(net.storage)):
+    if len(stores := running(net.storage)) and not for_study.on:
         yield (
             "As in runopp, min_e_mwh, max_e_mwh and soc_percent do not limit the power of {}.",
             labels("storage", stores),
