@@ -19,7 +19,6 @@ from dopf.devices import Devices, Fleet, Inverters, take_over_generators
 from dopf.errors import InputError, listing, warn_of
 from dopf.grid import Cost, Generators, Network, PiBranches, validate
 from dopf.grid.line_voltages import with_line_voltages
-from dopf.io.networks import read_network
 from dopf.opf.robust.grid import branches_between
 from dopf.sim.task import Task
 
@@ -29,9 +28,8 @@ OTHER_NETWORK = (
 )
 
 
-def limited_network(config: CaseConfig, network: Network | None = None) -> Network:
-    """The network, read if it is not given, with the config's voltage limits."""
-    network = network or read_network(config.network, control_load=config.control_load)
+def limited_network(config: CaseConfig, network: Network) -> Network:
+    """The network with the config's voltage limits."""
     network = with_line_voltages(network) if config.use_equipment else network
     kept = np.isin(np.arange(network.size), network.source.node) | ~network.watched
     for field, value in (("v_min", config.voltage.min), ("v_max", config.voltage.max)):
@@ -159,7 +157,8 @@ def unguided_plants(network: Network, columns: Collection[str]) -> list[str]:
         if not (names := listing([unit.name for unit in units if unit.column not in columns])):
             continue
         if column not in columns:
-            doubts.append(f"{names}: fully available at all times, as the data has no '{column}'.")
+            hint = " List the series 'network' too, for the file's profiles." * bool(profiles)
+            doubts.append(f"{names}: always fully available, as the data has no '{column}'.{hint}")
         elif profiles is not None and profiles.columns.keys() & columns:
             doubts.append(f"{names}: no profile in the file, so the column '{column}' stands in.")
     return warn_of([f"{network.name}: {doubt}" for doubt in doubts])
