@@ -40,8 +40,8 @@ def test_it_finds_ipopts_dispatch_and_lmps_and_their_derivatives(network):
     def cleared(share):
         """Without the AC check, which is the same on every network."""
         given = admm._given(loaded(share)[None], 0.0, 0.0, None)[1]
-        found, progress, scale, _ = admm._relax(*given, admm.first())
-        own = admm.unit * found.offered, scale * found.prices
+        found, progress, prices, _ = admm._relax(*given, admm.first())
+        own = admm.unit * found.offered, prices
         return own, (own, progress.converged)
 
     def exact(share):
