@@ -43,8 +43,9 @@ def as_installed(config: CaseConfig, network: Network, days: bool) -> tuple[Netw
     plants = [unit for unit in units if unit.kind != "storage"]
     batteries = [unit for unit in units if unit.kind == "storage"]
     sized = [unit for unit in batteries if unit.cells and unit.cells.capacity > 0]
+    unsized = [unit for unit in batteries if not (unit.cells and unit.cells.capacity > 0)]
     findings = {
-        "{}: the file states no capacity, so idle.": [x for x in batteries if x not in sized],
+        "{}: the file states no capacity, so idle.": unsized,
         "{}: idle, since batteries need timed data and days = true.": [] if days else sized,
         "{}: at the file's output by day and night, since the config lists `devices`. With "
         "use_equipment = true they follow the weather, and are controlled too.": (
@@ -53,6 +54,11 @@ def as_installed(config: CaseConfig, network: Network, days: bool) -> tuple[Netw
     }
     doubts += [text.format(_names(found)) for text, found in findings.items() if found]
     doubts += equipment.omissions
+    if equipment.line_limits and any(network.load_p[x] for x in equipment.line_limits[0]):
+        doubts.append(
+            "Loads in a section with no ground have no voltage limits. With use_equipment = true, "
+            "their line-to-line voltages are limited."
+        )
     plants = plants if controls_file(config) else []
     network = _without_loads(network, [*plants, *batteries, *replaced])
     network, plants = _with_generators(config, network, plants, [*batteries, *replaced])
@@ -178,7 +184,7 @@ def batteries(network: Network) -> Iterator[tuple[Installation, StorageUnit]]:
         limits = zip(
             ("p_min", "p_max", "q_min", "q_max"), np.clip(sides, -reach, reach), strict=True
         )
-        keys = dict(limits) | ({"s_max": unit.s_max} if unit.s_max < np.inf else {})
+        keys: dict[str, Any] = dict(limits) | ({"s_max": unit.s_max} if unit.s_max < np.inf else {})
         try:
             bus = network.bus_names[unit.legs[0][0]]
             yield unit, StorageUnit(bus=bus, name=unit.name, **keys, **unit.cells._asdict())

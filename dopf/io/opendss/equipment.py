@@ -23,6 +23,12 @@ _UNMODELLED = {
     "PVSystem": {"VarFollowInverter": "No", "%PMinNoVars": "0", "%PMinkvarMax": "0", "Model": "1"},
     "Generator": {"DispValue": "0", "UseFuel": "No", "Model": "1"},
 }
+_CONSEQUENCES = {
+    "%IdlingkW": ": there are no idling losses",
+    "PF": ": the methods set the reactive power, and `none` sets it to zero",
+    "Model": ": a device delivers its set-point at any voltage",
+    **dict.fromkeys(("Yearly", "Daily"), ": the methods dispatch the batteries"),
+}
 
 
 def read_equipment(
@@ -31,14 +37,15 @@ def read_equipment(
     """``draws`` are the rows of the network's `LoadModels`, and ``units`` its generators."""
     parts: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     names = network.generators.names[len(network.source.node) :]
-    for unit, name in zip(units, names, strict=True):
-        parts[unit.owner]["legs"].append((int(unit.node), GROUND))
-        parts[unit.owner]["generators"].append(name)
+    for phase, name in zip(units, names, strict=True):
+        parts[phase.owner]["legs"].append((int(phase.node), GROUND))
+        parts[phase.owner]["generators"].append(name)
     for row, draw in enumerate(draws):
         parts[draw.owner]["legs"].append((int(draw.node), int(draw.return_node)))
         parts[draw.owner]["netted"].append(Netted(int(draw.node), draw.power, row))
 
-    shapes, found, ignored = Shapes(engine), [], defaultdict(list)
+    shapes, found = Shapes(engine), []
+    ignored: dict[str, list[str]] = defaultdict(list)
     columns, steady, omissions = load_columns(shapes, network, draws)
     for name in [name for kind in UNIT_CLASSES for name in each(engine, kind) if name in parts]:
         own = {key: tuple(values) for key, values in parts[name].items()}
@@ -46,11 +53,10 @@ def read_equipment(
         found.append(unit._replace(**own))  # type: ignore[arg-type]
         columns |= {unit.column: terms} if terms else {}
         value = properties(engine, name)
-        for key, idle in _UNMODELLED[name.partition(".")[0]].items():
+        for key, idle in (_UNMODELLED[name.partition(".")[0]] | {"PF": "1"}).items():
             ignored[key] += [name] * (value(key) != idle)
     omissions += [
-        f"The {key} of {listing(names, 4)} is not modelled"
-        + (": its idling losses are left out." if key == "%IdlingkW" else ".")
+        f"The {key} of {listing(names, 4)} is not modelled{_CONSEQUENCES.get(key, '')}."
         for key, names in ignored.items()
         if names
     ]

@@ -3,6 +3,7 @@
 OpenDSS solves point k of a shape at the end of the k-th interval. Here it holds through it.
 """
 
+import contextlib
 import json
 import math
 from collections import defaultdict
@@ -49,7 +50,10 @@ class Shapes:
                 )
             return None
         if name not in self._read:
-            self._read[name] = self._load_shape(name)
+            self._read[name] = None
+            # The snapshot does not need the shape, so a fault in it must not stop the reading.
+            with contextlib.suppress(self.engine.DSSException):
+                self._read[name] = self._load_shape(name)
             properties(self.engine, element)
         if self._read[name] is None:
             self._unused["The shape of {} has no usable values, and is not used."].append(element)
@@ -158,20 +162,18 @@ def load_columns(
     for draw in draws:
         if draw.owner.startswith("Load."):
             at_node[draw.node].append(draw)
-    columns, mixed = {}, []
+    columns: dict[str, Terms] = {}
+    mixed = []
     for node, own in at_node.items():
         if not any(draw.owner in factors for draw in own):
             continue
         p: Terms = defaultdict(float)
         q: Terms = defaultdict(float)
         for draw in own:
-            for terms, (shape, actual), power in zip(
-                (p, q),
-                factors.get(draw.owner, [(FLAT, None)] * 2),
-                (draw.power.real, draw.power.imag),
-                strict=True,
-            ):
-                terms[shape] += power if actual is None else actual
+            sides = factors.get(draw.owner, [(FLAT, None)] * 2)
+            nominal = draw.power.real, draw.power.imag
+            for terms, (followed, actual), power in zip((p, q), sides, nominal, strict=True):
+                terms[followed] += power if actual is None else actual
         name = network.node_names[node]
         columns |= {f"p_{name}": p, f"q_{name}": q}
         kinds = {(draw.return_node, draw.law, draw.kv) for draw in own}
@@ -185,7 +187,7 @@ def load_columns(
 
 
 def _load_factors(engine: Any, shape: LoadShape) -> list[tuple[Shape, float | None]]:
-    """For P and Q of the active load: the shape, and for an actual one its MW per phase and kW."""
+    """For P and Q of the active load: the shape, and for an actual one the MW per phase of 1 kW."""
     value = engine.Properties.Value
     each_phase = 1e-3 / int(value("phases")) if shape.actual else None
     active = shape.p, each_phase
