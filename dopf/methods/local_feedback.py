@@ -12,7 +12,7 @@ from dopf.errors import listing
 from dopf.methods.base import Job, Method
 from dopf.methods.registry import register
 from dopf.methods.rules import left_to_own_rule, settles
-from dopf.methods.training import fit, training_task
+from dopf.methods.training import fit, stretches, training_task
 from dopf.policies.contraction import factor, tracking
 from dopf.policies.economics import scales
 from dopf.policies.local_feedback import LocalFeedback
@@ -49,7 +49,10 @@ class LearnedFeedback(Method):
         )
 
     def fit(self, case: Case, policy: Any, job: Job) -> Policy:
-        return fit(case, policy, job, watch=lambda x: {"contraction": float(x.gains().factor)})
+        def watch(policy: LocalFeedback) -> dict[str, float]:
+            return {"contraction": float(policy.gains().factor)}
+
+        return fit(case, policy, job, data=stretches(case, case.train), watch=watch)
 
     def metrics(
         self, case: Case, policy: Any, own: Evaluation, reference: Evaluation | None

@@ -9,7 +9,7 @@ from dopf.devices.storage import for_guard
 from dopf.learn.constraints import Penalty
 from dopf.methods.base import Job, Method, needs_the_present
 from dopf.methods.registry import register
-from dopf.methods.training import fit
+from dopf.methods.training import fit, stretches
 from dopf.policies.projected import Projected
 from dopf.policies.proxy import Proxy
 from dopf.sim.policy import Policy
@@ -27,7 +27,8 @@ class PenalisedProxy(Method):
         return Proxy(case.task, case.train, rngs=nnx.Rngs(seed), hidden=case.config.proxy.hidden)
 
     def fit(self, case: Case, policy: Any, job: Job) -> Policy:
-        return fit(case, policy, job, constraint=Penalty(case.config.proxy.penalty))
+        penalty = Penalty(case.config.proxy.penalty)
+        return fit(case, policy, job, data=stretches(case, case.train), constraint=penalty)
 
 
 @register("projected")
@@ -48,7 +49,9 @@ class ProjectedProxy(PenalisedProxy):
 
     def fit(self, case: Case, policy: Any, job: Job) -> Policy:
         smooth = Projected(policy.policy, _layer(case), smoothing=case.config.layer.smoothing)
-        trained: Any = fit(case, smooth, job, constraint=Penalty(0.0))
+        trained: Any = fit(
+            case, smooth, job, data=stretches(case, case.train), constraint=Penalty(0.0)
+        )
         return Projected(trained.policy, _layer(case))
 
 

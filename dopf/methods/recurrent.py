@@ -5,10 +5,9 @@ from typing import Any
 from flax import nnx
 
 from dopf.cases.case import Case
-from dopf.learn.sampling import in_stretches
-from dopf.methods.base import LONG_DAY, Job, Method, is_large, on_test_bed
+from dopf.methods.base import Job, Method, on_test_bed
 from dopf.methods.registry import register
-from dopf.methods.training import fit
+from dopf.methods.training import fit, stretches
 from dopf.policies.recurrent import Recurrent
 from dopf.sim.policy import Policy
 
@@ -35,6 +34,5 @@ class RecurrentNetwork(Method):
 
     def fit(self, case: Case, policy: Any, job: Job) -> Policy:
         own = case.config.recurrent.model_dump(exclude={"hidden"})
-        longest = 0 if is_large(case) else LONG_DAY
-        data, held = (in_stretches(case.task, x, longest) for x in (case.train, case.validation))
+        data, held = stretches(case, case.train), stretches(case, case.validation)
         return fit(case, policy, job, data=data, validation=held, **own)

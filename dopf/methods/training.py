@@ -13,11 +13,13 @@ from dopf.flow import FlowModel
 from dopf.grid import Network
 from dopf.learn.constraints import ChanceConstraint
 from dopf.learn.management import train_management
+from dopf.learn.sampling import in_stretches
 from dopf.learn.trainer import train
-from dopf.methods.base import Job, on_test_bed
+from dopf.methods.base import LONG_DAY, Job, is_large, on_test_bed
 from dopf.methods.imports import import_named
 from dopf.pytree import Array
 from dopf.sim.blackbox import with_simulator
+from dopf.sim.dataset import Dataset
 from dopf.sim.policy import Policy
 from dopf.sim.task import Task
 
@@ -66,6 +68,11 @@ def _generation(network: Network) -> Array:
     """(2, nodes): the MW and Mvar of the network's generators."""
     units = network.generators
     return np.array([np.bincount(units.node, x, network.size) for x in (units.p, units.q)])
+
+
+def stretches(case: Case, data: Dataset) -> Dataset:
+    """The data for a policy that needs no whole days, where those are long or the network large."""
+    return in_stretches(case.task, data, 0 if is_large(case) else LONG_DAY)
 
 
 def fit(case: Case, policy: Policy, job: Job, **options: Any) -> Policy:
