@@ -111,7 +111,7 @@ def voltages(day: FirstDay, comparison: Comparison) -> Figure:
             low, high = (np.append(x, x[-1]) for x in (levels.min(axis=1), levels.max(axis=1)))
             panel.fill_between(hours, low, high, step="post", color=colour[name], alpha=0.55)
             mark_voltage_limits(panel, network, own)
-            panel.set_title(f"{name}, phase {phase}" if phase else name)
+            panel.set_title(f"{name}, phase {phase}" if phase > 0 else name)
         panels[0].set_ylabel("p.u.")
     for panel in grid[-1]:
         panel.set(xlabel="hour", xlim=(0, 24), xticks=range(0, 25, 6))
