@@ -27,13 +27,23 @@ def equivalent_task(task: Task, periods: list[Dataset]) -> tuple[Task, Index] | 
     per_node = np.any(objective.weights.get("voltage", 0)) or task.sensors.error is not None
     if network.size < _FEWEST or foreign or per_node or task.uses_simulator:
         return None
-    loaded = [np.flatnonzero(load.weight) for data in periods for load in data.gathers[:2]]
+    loaded = map(_loaded, periods)
     reduced, kept = kron_reduced(network, np.concatenate([task.devices.wiring.ends[1], *loaded]))
     if network.size - len(kept) < _FEWEST:
         return None
     devices = _moved(task.devices, renumbering(kept, network.size))
     own = Task.of(reduced, devices, task.model.method)  # type: ignore[arg-type]
     return task.replace(model=own.model, devices=devices, ratings=own.ratings), kept
+
+
+def reduces_alike(case: Case) -> bool:
+    """Whether the test data alone, which is all that a stored run reads, keeps the same nodes."""
+    needed = np.concatenate([_loaded(case.train), _loaded(case.validation)])
+    return case.task.network.size < _FEWEST or bool(np.isin(needed, _loaded(case.test)).all())
+
+
+def _loaded(data: Dataset) -> Index:
+    return np.flatnonzero(np.any([load.weight for load in data.gathers[:2]], axis=0))
 
 
 def at_kept_nodes(data: Dataset, kept: Index | slice) -> Dataset:

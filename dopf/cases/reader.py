@@ -82,9 +82,12 @@ def _with_priced_target(config: CaseConfig, case: Case, training: bool) -> Case:
         except InputError as error:
             notes = warn_of([f"The batteries keep no reserve without training data: {error}"])
     past = [known.train, known.validation]
-    task, found = with_priced_target(case.task, config.storage_target.price, past, case.test)
+    task, price, found = with_priced_target(case.task, config.storage_target.price, past, case.test)
     task = task if notes else with_reserve(task, past)
-    return dataclasses.replace(case, task=task).noting(notes + found)
+    # The resolved config has the price, so that other data is later scored alike.
+    target = config.storage_target.model_copy(update={"price": price})
+    resolved = case.config.model_copy(update={"storage_target": target})
+    return dataclasses.replace(case, task=task, config=resolved).noting(notes + found)
 
 
 def _series_case(config: CaseConfig, training: bool) -> Case:

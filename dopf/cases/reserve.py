@@ -35,11 +35,15 @@ _DETERRENCE = 5.0
 
 def with_priced_target(
     task: Task, price: float | None, past: Sequence[Dataset], test: Dataset
-) -> tuple[Task, list[str]]:
-    """The task with a ``target_price`` on its batteries, by default from the past; and notes."""
+) -> tuple[Task, float | None, list[str]]:
+    """The task with a ``target_price``, by default from the past; that price; and notes."""
     weights = {name: float(x) for name, x in task.objective.weights.items()}
     if not (counted := weights.get("degradation", 0.0)):
-        return task, ["The batteries' costs have no weight, so their target cannot give way."]
+        return (
+            task,
+            price,
+            ["The batteries' costs have no weight, so their target cannot give way."],
+        )
     share = counted / max(weights.values())
     if price is None:
         dearest = max(_most_gained(task, data) for data in past) / share
@@ -56,7 +60,7 @@ def with_priced_target(
             ]
         )
     devices = with_storage(task.devices, lambda x: x.replace(target_price=np.full(x.size, price)))
-    return task.replace(devices=devices), notes
+    return task.replace(devices=devices), price, notes
 
 
 def _most_gained(task: Task, data: Dataset) -> float:

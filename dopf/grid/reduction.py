@@ -53,7 +53,7 @@ def kron_reduced(network: Network, needed: Index) -> tuple[Network, Index]:
     """The equivalent network, and the positions that its nodes have in ``network``.
 
     It keeps the buses of the ``needed`` nodes, and all with a source, a generator, a load or a
-    shunt. Lines in series become one, with the first one's name and the lowest of their ratings.
+    shunt. Lines in series become one, with the name and the rating of the weakest.
     """
     if not isinstance(network.branches, CoupledBranches) or network._released is not None:
         return network, np.arange(network.size)
@@ -154,9 +154,8 @@ def _without_bus(lines: list[_Element]) -> _Element:
     through = whole[outer, inner] @ np.linalg.solve(whole[inner, inner], whole[inner, outer])
     rating = np.reshape([line.rating for line in lines], (-1, count)).min(axis=0)
     nodes = np.concatenate([line.node[outer] for line in lines])
-    return _Element(
-        lines[0].name, nodes, whole[outer, outer] - through, np.tile(rating, len(lines))
-    )
+    name = min(lines, key=lambda line: line.rating.min()).name
+    return _Element(name, nodes, whole[outer, outer] - through, np.tile(rating, len(lines)))
 
 
 def _with_nodes(network: Network, kept: Index, elements: list[_Element]) -> Network:

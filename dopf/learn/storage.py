@@ -37,6 +37,12 @@ def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+_REDUCED = (
+    ". One that was fitted on a Kron reduction needs that same reduction, and so no load at a bus "
+    "that it removed; otherwise run again with kron_reduction = false"
+)
+
+
 @jax.jit
 def _admittance(branches: Branches) -> Array:
     return jax.numpy.abs(branches.admittance())
@@ -64,6 +70,8 @@ def check_feeder(path: Path, then: dict[str, Any], now: dict[str, Any]) -> None:
                 f"{path}: the policy was made for {then.get('name')}, whose {part} "
                 f"({listing(then.get(part, []))}) are not those of "
                 f"{now['name']} ({listing(now[part])})"
+                + _REDUCED
+                * (part == "nodes" and then.get("name") == now["name"])
             )
     if not math.isclose(then["lines"], now["lines"], rel_tol=1e-6):
         message = (

@@ -90,7 +90,8 @@ class Hindsight(Scheduled):
         model: ``"ac"`` is a local optimum of the AC problem, which holds every limit that can be
             held. ``"socp"`` is the relaxation of a balanced network: its cost is a lower bound, but
             its dispatch can break limits, as under overvoltage. ``"auto"`` is the relaxation on a
-            radial feeder with constant-power loads, and ``"ac"`` elsewhere.
+            radial feeder with constant-power loads, and ``"ac"`` elsewhere and wherever a
+            battery's target has a price.
     """
 
     traceable = False
@@ -99,5 +100,7 @@ class Hindsight(Scheduled):
         self.model = model
 
     def schedule(self, task: Task, conditions: Conditions) -> tuple[Dispatch, Optimal]:
-        best = solve_hindsight(task, conditions, self.model)
+        # At a negative price the relaxation wastes energy, and its replay would miss the target.
+        exact = self.model == "auto" and has_priced_target(task.devices)
+        best = solve_hindsight(task, conditions, "ac" if exact else self.model)
         return best.dispatch, best

@@ -15,6 +15,7 @@ import numpy as np
 import dopf
 from dopf import parallel
 from dopf.cases.case import Case
+from dopf.cases.equivalent import reduces_alike
 from dopf.cases.reader import compared_with_training, read_case
 from dopf.errors import listing, reopening, warn_of
 from dopf.io.files import read_text
@@ -97,7 +98,9 @@ def run_config(
                 earlier = [name for name in earlier if name in ran]
             names = list(dict.fromkeys([*earlier, *(names or ())]))
         names = quick_methods(case) if names is None else names
-        case = case.with_config(case.config.model_copy(update={"methods": names}))
+        reduces = case.config.kron_reduction and (config.study != "compare" or reduces_alike(case))
+        resolved = {"methods": names, "kron_reduction": reduces}
+        case = case.with_config(case.config.model_copy(update=resolved))
         chosen, code = select(case, own, names, stored=resume), code_of(case.config)
         if any(within("training.batch", method.keys) for method in chosen.methods.values()):
             parallel.check_batch(config.training.batch)

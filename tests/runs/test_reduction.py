@@ -73,10 +73,12 @@ def test_a_comparison_on_the_reduction_has_the_whole_networks_results(
     case, (task, policy) = dopf.load_case("compare", settings), run.load("export-limit")
     assert task.network.size == case.task.network.size - 4
     small = dopf.evaluate(task, policy, equivalent.equivalent(case).test)
+    rows = equivalent.equivalent(case).test[:]
     whole = assess(case.task, case.test, small.dispatch)
     found = run.results["policies"]["export-limit"]
     assert found["violation"] == pytest.approx(whole.violation.mean()) and found["violation"] > 0
     assert found["hosting_capacity"]["binds"] in ("voltage", "rating")
+    assert "Line.b at fork.3" in task.residuals(task.score(small.dispatch, rows))["rating"].elements
     assert found["cost"] == pytest.approx(whole.totals.mean())
     # The line that is left has the lower of the two ratings, so the overload is the same.
     np.testing.assert_allclose(small.loading, whole.loading, rtol=1e-5)
