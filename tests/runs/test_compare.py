@@ -113,6 +113,7 @@ def test_a_config_with_a_battery_is_one_case_under_three_presets(tmp_path):
         "network": tmp_path / "six.m",
         "use_equipment": False,
         "costs": {},
+        "storage_target.hard": True,
         "devices": [{"bus": 6, "p_max": 1.0, "availability": "pv", "additional": True}],
         "storage": [{"bus": 4, "p_max": 0.1, "capacity": 0.5}],
         "chargers": [],
