@@ -44,8 +44,10 @@ def as_installed(config: CaseConfig, network: Network, days: bool) -> tuple[Netw
     batteries = [unit for unit in units if unit.kind == "storage"]
     sized = [unit for unit in batteries if unit.cells and unit.cells.capacity > 0]
     unsized = [unit for unit in batteries if not (unit.cells and unit.cells.capacity > 0)]
+    unrated = [unit for unit in sized if unit.p_min == unit.p_max == 0]
     findings = {
         "{}: the file states no capacity, so idle.": unsized,
+        "{}: the file states no power rating, so neither charged nor discharged.": unrated,
         "{}: idle, since batteries need timed data and days = true.": [] if days else sized,
         "{}: at the file's output by day and night, since the config lists `devices`. With "
         "use_equipment = true they follow the weather, and are controlled too.": (

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -11,6 +12,20 @@ from dopf.pytree import Array
 
 Kind = Literal["solar", "wind", "generator", "storage"]
 DAY = 86400.0
+#: How files name solar and wind plants. SimBench's ``lv_RES`` is the rooftop solar of an LV grid.
+_WEATHER_WORDS: dict[Kind, str] = {
+    "solar": r"(?<![a-z])(pv|sun(?![a-z])|lv_res$)|solar|photovolt|irrad",
+    "wind": r"wind|^(wp|wt|wka|wea)(?![a-z])",
+}
+
+
+def kind_named(*names: str) -> Kind | None:
+    """Solar or wind, by the first of a plant's type, name or profile's name that tells."""
+    for name in names:
+        for kind, pattern in _WEATHER_WORDS.items():
+            if re.search(pattern, name.lower()):
+                return kind
+    return None
 
 
 class Cells(NamedTuple):

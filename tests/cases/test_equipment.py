@@ -33,6 +33,8 @@ def test_a_simbench_day_is_pandapowers():
     assert cells.capacity == pytest.approx(net.storage.max_e_mwh)
     assert cells.rating.p_max == pytest.approx(net.storage.sn_mva, rel=1e-2)
     assert plants.rating.s_max == pytest.approx(net.sgen.sn_mva)
+    kinds = [unit.kind for unit in task.network.equipment.units if not unit.cells]
+    assert kinds.count("solar") == net.sgen.type.isin(["lv_RES", "PV_MV"]).sum() > 100
     day = case.test[rows]
     p = task.devices.limits(day).p_max * (np.arange(task.devices.size) < plants.size)
     flow = task.flow(dopf.Dispatch(p, 0.0), day)
@@ -103,6 +105,15 @@ def test_a_net_keeps_its_kinds_and_its_profiles_on_the_local_clock(village):
         quietly(village, {"data.test.start": "2022-01-01"})
     with pytest.raises(dopf.InputError, match="case33bw has none"):
         dopf.load_case("case33bw", {"data.test": "network"})
+
+
+def test_a_battery_without_a_power_rating_is_named(village):
+    net = pp.from_json(village)
+    net.storage.loc[1, ["p_mw", "max_e_mwh"]] = 0.0, 1.0
+    pp.to_json(net, village)
+    with pytest.warns(dopf.InputWarning) as caught:
+        dopf.load_case(village)
+    assert any("storage1: the file states no power rating" in str(x.message) for x in caught)
 
 
 PASSIVE = feeder.CASE + "mpc.gen(2:end, 8) = 0;\n"

@@ -149,6 +149,40 @@ new generator.diesel bus1=end kv=11 kw=50
     assert case.task.devices.profiles == (None,)
 
 
+def test_curves_by_their_points_and_shapes_mapped_to_memory(script):
+    """The engine crashes on the first, and gives arbitrary values for the second."""
+    expected = quietly(script(SHAPED)).digests()
+    text = SHAPED.replace("xarray=[25 60] yarray=[1 0.85]", "\n~ Points=[25,1  60, .85]")
+    text = text.replace("mult=(file", "MemoryMapping=Yes mult=(file")
+    assert quietly(script(text)).digests() == expected
+    for curve in "npts=2 points=[25 1 60]", "xarray=[25 60] yarray=[1 0.85]":
+        with pytest.raises(dopf.InputError, match=r"pairs of numbers|needs its `npts`"):
+            dopf.read_network(script(f"{LINES}new xycurve.odd {curve}"))
+
+
+def test_generators_that_are_solar_and_shapes_that_mislead(script):
+    text = f"""{LINES}\
+new loadshape.sun npts=24 interval=1 mult={listed(SUN)}
+new loadshape.swing npts=24 interval=1 mult={listed(SUN - 0.5)}
+new loadshape.cloud npts=3 minterval=10 mult=[1 0.4 0.9]
+new xycurve.blank
+new generator.PV1 bus1=end kv=11 kw=400
+new generator.roofs bus1=end kv=11 kw=100 daily=sun
+new generator.sunderland bus1=mid kv=11 kw=50
+new generator.cells bus1=mid kv=11 kw=50 daily=swing
+new pvsystem.field bus1=mid kv=11 kva=90 pmpp=90 daily=sun effcurve=blank
+new load.home bus1=end kv=11 kw=500 daily=cloud
+{BASES}"""
+    with pytest.warns(dopf.InputWarning) as caught:
+        case = dopf.load_case(script(text))
+    kinds = [unit.kind for unit in case.task.network.equipment.units]
+    assert kinds == ["solar", "solar", "generator", "generator", "solar"]
+    assert case.test[0].availability[:3].tolist() == [0, 0, 1]
+    said = " ".join(str(x.message) for x in caught)
+    assert "The shape cloud (0.5 h) does not last whole days" in said
+    assert ": Generator.cells draws power" in said and "XYCurve blank has no points" in said
+
+
 UNSHAPED = f"""{LINES}\
 new load.home bus1=end kv=11 kw=500 kvar=150
 new pvsystem.roof bus1=end kv=11 kva=700 pmpp=700 irradiance=0.2

@@ -7,7 +7,16 @@ from typing import Any
 
 from dopf.errors import listing
 from dopf.grid import GROUND, Network
-from dopf.grid.equipment import FLAT, Cells, Equipment, Installation, Netted, Profiles
+from dopf.grid.equipment import (
+    DAY,
+    FLAT,
+    Cells,
+    Equipment,
+    Installation,
+    Netted,
+    Profiles,
+    kind_named,
+)
 from dopf.io.opendss.conversion import Draw, Unit
 from dopf.io.opendss.engine import UNIT_CLASSES, each
 from dopf.io.opendss.shapes import Shapes, Terms, load_columns, properties
@@ -65,6 +74,7 @@ def read_equipment(
         steady
     )
     profiles = Profiles(columns, notes=tuple(notes))
+    omissions += _doubtful_shapes(found, profiles) if profiles.shapes else ()
     return Equipment(tuple(found), profiles if profiles.shapes else None, tuple(omissions))
 
 
@@ -106,9 +116,35 @@ def _generator(shapes: Shapes, name: str, legs: Any) -> tuple[Installation, Term
         weight = 1e-3 if shape.actual else p * factor
         size = max(weight * shape.p.values.max(), 0.0 if shape.actual else weight)
         terms = {shape.p: weight / size} if size > 0 else {FLAT: 0.0}
-    windy = "wind" in f"{name} {shape.p.name if shape else ''}".lower()
+    # Before there was a PVSystem, solar plants were written as generators, and many still are.
+    followed = shape.p.name if shape else value("duty")
+    kind = kind_named(name.partition(".")[2], followed) if size > 0 else None
+    if kind == "solar" and value("model") == "3" and not followed:
+        kind = None  # Its "PV" is that of a bus whose voltage is held.
     limits = min(size, 0.0), max(size, 0.0), min(q_min, q), max(q_max, q), max(s_max, abs(size))
-    return Installation(name, "wind" if windy else "generator", legs, *limits), terms
+    return Installation(name, kind or "generator", legs, *limits), terms
+
+
+def _doubtful_shapes(units: list[Installation], profiles: Profiles) -> Iterator[str]:
+    whole = profiles.days * DAY
+    # Shapes of a few seconds are stored rounded, so a day may be off by a moment.
+    if short := {x.name: x for x in profiles.shapes if (x.span + 1) % DAY > 2 and x.span < whole}:
+        spans = [f"{name} ({shape.span / 3600:.4g} h)" for name, shape in short.items()]
+        yield (
+            f"The shape {listing(spans, 4)} does not last whole days. As in OpenDSS it repeats at "
+            "once, at another time of day, so a solar plant can deliver at night."
+        )
+    drawing = [
+        unit.name
+        for unit in units
+        for shape, weight in profiles.columns.get(unit.column, {}).items()
+        if unit.p_min < 0 or (weight * shape.values).min() < -0.01
+    ]
+    if drawing:
+        yield (
+            f"{listing(drawing, 4)} draws power under its shape, which a plant does not: that "
+            "consumption is left out. Write a battery as a Storage, and a consumer as a Load."
+        )
 
 
 def _other_omissions(engine: Any, units: bool, profiles: bool) -> Iterator[str]:

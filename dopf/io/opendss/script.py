@@ -48,6 +48,8 @@ _WORD = re.compile(rf"\s*(?:(!|//).*|({_QUOTED}|(?:(?!//)[^\s,=!])*)\s*([=,]?))"
 _DATA_FILE = re.compile(
     rf"""(?i)(?<![\w.])((?:file|(?:pq)?csv\w*|sng\w*|dbl\w*)\s*=\s*)({_QUOTED}|[^\s,)\]}}"'!]+)"""
 )
+_POINTS = re.compile(rf"(?i)\b(?:p|po|poi|poin|points?)\s*=\s*({_QUOTED})")
+_MAPPING = re.compile(rf"(?i)\b(mem\w*\s*=\s*)(?:{_QUOTED}|\w+)")
 
 
 class Script:
@@ -144,6 +146,14 @@ class Script:
             self._refuse_libraries(
                 self._properties[kind], rest, has_target=bool(command and target)
             )
+        elif kind == "xycurve":
+            rest = _POINTS.sub(_as_arrays, rest)
+            first = [name.lower() for name, _, _ in _words(rest)][1:2]
+            if command == "new" and first in (["xarray"], ["yarray"]):  # The engine would crash.
+                raise _LineError("an XYCurve needs its `npts` before its arrays")
+        elif kind == "loadshape":
+            # Asked for the values of a memory-mapped shape, the engine answers arbitrary ones.
+            rest = _MAPPING.sub(r"\1no", rest)
         self.engine.Text.Command(f"{command} {_DATA_FILE.sub(self._data_file, rest)}")
 
     def _refuse_libraries(self, known: list[str], rest: str, has_target: bool) -> None:
@@ -240,6 +250,15 @@ class Script:
 
 class _LineError(Exception):
     """A line cannot be run. `Script.run` adds the place."""
+
+
+def _as_arrays(points: re.Match[str]) -> str:
+    """An XYCurve's ``points``, on which the engine crashes, as its ``xarray`` and ``yarray``."""
+    values = _unquoted(points[1]).replace(",", " ").split()
+    if not values or len(values) % 2 or "=" in points[1]:
+        raise _LineError("`points` must list pairs of numbers; give a file as `csvfile`")
+    xs, ys = " ".join(values[::2]), " ".join(values[1::2])
+    return f"npts={len(values) // 2} xarray=[{xs}] yarray=[{ys}]"
 
 
 def engine_message(error: Exception) -> str:

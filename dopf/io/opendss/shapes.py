@@ -60,7 +60,7 @@ class Shapes:
         return self._read[name]
 
     def omissions(self) -> Iterator[str]:
-        return (text.format(listing(names, 4)) for text, names in self._unused.items())
+        return (text.format(listing([*dict.fromkeys(x)], 4)) for text, x in self._unused.items())
 
     def _load_shape(self, name: str) -> LoadShape | None:
         given = self.engine.LoadShape
@@ -109,6 +109,9 @@ class Shapes:
             return np.ones_like(x)
         curve = self.engine.XYCurves
         curve.Name(name)
+        if not curve.Npts():  # The engine crashes if it is asked for the points of such a curve.
+            self._unused["The XYCurve {} has no points, and is not used."].append(name)
+            return np.ones_like(x)
         xs, ys = np.array(curve.XArray()), np.array(curve.YArray())
         if len(xs) < 2:
             return np.full_like(x, ys[0])

@@ -11,18 +11,23 @@ import pandas as pd
 
 from dopf.errors import listing
 from dopf.grid import Network
-from dopf.grid.equipment import FLAT, Cells, Equipment, Installation, Kind, Netted, Profiles, Shape
+from dopf.grid.equipment import (
+    FLAT,
+    Cells,
+    Equipment,
+    Installation,
+    Netted,
+    Profiles,
+    Shape,
+    kind_named,
+)
 from dopf.grid.loads import GROUND
 from dopf.io.pandapower.case import labels, numbers, running
 from dopf.io.pandapower.generators import REACTIVE_SHARE
 from dopf.pytree import Array
 
-#: The kinds of plant, by the column ``type``. pandapower's own defaults there say nothing.
-_KINDS: dict[Kind, str] = {
-    "solar": r"(?<![a-z])pv|solar|photovolt",
-    "wind": r"wind|^(wp|wt|wka|wea)(?![a-z])",
-    "generator": r"^(?!(wye|delta|a?sync)?$)",
-}
+#: pandapower's own defaults for the column ``type``, which say nothing of a plant's kind.
+_NO_TYPES = ("", "wye", "delta", "sync", "async")
 _USUAL_EFFICIENCY = 0.95
 #: SimBench's times are those of the clock in Germany.
 _ZONE = "Europe/Berlin"
@@ -62,9 +67,9 @@ def _number(own: pd.Series, column: str, default: float = np.nan) -> float:
 def _plant(name: str, row: Any, own: pd.Series, shape: Shape | None) -> Installation | None:
     """None for a generator of no stated kind and with no profile."""
     stated = own["type"].strip().lower() if isinstance(own.get("type"), str) else ""
-    kind = next((kind for kind, pattern in _KINDS.items() if re.search(pattern, stated)), None)
-    if kind is None and shape is None:
+    if stated in _NO_TYPES and shape is None:
         return None
+    kind = kind_named(shape.name if shape and stated in _NO_TYPES else stated)
     legs, rating = ((row.node, GROUND),), _number(own, "sn_mva", 0.0)
     unit = Installation(name, kind or "generator", legs, row.p_min, row.p_max, row.q_min, row.q_max)
     if unit.kind == "generator" and shape is None:
