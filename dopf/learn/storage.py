@@ -37,6 +37,12 @@ def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+_REDUCED = (
+    ". One that was fitted on a Kron reduction needs that same reduction, and so no load at a bus "
+    "that it removed; otherwise run again with kron_reduction = false"
+)
+
+
 @jax.jit
 def _admittance(branches: Branches) -> Array:
     return jax.numpy.abs(branches.admittance())
@@ -64,6 +70,8 @@ def check_feeder(path: Path, then: dict[str, Any], now: dict[str, Any]) -> None:
                 f"{path}: the policy was made for {then.get('name')}, whose {part} "
                 f"({listing(then.get(part, []))}) are not those of "
                 f"{now['name']} ({listing(now[part])})"
+                + _REDUCED
+                * (part == "nodes" and then.get("name") == now["name"])
             )
     if not math.isclose(then["lines"], now["lines"], rel_tol=1e-6):
         message = (
@@ -121,8 +129,8 @@ def read_policy(path: Path, like: P, task: Task) -> tuple[P, dict[str, str]]:
         check_feeder(path, about["feeder"], feeder_of(task))
     if "history" in about:
         # Those of `train` name its constraint after the four settings of `minimise`.
-        first, *later = [*about.get("settings", [])[4:], None]
-        earlier = isinstance(first, str) and BY_SIGNALS not in later
+        later = about.get("settings", [])[4:]
+        earlier = later and isinstance(later[0], str) and BY_SIGNALS not in later
         return _from_checkpoint(as_first_built(like) if earlier else like, arrays, path), {}
     graph, state = nnx.split(nnx.clone(like))
     own = nnx.to_pure_dict(state)
