@@ -13,9 +13,12 @@ from dopf.errors import InputError, listing, warn_of
 from dopf.grid import Limits, Network
 from dopf.grid.equipment import Equipment, Installation
 from dopf.io.resampling import first_release
+from dopf.modes import Mode
 
 #: The column that each kind of plant follows where it has no profile of its own.
 WEATHER = {"solar": "pv", "wind": "wind"}
+#: Take a file's units as the generators and loads of its power flow, as release 9b0875a did.
+plain_units = Mode("plain_units")
 
 
 def controls_file(config: CaseConfig) -> bool:
@@ -35,7 +38,7 @@ def as_installed(config: CaseConfig, network: Network, days: bool) -> tuple[Netw
     Its ``equipment`` lists those plants, and the batteries that are run, which takes ``days``.
     Nothing else stands for a battery any more, nor for a unit that one of the config's replaces.
     """
-    if first_release.on:
+    if first_release.on or plain_units.on:
         return network.replace(equipment=Equipment()), []
     equipment = network.equipment
     replaced, doubts = _replaced(config, network)

@@ -42,7 +42,7 @@ from dopf.runs.selection import (
     within,
 )
 from dopf.runs.stored import Run, open_run
-from dopf.runs.upgrade import as_begun
+from dopf.runs.upgrade import as_begun, with_fitted_devices
 
 PathLike = str | os.PathLike[str]
 _VERSIONED = (
@@ -152,7 +152,9 @@ def evaluate_run(
     with runtime(config.parallel), contextlib.ExitStack() as claim:
         parallel.once(lambda: None if out is None else RunFolder(Path(out)).check_unused())
         with reopening(not any(key.startswith("data") for key in settings)):
-            case = compared_with_training(read_case(config, training=False))
+            case = read_case(config, training=False)
+            case = case if "network" in settings else with_fitted_devices(case, config, source)
+            case = compared_with_training(case)
         chosen = select(
             case, own_methods(config), config.methods or (), stored="methods" not in settings
         )

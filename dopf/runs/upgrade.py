@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 from dopf.cases.case import Case
+from dopf.cases.installed import plain_units
 from dopf.cases.reader import read_case
 from dopf.errors import InputError, InputWarning, listing, warn_of
 from dopf.io.resampling import first_release
@@ -56,6 +57,25 @@ _UNLIMITED = (
 def stops_at_failure(config: Any) -> bool:
     """Whether a method's error ends the run, as it does for a study's own list of methods."""
     return config.methods == IMPLIED.get(config.study, {"methods": ()})["methods"]
+
+
+def with_fitted_devices(case: Case, config: Any, folder: Any) -> Case:
+    """A case for evaluation, with the file's units as they were if today's are other devices."""
+    if not folder.of_first_release or all("data" in key for key in folder.changed_inputs(case)):
+        return case
+    try:
+        with plain_units(), warnings.catch_warnings(action="ignore", category=InputWarning):
+            earlier = read_case(config, training=False)
+    except InputError:
+        return case
+    if earlier.task.devices.legs == case.task.devices.legs:
+        return case
+    doubt = (
+        f"{folder.path}: its policies were made for other devices than the file describes, by a "
+        "release that took each phase of a plant or battery as a generator or a load. They are "
+        "evaluated on those devices. For the file's own equipment, run it anew."
+    )
+    return earlier.noting(warn_of([doubt]))
 
 
 def as_begun(case: Case, config: Any, folder: Any, training: bool = True) -> Case:

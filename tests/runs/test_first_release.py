@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -10,6 +11,7 @@ from dopf.io.resampling import first_release
 from dopf.runs.folder import RunFolder
 from dopf.runs.upgrade import IMPLIED
 from tests import feeder
+from tests.circuits import BASES, FEEDER
 from tests.runs import study
 
 FINER = {"data.test": {"series": "test.csv", "step": "30min"}}
@@ -58,3 +60,23 @@ def test_other_data_is_refused_unless_the_run_is_finished(begun):
     begun.results.write_text(json.dumps(FINISHED))
     with pytest.warns(dopf.InputWarning, match="results of the earlier data"):
         assert resume().results == FINISHED
+
+
+@pytest.mark.filterwarnings("ignore::dopf.InputWarning")
+def test_it_is_evaluated_on_the_devices_that_it_had(tmp_path, monkeypatch):
+    """That release made a device of each phase of a PVSystem."""
+    pytest.importorskip("opendssdirect")
+    monkeypatch.setattr("dopf.cases.reader.collapsed_rows", lambda _, x: np.zeros(len(x), bool))
+    monkeypatch.setattr("dopf.runs.pipeline._finish", lambda chosen, *_: chosen.case)
+    path, folder = tmp_path / "roof.dss", RunFolder(tmp_path / "run")
+    path.write_text(f"{FEEDER}New PVSystem.roof bus1=end kv=12.47 kva=90 pmpp=90\n{BASES}")
+    settings = {"network": path, "methods": ["none"], "data.train.start": "2016-07-09"}
+    with first_release():
+        case = dopf.load_case("safe-proxy", settings)
+    folder.begin(case, case.config.plain())
+    folder.results.write_text(json.dumps(FINISHED))
+    assert dopf.evaluate_run(folder.path, out=tmp_path / "today").task.devices.size == 1
+    folder.inputs.write_text(json.dumps(case.digests()))
+    evaluated = dopf.evaluate_run(folder.path, out=tmp_path / "then")
+    assert evaluated.task.devices.size == 3
+    assert any("made for other devices" in note for note in evaluated.notes)
