@@ -13,9 +13,12 @@ from dopf.errors import InputError, listing, warn_of
 from dopf.grid import Limits, Network
 from dopf.grid.equipment import Equipment, Installation
 from dopf.io.resampling import first_release
+from dopf.modes import Mode
 
 #: The column that each kind of plant follows where it has no profile of its own.
 WEATHER = {"solar": "pv", "wind": "wind"}
+#: Take a file's units as the generators and loads of its power flow, as release 9b0875a did.
+plain_units = Mode("plain_units")
 
 
 def controls_file(config: CaseConfig) -> bool:
@@ -35,7 +38,7 @@ def as_installed(config: CaseConfig, network: Network, days: bool) -> tuple[Netw
     Its ``equipment`` lists those plants, and the batteries that are run, which takes ``days``.
     Nothing else stands for a battery any more, nor for a unit that one of the config's replaces.
     """
-    if first_release.on:
+    if first_release.on or plain_units.on:
         return network.replace(equipment=Equipment()), []
     equipment = network.equipment
     replaced, doubts = _replaced(config, network)
@@ -44,8 +47,10 @@ def as_installed(config: CaseConfig, network: Network, days: bool) -> tuple[Netw
     batteries = [unit for unit in units if unit.kind == "storage"]
     sized = [unit for unit in batteries if unit.cells and unit.cells.capacity > 0]
     unsized = [unit for unit in batteries if not (unit.cells and unit.cells.capacity > 0)]
+    unrated = [unit for unit in sized if unit.p_min == unit.p_max == 0]
     findings = {
         "{}: the file states no capacity, so idle.": unsized,
+        "{}: the file states no power rating, so neither charged nor discharged.": unrated,
         "{}: idle, since batteries need timed data and days = true.": [] if days else sized,
         "{}: at the file's output by day and night, since the config lists `devices`. With "
         "use_equipment = true they follow the weather, and are controlled too.": (
