@@ -56,7 +56,7 @@ def test_a_need_that_cannot_be_met_is_named_and_reduced_or_refused(config):
     message = r"on 2024-01-0\d the EV at ev\d needs 250 kWh between hours 4 and 20, .* only 224 kWh"
     with pytest.warns(InputWarning, match=message) as caught:
         case = dopf.load_case(config, {"vehicles.power": 0.014})
-    named = str(caught[0].message).count("the EV at")
+    named = sum(str(each.message).count("the EV at") for each in caught)
     assert case.test.signals["ev_unreachable"].sum() == pytest.approx(named * (0.25 - 0.224))
     assert not shortfalls(case.task.devices.groups[1], case.test[case.test.episodes[0]])
     with pytest.raises(NoSolutionError, match=message):

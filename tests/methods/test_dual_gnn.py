@@ -61,7 +61,7 @@ def finished(settings, tmp_path_factory):
     kept, compare, tuning, step = [], pipeline.compare_methods, [], parallel.over_batch
 
     def watched(gradient, shared, batch):
-        if isinstance(batch, dopf.Conditions):
+        if isinstance(batch, tuple) and isinstance(batch[0], dopf.Conditions):
             tuning.append((gradient, shared, batch))
         return step(gradient, shared, batch)
 

@@ -13,8 +13,8 @@ CONFIG = f"""
 study = "local-feedback"
 network = "six.m"
 devices = [
-    {{ bus = 4, p_max = 0.6, q_max = 0.4, name = "{HOSTILE}" }},
-    {{ bus = 6, p_max = 0.6, q_max = 0.4 }},
+    {{ bus = 4, p_max = 0.6, q_max = 0.4, name = "{HOSTILE}", additional = true }},
+    {{ bus = 6, p_max = 0.6, q_max = 0.4, additional = true }},
 ]
 data = {{ train = "train.csv", test = "test.csv" }}
 training = {{ steps = 300, batch = 16, horizon = 1, learning_rate = 0.02 }}
