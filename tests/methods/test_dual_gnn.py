@@ -78,6 +78,7 @@ def finished(settings, tmp_path_factory):
     return run, kept[0], tuning[-1]
 
 
+@pytest.mark.slow
 def test_a_run_has_every_policy_and_metric(finished):
     folder = finished[0].folder
     found = json.loads((folder / "results.json").read_text())["policies"]
@@ -95,6 +96,7 @@ def test_a_run_has_every_policy_and_metric(finished):
     assert len(list(folder.rglob("hindsight-*.npz"))) == 2
 
 
+@pytest.mark.slow
 def test_hindsight_bounds_each_day_and_is_attained_at_positive_prices(finished):
     """The bound is the cone program's cost, and every other cost is the simulator's."""
     found = finished[1].evaluations
@@ -106,6 +108,7 @@ def test_hindsight_bounds_each_day_and_is_attained_at_positive_prices(finished):
 
 
 @pytest.mark.parametrize("name", CAUSAL)
+@pytest.mark.slow
 def test_the_future_changes_no_earlier_decision(finished, name):
     found = finished[1]
     test, before = found.case.test, found.evaluations[name]
@@ -120,6 +123,7 @@ def test_the_future_changes_no_earlier_decision(finished, name):
 
 
 @pytest.mark.parametrize("name", CAUSAL)
+@pytest.mark.slow
 def test_storage_ends_the_day_where_it_began(finished, name):
     own, store = finished[1].evaluations[name], finished[1].case.task.devices.groups[1]
     p = own.per_episode(own.dispatch.p[:, 1])
@@ -128,6 +132,7 @@ def test_storage_ends_the_day_where_it_began(finished, name):
     np.testing.assert_allclose(energy[:, -1], 0.5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_day_matches_finite_differences(finished):
     """Fine-tuning's own compiled step, through the stages, the prices fed back and the states."""
     gradient, (variables, *shared), batch = finished[2]
@@ -143,6 +148,7 @@ def test_the_gradient_of_a_day_matches_finite_differences(finished):
     assert exact == pytest.approx(numeric, rel=0.02) and abs(exact) > 1e-3
 
 
+@pytest.mark.slow
 def test_a_stored_policy_is_the_trained_one(finished):
     pair = finished[0].load("dual-gnn-tuned")[1], finished[1].policies["dual-gnn-tuned"]
     for leaves in zip(*map(jax.tree.leaves, pair), strict=True):

@@ -40,6 +40,7 @@ def test_a_run_killed_again_and_again_ends_as_an_uninterrupted_one(killed, whole
         assert (killed / name).read_bytes() == (whole / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_two_hosts_of_two_devices_agree_with_one_and_only_the_first_writes(home, no_report):
     one = dopf.run(home / "study.toml", {"training.steps": 20}, out=home / "one").folder
     with socket.socket() as probe:
