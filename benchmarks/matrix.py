@@ -56,6 +56,8 @@ def settings(name: str, step: str) -> dict[str, object]:
         "devices": [{"bus": bus, **plant} for bus in sunny.split()],
         "storage": [{"bus": bus, **battery} for bus in storing.split()],
         "chargers": [{"bus": bus, **charger} for bus in charging.split()],
+        "storage_target.hard": True,
+        "hosting.methods": [],
         "sessions.vehicles": round(charge / 0.007),
         "data.train.start": "2016-06-21",
         "data.test.end": "2016-07-19",

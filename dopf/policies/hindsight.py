@@ -12,6 +12,7 @@ from dopf.devices.storage import for_guard, has_priced_target
 from dopf.errors import InputError
 from dopf.pytree import Array, PyTree
 from dopf.sim.batches import on_all_cores, take
+from dopf.sim.observation import Observation
 from dopf.sim.schedule import Scheduled
 from dopf.sim.task import Task
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from dopf.opf.horizon import HorizonModel, HorizonSolver
 
 _building = threading.Lock()
+#: MW by which a plan may pass a limit that it means to reach.
+_ROUNDING = 2e-7
 
 
 @functools.lru_cache(maxsize=4)
@@ -104,3 +107,12 @@ class Hindsight(Scheduled):
         exact = self.model == "auto" and has_priced_target(task.devices)
         best = solve_hindsight(task, conditions, "ac" if exact else self.model)
         return best.dispatch, best
+
+    def act(self, task: Task, observation: Observation, memory: Any) -> tuple[Dispatch, Any]:
+        planned, memory = super().act(task, observation, memory)
+        if not has_priced_target(task.devices):
+            return planned, memory
+        # A battery whose target can give way is not cut back to it, so the solver's rounding is.
+        p, limits = np.asarray(planned.p), jax.device_get(observation.limits)
+        within = np.clip(p, limits.p_min, limits.p_max)
+        return planned.replace(p=np.where(np.abs(within - p) < _ROUNDING, within, p)), memory

@@ -43,6 +43,7 @@ def settings(name, step):
         "devices": [{"bus": sunny, "p_max": sun, "availability": "pv", "additional": True}],
         "storage": [{"bus": storing, "p_max": store, "capacity": 3 * store, "s_max": store}],
         "chargers": [{"bus": charging, "p_min": -charge, "shortfall": 4e3}],
+        "hosting.methods": [],
         "sessions.vehicles": 7,
         "data.train": series | {"start": "2016-07-04", "end": "2016-07-08"},
         "data.test": series | {"start": "2016-07-18", "end": "2016-07-18"},
