@@ -24,6 +24,7 @@ os.environ.setdefault(
 #: These start first, so that the workers end together.
 LONGEST = (
     "tests/methods/test_matrix.py",
+    "matrix-on-ieee13",
     "tests/runs",
     "tests/layers/native",
     "tests/methods/test_dual_gnn.py",
@@ -41,6 +42,8 @@ def pytest_collection_modifyitems(items):
 
     def group(item):
         file = item.nodeid.partition("::")[0]
+        if file == LONGEST[0] and "ieee13" in item.name:
+            return LONGEST[1]  # The matrix's cases share no program, so both workers take some.
         return next(filter(file.startswith, LONGEST), file)
 
     items.sort(key=lambda item: (*LONGEST, group(item)).index(group(item)))
