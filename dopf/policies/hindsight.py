@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _building = threading.Lock()
 #: MW by which a plan may pass a limit that it means to reach.
-_ROUNDING = 2e-7
+_ROUNDING = 1e-6
 
 
 @functools.lru_cache(maxsize=4)
