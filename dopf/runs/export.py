@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -29,7 +28,7 @@ The steps are those of the run's steps/{name}.csv, one after another."""
 def export_policy(
     case: Case, name: str, policy: Policy, dispatch: Dispatch, out: Path
 ) -> list[Path]:
-    """Write the files that docs/runs.md describes into a new or empty folder, and list them."""
+    """Write the files of docs/planning.md into a new or empty folder, and list them."""
     from dopf.io.opendss.export import Script, restate_circuit
 
     if out.exists() and not (out.is_dir() and not any(out.iterdir())):
@@ -65,7 +64,7 @@ def _with_curves(
     task, devices = case.task, case.task.devices
     plants, rating = nameplate(task, Inverters)[0], nameplate(task, Inverters | Storage)[1]
     s_max = np.asarray(rating.s_max)
-    free = np.asarray(jax.device_get(own_choice(task, case.test[:]).p))
+    free = np.asarray(own_choice(task, case.test[:]).p)
     circles, unlike = np.zeros(devices.size, bool), np.zeros(devices.size, bool)
     for group, rows, *_ in members_of(devices, case.test[0]):
         if isinstance(group, Inverters | Storage):
